@@ -1,0 +1,1 @@
+"""Instrumental-variable Bayesian model averaging in JAX."""

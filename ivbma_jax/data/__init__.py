@@ -1,0 +1,1 @@
+"""Files and formulas in, checked and named arrays out. Nothing here imports JAX."""
