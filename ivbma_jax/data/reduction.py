@@ -1,9 +1,12 @@
 """One pass over the rows, after which their number no longer matters."""
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
+
+BLOCK_CELLS = 2**17  # a megabyte of doubles, which stays in the processor's cache
 
 
 class Reduction(NamedTuple):
@@ -22,3 +25,58 @@ class Reduction(NamedTuple):
     weight: float
     mean: Float[np.ndarray, " columns"]
     factor: Float[np.ndarray, "columns columns"]
+
+
+def row_blocks(
+    blocks: Sequence[Real[np.ndarray, "rows ..."]],
+) -> Iterator[tuple[slice, Float[np.ndarray, "block columns"]]]:
+    """The arrays side by side, a few rows at a time, each time as a fresh array of doubles."""
+    matrices = [block[:, None] if block.ndim == 1 else block for block in blocks]
+    rows, columns = len(matrices[0]), sum(matrix.shape[1] for matrix in matrices)
+    step = max(BLOCK_CELLS // columns, 4 * columns)
+    for start in range(0, rows, step):
+        span = slice(start, min(start + step, rows))
+        block = np.empty((span.stop - start, columns), order="F")
+        yield span, np.concatenate([matrix[span] for matrix in matrices], axis=1, out=block)
+
+
+def reduce_rows(
+    blocks: Sequence[Real[np.ndarray, "rows ..."]],
+    weights: Real[np.ndarray, " rows"] | None = None,
+    absorbed: int = 0,
+) -> Reduction:
+    """Reduce the arrays (z, w, x, y) by a running QR decomposition, without copying them whole.
+
+    A leading column of ones centres the others as they pass: the first row of the triangle ends up
+    holding the means, and the rest is the centred factor. Subtracting the first block's mean beforehand
+    keeps the digits of a column whose mean is far above its spread.
+
+    Args:
+        absorbed: the degrees of freedom taken by fixed effects already removed from the arrays.
+    """
+    columns = sum(1 if block.ndim == 1 else block.shape[1] for block in blocks)
+    triangle = np.zeros((columns + 1, columns + 1))
+    shift, total = np.zeros(columns), 0.0
+    for span, block in row_blocks(blocks):
+        weight = np.ones(len(block)) if weights is None else weights[span].astype(float)
+        if span.start == 0:
+            shift = block[0] + weight @ (block - block[0]) / weight.sum()
+        total += weight.sum()
+        stacked = np.empty((columns + 1 + len(block), columns + 1), order="F")
+        stacked[: columns + 1] = triangle
+        fresh = stacked[columns + 1 :]
+        fresh[:, 0] = 1
+        np.subtract(block, shift, out=fresh[:, 1:])
+        if weights is not None:
+            fresh *= np.sqrt(weight)[:, None]
+        triangle = np.linalg.qr(stacked, mode="r")
+
+    rows = len(blocks[0])
+    factor = triangle[1:, 1:] * np.where(np.diag(triangle)[1:] < 0, -1.0, 1.0)[:, None]
+    if rows <= columns:
+        # The rank is below `rows`. Rotate it into the leading rows, and leave the rest exactly zero.
+        scale = np.linalg.norm(factor, axis=0)
+        _, singular, right = np.linalg.svd(factor / np.where(scale > 0, scale, 1))
+        factor = np.zeros_like(factor)
+        factor[: rows - 1] = np.linalg.qr((singular[:, None] * right)[: rows - 1], mode="r") * scale
+    return Reduction(float(rows - absorbed), float(total), shift + triangle[0, 1:] / triangle[0, 0], factor)

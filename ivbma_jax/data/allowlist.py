@@ -1,0 +1,70 @@
+"""What a formula from a saved file may do: arithmetic on columns, and the functions listed here."""
+
+import ast
+import re
+
+MATHS = {"log", "log2", "log10", "exp", "exp2", "sqrt", "abs"}
+NUMPY = MATHS | {
+    *("log1p", "expm1", "square", "cbrt", "power", "sign", "floor", "ceil", "round", "clip", "where"),
+    *("minimum", "maximum", "sin", "cos", "tan", "arctan", "sinh", "cosh", "tanh", "arcsinh", "pi", "e"),
+}
+ALLOWED = (
+    MATHS
+    | {"I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "lag"}
+    | {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
+    | {f"np.{name}" for name in NUMPY}
+    | {f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS", "custom")}
+)
+COLUMN = re.compile(r"_column_\d+")
+OPERATORS = (
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
+    *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
+)
+
+
+def is_allowed(code: str) -> bool:
+    """Whether every part of an expression is on the list."""
+    try:
+        return _allowed(ast.parse(code, mode="eval").body)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return False
+
+
+def _allowed(node: ast.AST | None) -> bool:
+    match node:
+        case ast.Constant():
+            return True
+        case ast.Name() | ast.Attribute():
+            name = ast.unparse(node)
+            return name in ALLOWED or bool(COLUMN.fullmatch(name))
+        case ast.Call(func, args, keywords):
+            named = all(word.arg and not word.arg.startswith("_") and word.arg != "out" for word in keywords)
+            values = [*args, *(word.value for word in keywords)]
+            return ast.unparse(func) in ALLOWED and named and all(map(_allowed, values))
+        case ast.BinOp(left, op, right):
+            # Repeating a list or a string, or a tower of powers of integers, would exhaust the memory.
+            tower = isinstance(op, ast.Pow) and not _has_column(node) and not _is_small_power(left, right)
+            return isinstance(op, OPERATORS) and not tower and _operand(left) and _operand(right)
+        case ast.UnaryOp(op, operand):
+            return isinstance(op, OPERATORS) and _operand(operand)
+        case ast.Compare(left, ops, comparators):
+            return all(isinstance(op, OPERATORS) for op in ops) and all(map(_allowed, [left, *comparators]))
+        case ast.List(items) | ast.Tuple(items):
+            return all(map(_allowed, items))
+        case ast.Dict(keys, entries):
+            return all(map(_allowed, [*keys, *entries]))
+    return False
+
+
+def _operand(node: ast.expr) -> bool:
+    if isinstance(node, ast.Constant):
+        return isinstance(node.value, int | float)
+    return not isinstance(node, ast.List | ast.Tuple | ast.Dict) and _allowed(node)
+
+
+def _has_column(node: ast.AST) -> bool:
+    return any(isinstance(part, ast.Name) and COLUMN.fullmatch(part.id) for part in ast.walk(node))
+
+
+def _is_small_power(base: ast.expr, exponent: ast.expr) -> bool:
+    return isinstance(base, ast.Constant) and bool(re.fullmatch(r"-?\d\d?(\.\d+)?", ast.unparse(exponent)))

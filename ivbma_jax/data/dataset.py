@@ -1,0 +1,162 @@
+"""The checked, named arrays that a model is built from."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, Real
+
+from ivbma_jax.data.names import Names
+from ivbma_jax.data.reduction import Reduction, row_blocks
+from ivbma_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from ivbma_jax.data.encoding import Encoding
+
+
+class Rows(NamedTuple):
+    """New data in a `Dataset`'s columns: a row for each input row, with NaN for what is not known.
+
+    Attributes:
+        offset: the outcome's fixed effects, already subtracted from `y`; zeros when none are absorbed.
+        weights: None when the fit has none, or the new data lack them.
+        missing: the source columns that the new data lack.
+        index: the input's pandas index, or a range.
+    """
+
+    y: Float[np.ndarray, " rows"]
+    x: Float[np.ndarray, "rows endogenous"]
+    z: Float[np.ndarray, "rows instruments"]
+    w: Float[np.ndarray, "rows controls"]
+    offset: Float[np.ndarray, " rows"]
+    weights: Float[np.ndarray, " rows"] | None
+    missing: tuple[str, ...]
+    index: Any  # type: ignore[assignment]  # hides tuple.index
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset:
+    """The rows used: less any absorbed effects, and not multiplied by the weights.
+
+    The arrays are doubles, except that large ones given to `from_arrays` are shared as they are.
+
+    Attributes:
+        intercept: False when effects are absorbed.
+        weights: precision weights, as given.
+        absorbed: the factors whose fixed effects were removed.
+        absorbed_rank: the degrees of freedom that they took.
+        dropped: how many rows had missing values.
+        index: the positions of the kept rows in the input; None when all were kept.
+        notes: warnings for the user, as sentences.
+        encoding: how a formula makes these columns from a table; None for arrays.
+    """
+
+    y: Real[np.ndarray, " rows"]
+    x: Real[np.ndarray, "rows endogenous"]
+    z: Real[np.ndarray, "rows instruments"]
+    w: Real[np.ndarray, "rows controls"]
+    names: Names
+    intercept: bool
+    reduction: Reduction
+    weights: Real[np.ndarray, " rows"] | None = None
+    absorbed: tuple[str, ...] = ()
+    absorbed_rank: int = 0
+    dropped: int = 0
+    index: Int[np.ndarray, " rows"] | None = None
+    notes: tuple[str, ...] = ()
+    encoding: "Encoding | None" = None
+    formula: str | None = None
+
+    def __repr__(self) -> str:
+        return f"Dataset({len(self.y)} rows, {self.names})"
+
+    def fingerprint(self) -> str:
+        """A hash of the numbers and names, whatever their dtype and layout in memory."""
+        description = [asdict(self.names), self.intercept, self.absorbed, self.absorbed_rank]
+        digest = hashlib.sha256(json.dumps(description).encode())
+        weights = [] if self.weights is None else [self.weights]
+        for _, block in row_blocks([self.z, self.w, self.x, self.y, *weights]):
+            digest.update((block + 0.0).astype("<f8").tobytes())  # adding zero turns -0.0 into 0.0
+        return digest.hexdigest()
+
+    def encode(self, new_data: Any, *, trust: bool = False, context: Mapping[str, Any] | None = None) -> Rows:
+        """Put new data into these columns, with the fitted categories, transforms and fixed effects.
+
+        Args:
+            new_data: a frame or a mapping. After `from_arrays`, it may hold arrays under "y", "X", "Z", "W".
+            trust: evaluate a stored formula even if it goes beyond the allow-list.
+            context: names that a stored formula took from its own `context`.
+        """
+        if self.encoding is not None:
+            return self.encoding.encode(new_data, self.names, trust, context or {})
+        from ivbma_jax.data.arrays import encode_arrays
+
+        return encode_arrays(new_data, self.names, weighted=self.weights is not None)
+
+    def to_storage(self) -> tuple[dict[str, Any], dict[str, Real[np.ndarray, "..."]]]:
+        """Plain JSON values and numeric arrays, from which `from_storage` rebuilds the data set."""
+        meta = {
+            "names": asdict(self.names),
+            "intercept": self.intercept,
+            "absorbed": self.absorbed,
+            "absorbed_rank": self.absorbed_rank,
+            "dropped": self.dropped,
+            "notes": self.notes,
+            "formula": self.formula,
+            "count": self.reduction.count,
+            "weight": self.reduction.weight,
+            "encoding": self.encoding and self.encoding.to_json(),
+        }
+        arrays = {name: getattr(self, name) for name in ("y", "x", "z", "w", "weights", "index")}
+        arrays |= {"mean": self.reduction.mean, "factor": self.reduction.factor}
+        arrays["effects"] = self.encoding and self.encoding.effects
+        return json.loads(json.dumps(meta)), {name: a for name, a in arrays.items() if a is not None}
+
+    @classmethod
+    def from_storage(
+        cls, meta: Mapping[str, Any], arrays: Mapping[str, Real[np.ndarray, "..."]]
+    ) -> "Dataset":
+        """Undo `to_storage`. Nothing is evaluated, and the formula is not trusted afterwards."""
+        from ivbma_jax.data.encoding import Encoding
+
+        arrays = {name: np.asarray(array) for name, array in arrays.items()}
+        try:
+            return cls(
+                y=arrays["y"],
+                x=arrays["x"],
+                z=arrays["z"],
+                w=arrays["w"],
+                names=Names(**{role: _tuples(value) for role, value in meta["names"].items()}),
+                intercept=meta["intercept"],
+                reduction=Reduction(meta["count"], meta["weight"], arrays["mean"], arrays["factor"]),
+                weights=arrays.get("weights"),
+                absorbed=tuple(meta["absorbed"]),
+                absorbed_rank=meta["absorbed_rank"],
+                dropped=meta["dropped"],
+                index=arrays.get("index"),
+                notes=tuple(meta["notes"]),
+                encoding=meta["encoding"] and Encoding.from_json(meta["encoding"], arrays.get("effects")),
+                formula=meta["formula"],
+            )
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"The saved data are damaged ({error!r}). Fit and save them again.") from error
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
+
+
+def split_roles(
+    matrix: Float[np.ndarray, "rows columns"], names: Names
+) -> tuple[
+    Float[np.ndarray, " rows"],
+    Float[np.ndarray, "rows endogenous"],
+    Float[np.ndarray, "rows instruments"],
+    Float[np.ndarray, "rows controls"],
+]:
+    """Views (y, x, z, w) of a matrix whose columns are `names.columns`."""
+    q, p = len(names.instruments), len(names.controls)
+    return matrix[:, -1], matrix[:, q + p : -1], matrix[:, :q], matrix[:, q : q + p]
