@@ -34,7 +34,7 @@ def from_arrays(
             arrays[role] = np.empty((rows, 0))
         elif len(arrays[role]) != rows:
             raise InputError(
-                f"{role} has {len(arrays[role])} rows and y has {rows}. Give each a row for every observation."
+                f"{role} has {len(arrays[role])} rows and y has {rows}. Give them the same rows."
             )
         elif role in ("y", "weights") and arrays[role].shape[1] != 1:
             raise InputError(f"{role} has {arrays[role].shape[1]} columns. Give it one.")
@@ -77,7 +77,7 @@ def from_arrays(
 
 def _matrix(value: Any, role: str) -> Real[np.ndarray, "rows columns"]:
     try:
-        array = value.astype(float).filled(np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+        array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
     except ValueError:
         raise InputError(f"{role} is not rectangular. Give every row the same length.") from None
     if array.ndim not in (1, 2):
@@ -99,7 +99,7 @@ def _matrix(value: Any, role: str) -> Real[np.ndarray, "rows columns"]:
 def _labels(value: Any, default: tuple[str, ...]) -> tuple[str, ...]:
     labels = list(value.columns) if hasattr(value, "columns") else [getattr(value, "name", None)]
     named = len(labels) == len(default) and all(isinstance(label, str) and label for label in labels)
-    return tuple(labels) if named else default
+    return tuple(map(str, labels)) if named else default
 
 
 def _check_alignment(given: Mapping[str, Any]) -> None:
@@ -134,7 +134,7 @@ def encode_arrays(data: Any, names: Names, weighted: bool) -> Rows:
     roles = {"Z": names.instruments, "W": names.controls, "X": names.endogenous, "y": (names.outcome,)}
     if weighted:
         roles["weights"] = ("weights",)
-    columns = {}
+    columns: dict[str, Real[np.ndarray, " rows"]] = {}
     for role, labels in roles.items():
         is_block = isinstance(data, Mapping) and data.get(role) is not None
         if labels and is_block and (role not in names.columns or labels == (role,)):

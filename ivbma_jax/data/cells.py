@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivbma_jax.data.table import TRUTH
 from ivbma_jax.errors import InputError
 
 MISSING = frozenset(
@@ -34,7 +35,6 @@ MISSING = frozenset(
 )
 # These can also be real levels of a category, so they mean missing only among numbers.
 MISSING_NUMBER = MISSING | {"none", "nil", "missing", "#div/0!", "#value!", "#num!", "#ref!"}
-TRUTH = {"true": 1.0, "false": 0.0}
 TOTALS = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
 SPACES = "'’ \u00a0\u202f\u2009"
 
@@ -49,8 +49,9 @@ GROUPING = {".": str.maketrans("", "", "," + SPACES), ",": str.maketrans(",", ".
 
 
 def _plain(text: str) -> str:
-    """A number without its typography: a true minus sign, a currency symbol, accountants' parentheses."""
+    """A number without its typography: a currency symbol, or another way to write a minus sign."""
     text = re.sub(r"^([-+(]?)[$€£¥]\s?|\s?[$€£¥]$", r"\1", text.replace("−", "-").removeprefix("'"))
+    text = re.sub(r"^([\d.,]+[.,]\d+)-$", r"-\1", text)
     return f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text
 
 
@@ -77,7 +78,7 @@ def is_name(cell: Any) -> bool:
 
 
 def convert(cells: Sequence[Any], decimal: str) -> pd.Series:
-    """A column of numbers if every cell is one, and otherwise of text. Stray words are kept to be reported."""
+    """A column of numbers if every cell is one, and otherwise of text, so that stray words are reported."""
     numbers = {cell: _number(cell, decimal) for cell in set(cells)}
     if None not in numbers.values():
         return pd.Series([numbers[cell] for cell in cells])
@@ -104,7 +105,7 @@ def tidy(grid: Sequence[Sequence[Any]], decimal: str | None, usual: str | None) 
         for number, row in enumerate(grid, start=1)
     }
     filled = {number: sum(cell != "" for cell in row) for number, row in lines.items()}
-    numbers = [number for number, row in lines.items() if filled[number] and not _is_comment(row)]
+    numbers = [number for number, row in lines.items() if not _is_blank(row) and not _is_comment(row)]
     if not numbers:
         return pd.DataFrame()
     start = _find_header(numbers, lines, filled)
@@ -134,6 +135,11 @@ def tidy(grid: Sequence[Sequence[Any]], decimal: str | None, usual: str | None) 
         if heading != "" or any(cell != "" for cell in column)
     ]
     return pd.concat(series, axis=1)
+
+
+def _is_blank(row: Sequence[Any]) -> bool:
+    """Whether a row is empty, or a rule of dashes."""
+    return all(isinstance(cell, str) and not cell.strip("-–—=_") for cell in row)
 
 
 def _is_comment(row: Sequence[Any]) -> bool:
@@ -182,11 +188,11 @@ def _decimal_marks(names: list[str], columns: list[tuple[Any, ...]], usual: str 
     marks = []
     for name, own, example in zip(names, settled, doubtful, strict=True):
         # Without evidence, 1.234 follows the format's habit; 1,234 could be either in any format.
-        choices = own or overall or {usual if "," not in (example or "") else None}
-        if example and (len(choices) > 1 or None in choices):
+        choices = own or overall or ({usual} if usual and "," not in (example or "") else set(NUMBER))
+        if example and len(choices) > 1:
             raise InputError(
                 f"{example!r} in column {name!r} could have a decimal mark or a thousands separator. "
                 "Set the decimal option to '.' or ','."
             )
-        marks.append(max(choice or "." for choice in choices))
+        marks.append("." if "." in choices else ",")
     return marks

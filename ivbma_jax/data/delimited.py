@@ -11,13 +11,18 @@ from collections import Counter
 from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow
 
-from ivbma_jax.data.cells import MISSING, is_name, tidy
+from ivbma_jax.data.cells import MISSING, TOTALS, convert, is_name, tidy
 from ivbma_jax.errors import InputError
 
 DELIMITERS = ("\t", ";", ",", "|")
+SAMPLE = 2**17 - 1  # characters; the csv module refuses a longer field
+NUMBER_LIKE = re.compile(r"\W*\d")
 DECOMPRESS: dict[str, Callable[[bytes], bytes]] = {
     ".gz": gzip.decompress,
     ".bz2": bz2.decompress,
@@ -84,7 +89,7 @@ def _decode_western(raw: bytes) -> str | None:
     return None if re.search(unlikely, text) else text
 
 
-def _reader(text: str, delimiter: str, strict: bool = False) -> "csv._reader":
+def _reader(text: str, delimiter: str, strict: bool = False) -> Any:
     lines = io.StringIO(text, newline=None)
     if strict:  # padding after a closing quote is harmless
         padding = rf'(?<=[^"{re.escape(delimiter)} ]") +(?={re.escape(delimiter)}|$)'
@@ -96,9 +101,7 @@ def _delimiter(text: str) -> str:
     """The character that splits most of the first lines into the same number of fields."""
 
     def agreement(delimiter: str) -> int:
-        widths = Counter(
-            len(row) for row in islice(_reader(text[: 2**17 - 1], delimiter), 100) if len(row) > 1
-        )
+        widths = Counter(len(row) for row in islice(_reader(text[:SAMPLE], delimiter), 100) if len(row) > 1)
         return max(widths.values(), default=0)
 
     best = max(DELIMITERS, key=agreement)
@@ -107,32 +110,29 @@ def _delimiter(text: str) -> str:
 
 def _read_clean(text: str, delimiter: str) -> pd.DataFrame | None:
     """The table by Arrow's fast parser, if it is a plain header over a full rectangle; otherwise None."""
-    import pyarrow as pa
-    from pyarrow import csv as arrow
-
-    from ivbma_jax.data.cells import convert
-
-    header = next(_reader(text[: 2**17 - 1], delimiter), [])
+    header: list[str] = next(_reader(text[:SAMPLE], delimiter), [])
     if len(header) < 2 or len(set(header)) < len(header) or not all(map(is_name, header)):
         return None
     try:
         table = arrow.read_csv(
             pa.py_buffer(text.encode()),
-            parse_options=arrow.ParseOptions(delimiter=delimiter, newlines_in_values='"' in text),
-            convert_options=arrow.ConvertOptions(null_values=["", "NA"], timestamp_parsers=["never"]),
+            parse_options=arrow.ParseOptions(delimiter=delimiter),
+            convert_options=arrow.ConvertOptions(null_values=[*MISSING, *map(str.upper, MISSING), "NaN"]),
         )
     except pa.ArrowInvalid:
         return None
-    frame = table.to_pandas()
-    textual = [name for name in frame if frame[name].dtype.kind not in "biuf"]
-    # Anything unusual shows as text in a numeric column, or in a last row that is not data.
-    if frame.empty or len(textual) == frame.shape[1] or frame.isna().all(axis=1).any():
+    if text.count('"') % 2 or not 0 < table.num_rows == text.rstrip().count("\n"):
         return None
-    for name in textual:
-        cells = frame[name].fillna("").astype(str).str.strip()
-        distinct = pd.Series(cells.unique())
-        if distinct[~distinct.str.lower().isin(MISSING)].str.match(r"[-+−(.$€£'\d]").any():
-            if table.schema.field(name).type != pa.date32():
+
+    # Whatever needs more care shows as numbers among text, a row without numbers, or a total at the end.
+    frame = table.to_pandas()
+    numeric = frame.select_dtypes("number")
+    if numeric.isna().all(axis=1).any() or any(TOTALS.fullmatch(str(cell)) for cell in frame.iloc[-1]):
+        return None
+    for field in table.schema:
+        if field.name not in numeric and not pa.types.is_temporal(field.type):
+            cells = [str(cell).strip() for cell in frame[field.name].astype(object).fillna("")]
+            if any(NUMBER_LIKE.match(cell) for cell in set(cells)):
                 return None
-        frame[name] = convert(cells.tolist(), ".")
-    return None if frame[textual].tail(1).isin(["Total", "total", "TOTAL"]).any(axis=None) else frame
+            frame[field.name] = convert(cells, ".")
+    return frame

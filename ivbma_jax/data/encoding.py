@@ -55,10 +55,10 @@ class Encoding:
             for name, factor in self.factors.items()
             if not set(factor.sources) & set(missing)
         }
-        values = {name: value for name, value in values.items() if value is not None}
+        known = {name: value for name, value in values.items() if value is not None}
         labels = [label for term in self.terms for label in term.labels(self.factors)]
         position = {label: index for index, label in enumerate(labels)}
-        matrix = design(self.terms, self.factors, values, rows)[:, [position[name] for name in names.columns]]
+        matrix = design(self.terms, self.factors, known, rows)[:, [position[name] for name in names.columns]]
         if np.isinf(matrix).any():
             name = names.columns[np.isinf(matrix).any(axis=0).argmax()]
             raise InputError(f"{name!r} is infinite in the new data. Correct or remove those rows.")
@@ -109,7 +109,7 @@ class Encoding:
         return cls(by_name, terms, stored["weights"], dict(stored["absorbed"]), effects)
 
 
-def _evaluate(factor: Factor, table: Table, rows: int, context: Mapping[str, Any]) -> Any:
+def _evaluate(factor: Factor, table: Table, rows: int, context: Mapping[str, Any]) -> Values | None:
     """A factor's values in new data, or None if no row has its sources."""
     inputs = factor.inputs(table)
     present = np.logical_and.reduce([np.ones(rows, bool), *map(is_present, inputs)])

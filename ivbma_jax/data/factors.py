@@ -47,7 +47,7 @@ class Factor:
         code, sources, needed = expressions.bind(symbol.text, table, context)
         if not sources and not needed:
             raise InputError(
-                f"The term {symbol.text!r} uses no column. Remove it, or put it in `backticks` if it is a name."
+                f"The term {symbol.text!r} uses no column. Remove it or, if it is a name, add `backticks`."
             )
         used.update(needed)
         return cls(symbol.text, sources, code)

@@ -91,8 +91,10 @@ def _read_excel(file: Path, sheet: str | int | None, decimal: str | None) -> pd.
     with warnings.catch_warnings(action="ignore", category=UserWarning), pd.ExcelFile(file) as book:
         names = [str(name) for name in book.sheet_names]
         if sheet is None:
-            names = [name for name in names if book.parse(name, header=None, nrows=50).shape[1] > 1] or names
-        cells = book.parse(_choose(names, sheet, "sheet"), header=None, dtype=object, na_filter=False)
+            names = [name for name in names if pd.read_excel(book, name, nrows=50).shape[1] > 1] or names
+        cells = pd.read_excel(
+            book, _choose(names, sheet, "sheet"), header=None, dtype=object, na_filter=False
+        )
     return tidy(cells.to_numpy().tolist(), decimal, ".")
 
 

@@ -125,7 +125,7 @@ def _evaluate(
         columns.update(zip(factor.sources, inputs[name], strict=True))
     present = {name: is_present(column) for name, column in columns.items()}
     keep = np.logical_and.reduce([np.ones(len(table), bool), *present.values()])
-    absent = {name: len(keep) - np.count_nonzero(rows) for name, rows in present.items()}
+    absent = {name: len(keep) - int(np.count_nonzero(rows)) for name, rows in present.items()}
     checks.check_rows(keep, absent)
     numeric = {name: column[keep] for name, column in columns.items() if not isinstance(column, Categories)}
     notes = checks.check_values(list(numeric.values()), list(numeric)) if numeric else []
@@ -186,8 +186,9 @@ def _code(roles: Roles, factors: Mapping[str, Factor], has_constant: bool) -> di
             levels = factor.levels or []
             if len(levels) > most and (role == OUTCOME or factor.code is None):
                 raise InputError(
-                    f"{factor.name!r} is {role}, so it must be numeric, but holds {checks.listing(levels, 4)}. "
-                    f"Recode it as numbers, or use an indicator: I({factor.sources[0]} == {levels[-1]!r})."
+                    f"{factor.name!r} is {role}, so it must be numeric, but holds "
+                    f"{checks.listing(levels, 4)}. Recode it as numbers, or use an indicator: "
+                    f"I({factor.sources[0]} == {levels[-1]!r})."
                 )
     spanned: Spanned = {frozenset()} if has_constant else set()
     controls = code_terms(roles[CONTROL], factors, spanned)

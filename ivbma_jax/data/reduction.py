@@ -21,7 +21,7 @@ class Reduction(NamedTuple):
         factor: upper triangular and square, padded with rows of zeros when columns outnumber rows.
     """
 
-    count: float
+    count: float  # type: ignore[assignment]  # hides tuple.count
     weight: float
     mean: Float[np.ndarray, " columns"]
     factor: Float[np.ndarray, "columns columns"]
@@ -69,7 +69,7 @@ def reduce_rows(
         np.subtract(block, shift, out=fresh[:, 1:])
         if weights is not None:
             fresh *= np.sqrt(weight)[:, None]
-        triangle = np.linalg.qr(stacked, mode="r")
+        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
 
     rows = len(blocks[0])
     factor = triangle[1:, 1:] * np.where(np.diag(triangle)[1:] < 0, -1.0, 1.0)[:, None]
@@ -77,6 +77,7 @@ def reduce_rows(
         # The rank is below `rows`. Rotate it into the leading rows, and leave the rest exactly zero.
         scale = np.linalg.norm(factor, axis=0)
         _, singular, right = np.linalg.svd(factor / np.where(scale > 0, scale, 1))
+        leading = (singular[:, None] * right)[: rows - 1]
         factor = np.zeros_like(factor)
-        factor[: rows - 1] = np.linalg.qr((singular[:, None] * right)[: rows - 1], mode="r") * scale
+        factor[: rows - 1] = np.asarray(np.linalg.qr(leading, mode="r")) * scale
     return Reduction(float(rows - absorbed), float(total), shift + triangle[0, 1:] / triangle[0, 0], factor)

@@ -136,6 +136,8 @@ def _expand(text: str, shown: str) -> list[list[str]]:
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
+    if re.search(r"(?<![\w.)])\.(?![\w.])", text):
+        raise InputError("A '.' in the formula cannot tell instruments from controls. List the columns.")
     _check_growth(text)
     parser = DefaultFormulaParser(include_intercept=False, feature_flags=set())
     try:

@@ -60,7 +60,7 @@ def code_terms(
 
 def _merge(piece: Piece, pieces: list[Piece]) -> None:
     """Add a piece, joining `a` and `a:(reduced b)` into `a:(full b)` wherever both occur."""
-    for name, reduced in piece.items():
+    for name, reduced in reversed(piece.items()):
         rest = {other: coding for other, coding in piece.items() if other != name}
         if reduced and rest in pieces:
             pieces.remove(rest)
