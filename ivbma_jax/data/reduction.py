@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Real
 
 BLOCK_CELLS = 2**17  # a megabyte of doubles, which stays in the processor's cache
+PANEL_CELLS = 2**12  # small enough that BLAS starts no threads, which crawl on a busy machine
 
 
 class Reduction(NamedTuple):
@@ -69,7 +70,7 @@ def reduce_rows(
         np.subtract(block, shift, out=fresh[:, 1:])
         if weights is not None:
             fresh *= np.sqrt(weight)[:, None]
-        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
+        triangle = _triangle(stacked)
 
     rows = len(blocks[0])
     factor = triangle[1:, 1:] * np.where(np.diag(triangle)[1:] < 0, -1.0, 1.0)[:, None]
@@ -79,5 +80,16 @@ def reduce_rows(
         _, singular, right = np.linalg.svd(factor / np.where(scale > 0, scale, 1))
         leading = (singular[:, None] * right)[: rows - 1]
         factor = np.zeros_like(factor)
-        factor[: rows - 1] = np.asarray(np.linalg.qr(leading, mode="r")) * scale
+        factor[: rows - 1] = _triangle(leading) * scale
     return Reduction(float(rows - absorbed), float(total), shift + triangle[0, 1:] / triangle[0, 0], factor)
+
+
+def _triangle(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rank columns"]:
+    """The R of a QR decomposition. A tall matrix is reduced panel by panel, then the panels' triangles."""
+    columns = matrix.shape[1]
+    height = PANEL_CELLS // columns
+    while len(matrix) > height >= 2 * columns:
+        whole = len(matrix) - len(matrix) % height
+        triangles = np.asarray(np.linalg.qr(matrix[:whole].reshape(-1, height, columns), mode="r"))
+        matrix = np.vstack([*triangles, matrix[whole:]])
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
