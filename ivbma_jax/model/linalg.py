@@ -1,0 +1,85 @@
+"""Small dense linear algebra that makes no LAPACK call under `jit`.
+
+A batched LAPACK call can deadlock XLA's CPU thread pool in JAX 0.10, and any such call keeps a loop from
+being compiled into one kernel. The matrices here are small, so plain loops lose nothing.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
+
+
+def namespace(tree: PyTree) -> Any:
+    """`jax.numpy` if any leaf is being traced, else NumPy, which sets a model up without compiling."""
+    return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)) else np
+
+
+def take(array: Shaped[Array, "first *rest"], index: Int[Array, ""]) -> Shaped[Array, "*rest"]:
+    """`array[index]` for an index that is not negative, which saves the test for one."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(
+    array: Shaped[Array, "first *rest"], index: Int[Array, ""], value: Shaped[Array, "*rest"]
+) -> Shaped[Array, "first *rest"]:
+    """`array.at[index].set(value)` without a scatter."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def positions(size: int) -> Int[Array, " size"]:
+    return lax.iota(np.int32, size)
+
+
+def first(mask: Bool[Array, " size"]) -> Int[Array, ""]:
+    """The first true position, or the length if there is none."""
+    return jnp.min(lax.select(mask, positions(mask.size), jnp.full(mask.size, mask.size, np.int32)))
+
+
+def diagonal(matrix: Float[Array, "size size"]) -> Float[Array, " size"]:
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def collinear_below(dtype: Any) -> float:
+    """The share of a column's sum of squares, left after regression on others, that counts as none."""
+    return float(np.finfo(dtype).eps) ** 0.7
+
+
+def triangular_factor(matrix: Float[Array, "rows columns"]) -> Float[Array, "columns columns"]:
+    """R of the QR decomposition, by modified Gram-Schmidt when traced. Its gradient is cut."""
+    rows, columns = matrix.shape
+    if namespace(matrix) is np:
+        return np.pad(np.linalg.qr(matrix, mode="r"), ((0, max(columns - rows, 0)), (0, 0)))  # type: ignore[return-value]
+
+    def project_out(rest: Array, column: Array) -> tuple[Array, Array]:
+        vector = take(rest, column)
+        norm = jnp.linalg.norm(vector)
+        direction = vector / jnp.where(norm > 0, norm, 1)
+        row = jnp.where(positions(columns) >= column, rest @ direction, 0)
+        return rest - jnp.outer(row, direction), row
+
+    return lax.scan(project_out, lax.stop_gradient(matrix).T, positions(columns))[1]
+
+
+def whitener(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """The inverse W of the lower Cholesky factor, so that Wᵀ W inverts the matrix."""
+    size = len(matrix)
+    if size == 1:
+        return lax.rsqrt(matrix)
+
+    def eliminate(index: Array, rows: Array) -> Array:
+        pivot_row = take(rows, index)
+        pivot_row = pivot_row * lax.rsqrt(take(pivot_row, index))
+        multiple = jnp.where(positions(size) > index, pivot_row[:size], 0)
+        return jnp.where((positions(size) == index)[:, None], pivot_row[None], rows - jnp.outer(multiple, pivot_row))
+
+    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]))[:, size:]
+
+
+def inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """The inverse of a positive definite matrix."""
+    root = whitener(matrix)
+    return root.T @ root

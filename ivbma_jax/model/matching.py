@@ -1,0 +1,66 @@
+"""The identification rule: every endogenous variable needs an instrument of its own.
+
+`edges[j, k]` says that column k is in first stage j and not in the outcome equation. A model is
+identified when this bipartite graph has a matching that covers every first stage.
+"""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from .linalg import first, positions, take
+
+# Up to here, testing all 2^r subsets at once is quicker than searching for paths.
+_MOST_FOR_SUBSETS = 3
+
+
+def match(edges: Bool[Array, "stages columns"]) -> tuple[Bool[Array, ""], Bool[Array, " columns"]]:
+    """Whether every first stage can be matched and, if so, the columns that no matching can do without."""
+    if len(edges) == 0:
+        return jnp.array(True), jnp.zeros(edges.shape[1], bool)
+    return _by_subsets(edges) if len(edges) <= _MOST_FOR_SUBSETS else _by_paths(edges)
+
+
+def _by_subsets(edges: Bool[Array, "stages columns"]) -> tuple[Bool[Array, ""], Bool[Array, " columns"]]:
+    """Hall's theorem: any s stages must reach s columns, and if they reach just s they need them all."""
+    subsets = np.array(list(itertools.product([False, True], repeat=len(edges)))[1:])
+    reached = (subsets[:, :, None] & edges[None]).any(1)
+    spare = reached.sum(1, dtype=np.int32) - subsets.sum(1, dtype=np.int32)
+    return (spare >= 0).all(), (reached & (spare == 0)[:, None]).any(0)
+
+
+def _by_paths(edges: Bool[Array, "stages columns"]) -> tuple[Bool[Array, ""], Bool[Array, " columns"]]:
+    """Augmenting paths. `owner[k]` is the stage that holds column k, or -1."""
+    stages, columns = edges.shape
+
+    def freeable(owner: Int[Array, " columns"], wanted: Array) -> tuple[Array, Array]:
+        """Columns that can be vacated, and where each one's owner would go; stops at a `wanted` one."""
+        held = owner[None] == positions(stages)[:, None]
+
+        def widen(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            free, refuge, _ = search
+            option = jnp.where(edges & free[None], positions(columns)[None], columns).min(1)
+            offered = jnp.where(held, option[:, None], columns).min(0)
+            new = ~free & (offered < columns)
+            return free | new, jnp.where(new, offered, refuge), new.any() & ~(new & wanted).any()
+
+        start = (owner < 0, jnp.zeros_like(owner), ~((owner < 0) & wanted).any())
+        return lax.while_loop(lambda search: search[2], widen, start)[:2]
+
+    def seat(owner: Array, stage: Array) -> tuple[Array, Array]:
+        free, refuge = freeable(owner, take(edges, stage))
+        vacant = take(edges, stage) & (owner < 0)
+        column = first(jnp.where(vacant.any(), vacant, take(edges, stage) & free))
+
+        def displace(move: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            owner, stage, column = move
+            return jnp.where(positions(columns) == column, stage, owner), take(owner, column), take(refuge, column)
+
+        start = (owner, jnp.where(column < columns, stage, -1), column)
+        return lax.while_loop(lambda move: move[1] >= 0, displace, start)[0], column < columns
+
+    owner, seated = lax.scan(seat, jnp.full(columns, -1, np.int32), positions(stages))
+    return seated.all(), ~freeable(owner, jnp.zeros(columns, bool))[0]

@@ -1,0 +1,234 @@
+"""The model: data, prior and likelihood as one PyTree of fixed-size arrays."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..data.dataset import Dataset
+from ..data.names import Names
+from ..errors import InputError, nearest
+from .columns import Columns, Units, arrange
+from .layout import Layout
+from .likelihood import Likelihood
+from .linalg import namespace
+from .prior import Prior, as_prior
+from .scales import ErrorPrior, Slab, build_error_prior, build_slab
+from .space import ModelSpace
+from .space_builder import build_space
+
+KERNELS = ("scan", "mc3")
+
+
+class Model(eqx.Module):
+    """Everything that `step` conditions on. Build one with `from_arrays`.
+
+    Attributes:
+        columns: what the sampler reads, in working units.
+        rows: [X, intercept, W, Z, y] as given, for `with_data` and `log_density`. `fit` leaves them out
+            where the likelihood does not need them.
+        units: scales taken from the data once, when the model is built.
+    """
+
+    columns: Columns
+    rows: Float[Array, "observations width"] | None
+    units: Units
+    space: ModelSpace
+    slab: Slab
+    error_prior: ErrorPrior
+    layout: Layout = eqx.field(static=True)
+    likelihood: Likelihood = eqx.field(static=True)
+    kernel: str = eqx.field(static=True)
+    average: bool = eqx.field(static=True)
+    centred: bool = eqx.field(static=True)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        y: Float[ArrayLike, " observations"],
+        X: Float[ArrayLike, "observations ..."],
+        Z: Float[ArrayLike, "observations ..."] | None,
+        W: Float[ArrayLike, "observations ..."] | None = None,
+        *,
+        intercept: bool = True,
+        prior: str | Prior = "default",
+        average: bool = True,
+        kernel: str = "scan",
+        families: Mapping[str, Any] | None = None,
+        errors: str = "normal",
+        components: int = 20,
+    ) -> "Model":
+        """A model of outcome y, endogenous X, instruments Z and controls W. It can be traced.
+
+        The columns are named Y, X (or X1, X2, ...), Z1, ... and W1, .... W holds no column of ones. The dtype
+        is that of the arrays as JAX sees them, so float64 needs `jax.enable_x64`.
+        """
+        blocks = _blocks({"X": X, "W": W, "Z": Z, "y": y})
+        if blocks["X"].shape[1] == 0:
+            raise InputError("X has no columns. Give at least one endogenous variable.")
+        names = Names.numbered(*(blocks[name].shape[1] for name in "XZW"))
+        prior = as_prior(prior)
+        layout = Layout(names, intercept, bool(prior.doubtful_instruments))
+        rows = _stack(blocks, intercept)
+        centred = intercept and not prior.select_intercept
+        centre = rows.mean(0) * np.append(~layout.is_intercept & centred, centred).astype(rows.dtype)
+        likelihood = Likelihood.parse(layout, families, errors, components)
+        model = cls._build(rows - centre[None], centre, len(rows), rows, layout, likelihood, prior, average, kernel)
+        given = [block.dtype for block in blocks.values() if block.size]
+        return model.astype(jax.dtypes.canonicalize_dtype(jax.numpy.result_type(float, *given)), jax.numpy)
+
+    @classmethod
+    def from_dataset(
+        cls,
+        data: Dataset,
+        *,
+        prior: Prior,
+        average: bool,
+        kernel: str,
+        families: Mapping[str, Any] | None = None,
+        errors: str = "normal",
+        components: int = 20,
+    ) -> "Model":
+        """A model whose leaves are NumPy doubles, as `fit` uses."""
+        layout = Layout(data.names, data.intercept, bool(prior.doubtful_instruments))
+        likelihood = Likelihood.parse(layout, families, errors, components)
+        rows = None
+        if likelihood.needs_rows:
+            if data.absorbed or data.weights is not None:
+                option = "absorb" if data.absorbed else "weights"
+                raise InputError(f"{option} is supported only with Gaussian families and errors='normal'. Drop one.")
+            rows = _stack(_blocks({"X": data.x, "W": data.w, "Z": data.z, "y": data.y}), data.intercept)
+        matrix, centre = arrange(data.reduction, layout, data.intercept and not prior.select_intercept)
+        model = cls._build(matrix, centre, data.reduction.count, rows, layout, likelihood, prior, average, kernel)
+        return model.astype(np.float64, np)
+
+    @classmethod
+    def _build(
+        cls,
+        centred: Any,
+        centre: Any,
+        count: float,
+        rows: Any,
+        layout: Layout,
+        likelihood: Likelihood,
+        prior: Prior,
+        average: bool,
+        kernel: str,
+    ) -> "Model":
+        if not isinstance(kernel, str) or kernel not in KERNELS:
+            raise InputError(f"There is no kernel {kernel!r}. {nearest(str(kernel), KERNELS)}")
+        if not isinstance(average, bool):
+            raise InputError(f"average must be True or False, not {average!r}.")
+        units, xp = Units.measure(centred, centre, count, layout), namespace(centred)
+        if likelihood.probit.any():  # the observed 0 and 1 say nothing about a latent scale
+            latent = {"response_centre": 0, "response_spread": 1, "residual": 1}
+            changes = {name: xp.where(likelihood.probit, value, getattr(units, name)) for name, value in latent.items()}
+            units = dataclasses.replace(units, **changes)
+        return cls(
+            columns=units.columns(rows) if likelihood.needs_rows else units.compact(centred, count),
+            rows=rows,
+            units=units,
+            **_resolve(prior, layout, likelihood, units, average),
+            layout=layout,
+            likelihood=likelihood,
+            kernel=kernel,
+            average=average,
+            centred=layout.intercept and not prior.select_intercept,
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.columns.design.dtype
+
+    def astype(self, dtype: Any, xp: Any = np) -> "Model":
+        """A copy whose leaves are arrays of the module `xp`, with this floating-point type."""
+        return _cast(self, dtype, xp)
+
+    def with_data(
+        self,
+        *,
+        y: Float[ArrayLike, " observations"] | None = None,
+        X: Float[ArrayLike, "observations ..."] | None = None,
+        Z: Float[ArrayLike, "observations ..."] | None = None,
+        W: Float[ArrayLike, "observations ..."] | None = None,
+    ) -> "Model":
+        """The same prior, scales included, with some of the data replaced."""
+        if self.rows is None:
+            raise InputError("This model has kept no rows. Build it with Model.from_arrays.")
+        r, exogenous = self.layout.endogenous, self.layout.endogenous + self.layout.intercept
+        split = exogenous + len(self.layout.names.controls)
+        old = {"X": self.rows[:, :r], "W": self.rows[:, exogenous:split], "Z": self.rows[:, split:-1], "y": self.rows[:, -1:]}
+        new = {"X": X, "W": W, "Z": Z, "y": y}
+        blocks = _blocks({name: old[name] if new[name] is None else new[name] for name in old})
+        for name, block in blocks.items():
+            if block.shape[1] != old[name].shape[1]:
+                raise InputError(f"{name} has {block.shape[1]} columns where the model has {old[name].shape[1]}.")
+        rows = _stack(blocks, self.layout.intercept)
+        if self.likelihood.needs_rows:
+            columns = self.units.columns(rows)
+        else:
+            centre = namespace(self.units).append(self.units.centre, self.units.response_centre[:1])
+            columns = self.units.compact(rows - centre[None], len(rows))
+        return dataclasses.replace(self, **_cast({"rows": rows, "columns": columns}, self.dtype, jax.numpy))
+
+    def with_prior(self, prior: str | Prior) -> "Model":
+        """The same data and data-based scales under another prior, whose numbers may be traced."""
+        prior = as_prior(prior)
+        if bool(prior.doubtful_instruments) != self.layout.doubtful:
+            raise InputError("doubtful_instruments changes the outcome equation's size. Build a new Model for it.")
+        if (self.layout.intercept and not prior.select_intercept) != self.centred:
+            raise InputError("select_intercept changes how the columns are centred. Build a new Model for it.")
+        parts = _resolve(prior, self.layout, self.likelihood, self.units, self.average)
+        return dataclasses.replace(self, **_cast(parts, self.dtype, jax.numpy))
+
+
+def _resolve(prior: Prior, layout: Layout, likelihood: Likelihood, units: Units, average: bool) -> dict[str, Any]:
+    error_prior = build_error_prior(prior, layout, units)
+    if likelihood.errors == "mixture":
+        tests_exogeneity = error_prior.exogeneity_log_odds is not None and namespace(prior.exogeneity) is np
+        for option, used in (("g_prior", prior.g_prior is not None), ("exogeneity", tests_exogeneity)):
+            if used:
+                raise InputError(f"{option} is not supported with errors='mixture', which has no single Σ. Drop one.")
+        if not layout.intercept or prior.select_intercept:
+            raise InputError(
+                "errors='mixture' needs an intercept that is always in, since its components have means. "
+                "Keep the intercept, and set select_intercept=False."
+            )
+    return {"space": build_space(prior, layout, average), "slab": build_slab(prior, layout, units), "error_prior": error_prior}
+
+
+def _cast(tree: Any, dtype: Any, xp: Any) -> Any:
+    def cast(leaf: Any) -> Any:
+        wanted = dtype if leaf.dtype.kind == "f" else leaf.dtype
+        return leaf.astype(wanted) if isinstance(leaf, jax.Array) and xp is not np else xp.asarray(np.array(leaf, wanted))
+
+    return jax.tree.map(cast, tree)
+
+
+def _blocks(given: dict[str, Any]) -> dict[str, Any]:
+    """Each array with two axes, checked as far as tracing allows."""
+    blocks = {}
+    for name in sorted(given, key=lambda name: name != "y"):
+        value = given[name]
+        block = np.zeros((len(blocks["y"]), 0)) if value is None and name != "y" else value
+        block = block if isinstance(block, jax.core.Tracer) else np.asarray(block)
+        if block.dtype.kind not in "biuf" or block.ndim not in (1, 2) or (name == "y" and block.size != len(block)):
+            raise InputError(f"{name} must be numbers with a row for each observation, not {block.dtype}{block.shape}.")
+        blocks[name] = block[:, None] if block.ndim == 1 else block
+        if len(block) != len(blocks["y"]):
+            raise InputError(f"{name} has {len(block)} rows and y has {len(blocks['y'])}. They must agree.")
+        if isinstance(block, np.ndarray) and not np.isfinite(block).all():
+            column = np.nonzero(~np.isfinite(blocks[name]))[1][0] + 1
+            raise InputError(f"Column {column} of {name} holds NaN or infinity. Drop those rows.")
+    return blocks
+
+
+def _stack(blocks: dict[str, Any], intercept: bool) -> Any:
+    xp = namespace(blocks)
+    dtype = np.float64 if xp is np else xp.result_type(float, *(block.dtype for block in blocks.values() if block.size))
+    parts = [blocks["X"], np.ones((len(blocks["y"]), int(intercept))), blocks["W"], blocks["Z"], blocks["y"]]
+    return xp.concatenate([xp.asarray(part, dtype) for part in parts], axis=1)

@@ -1,0 +1,108 @@
+"""The prior over models: which masks are allowed, and how much each weighs."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .linalg import take
+from .matching import match
+
+
+class Choices(eqx.Module):
+    """The prior over one equation's mask. A part that is not in use is None and costs nothing.
+
+    A set of columns that move together is counted and weighed once, at its first column.
+
+    Attributes:
+        free: columns that may come and go.
+        counted: the first column of each free term.
+        log_odds: prior log odds of inclusion, zero where not counted.
+        size_weight: log weight of each number of counted columns; -inf past a cap.
+        groups: the columns of each term that has several.
+        parents: `parents[k]` must be in whenever column k is.
+        theories: sets of columns that add `theory_weight` once, if any member is in.
+    """
+
+    free: Bool[Array, "*equations columns"]
+    counted: Bool[Array, "*equations columns"]
+    log_odds: Float[Array, "*equations columns"]
+    size_weight: Float[Array, "*equations sizes"] | None = None
+    groups: Bool[Array, "*equations groups columns"] | None = None
+    parents: Bool[Array, "*equations columns columns"] | None = None
+    theories: Bool[Array, "*equations theories columns"] | None = None
+    theory_weight: Float[Array, "*equations theories"] | None = None
+
+    def window(self, start: int, stop: int, extra: int = 0) -> "Choices":
+        """The same over a run of the columns, followed by `extra` ones that are not free."""
+
+        def cut(array: Any, axes: int = 1) -> Any:
+            if array is None:
+                return None
+            inside = array[(..., *[slice(start, stop)] * axes)]
+            return jnp.pad(inside, [(0, 0)] * (array.ndim - axes) + [(0, extra)] * axes)
+
+        per_column = {name: cut(getattr(self, name)) for name in ("free", "counted", "log_odds", "groups", "theories")}
+        return dataclasses.replace(self, parents=cut(self.parents, 2), **per_column)
+
+    def log_weight(self, included: Bool[Array, " columns"]) -> Float[Array, ""]:
+        """The log prior of a mask, up to a constant."""
+        weight = jnp.where(included, self.log_odds, 0).sum()
+        if self.size_weight is not None:
+            weight += take(self.size_weight, (included & self.counted).sum())
+        if self.theories is not None and self.theory_weight is not None:
+            weight += jnp.where((self.theories & included[None]).any(1), self.theory_weight, 0).sum()
+        if self.parents is not None:
+            orphaned = included & (self.parents & ~included[None]).any(1)
+            weight = jnp.where(orphaned.any(), -jnp.inf, weight)
+        return weight
+
+    def flip_log_odds(self, included: Bool[Array, " columns"]) -> Float[Array, " columns"]:
+        """For each single column, `log_weight` with it less `log_weight` without it."""
+        odds = self.log_odds
+        if self.size_weight is not None:
+            size = (included & self.counted).sum()
+            below, here, above = (take(self.size_weight, jnp.maximum(size + step, 0)) for step in (-1, 0, 1))
+            odds += jnp.where(self.counted, jnp.where(included, here - below, above - here), 0)
+        if self.theories is not None and self.theory_weight is not None:
+            others = (self.theories & included[None]).sum(1, keepdims=True) > included[None].astype(int)
+            odds += jnp.where(self.theories & ~others, self.theory_weight[:, None], 0).sum(0)
+        if self.parents is not None:
+            odds = jnp.where((self.parents & ~included[None]).any(1), -jnp.inf, odds)
+            odds = jnp.where((self.parents & included[:, None]).any(0), jnp.inf, odds)
+        return odds
+
+
+class ModelSpace(eqx.Module):
+    """The prior over all masks at once: the equations' `Choices`, and the rules that tie them together.
+
+    Attributes:
+        choices: every equation's, stacked, over the whole design.
+        forced: columns that are always in.
+        anchor: a small allowed model, from which starting models grow.
+        tied: controls that must be in the outcome equation whenever they are in a first stage.
+        outcome_can_unidentify: whether adding to the outcome equation can use up an instrument.
+        has_moves: false if only one model is allowed.
+    """
+
+    choices: Choices
+    forced: Bool[Array, "equations columns"]
+    anchor: Bool[Array, "equations columns"]
+    tied: Bool[Array, " columns"]
+    outcome_can_unidentify: bool = eqx.field(static=True)
+    has_moves: bool = eqx.field(static=True)
+
+    def log_weight(self, included: Bool[Array, "equations columns"], identified: bool = False) -> Float[Array, ""]:
+        """The log prior of a model up to a constant, or -inf. `identified` vouches for that one rule."""
+        outcome, first_stages = included[0], included[1:]
+        instruments = first_stages & ~outcome[None]
+        allowed = (identified or match(instruments)[0]) & ~(instruments & self.tied[None]).any()
+        allowed &= ((included == self.forced) | self.choices.free).all()
+        if (groups := self.choices.groups) is not None:
+            split = (groups & included[:, None]).any(2) & (groups & ~included[:, None]).any(2)
+            allowed &= ~split.any()
+        weight = eqx.filter_vmap(Choices.log_weight)(self.choices, included).sum()
+        return jnp.where(allowed, weight, -np.inf)

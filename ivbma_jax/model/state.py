@@ -1,0 +1,77 @@
+"""The sampler's state as users see it, in the data's units."""
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float
+
+
+class Latent(eqx.Module):
+    """What probit and censored responses add to the state.
+
+    Attributes:
+        responses: [y, X] with their latent values, where a probit's error has variance 1.
+        working_sd: the error sd at which the sampler works on each probit equation; 1 for the others.
+    """
+
+    responses: Float[Array, "observations equations"]
+    working_sd: Float[Array, " equations"]
+
+
+class Mixture(eqx.Module):
+    """The components of `errors="mixture"`.
+
+    Attributes:
+        means: about the mixture's own mean, which is part of the intercepts.
+        centre: that mean, measured from the centre of the components' prior.
+        occupied: how many components had an observation in the last step.
+    """
+
+    log_weights: Float[Array, " components"]
+    means: Float[Array, "components equations"]
+    covs: Float[Array, "components equations equations"]
+    centre: Float[Array, " equations"]
+    concentration: Float[Array, ""]
+    occupied: Float[Array, ""]
+
+
+class State(eqx.Module):
+    """One draw. It holds nothing computed from the data, so the model may change between steps.
+
+    Terms are ordered as in `model.layout.outcome_terms` and `model.layout.first_stage_terms`.
+
+    Attributes:
+        outcome_coef: the paper's ρ = (β, γ), zero where excluded.
+        outcome_included: its L.
+        first_stage_coef: its λ = (τ, δ), a row for each endogenous variable.
+        first_stage_included: its M.
+        error_cov: Σ, outcome first. For Student t errors it is the scale matrix.
+        endogeneity_factor: the variance factor that gives φ its t prior.
+        g_factor: each equation's g over its scale, under the hyper-g/n prior.
+        error_df: the degrees of freedom of Student t errors.
+    """
+
+    outcome_coef: Float[Array, " outcome_terms"]
+    outcome_included: Bool[Array, " outcome_terms"]
+    first_stage_coef: Float[Array, "endogenous first_stage_terms"]
+    first_stage_included: Bool[Array, "endogenous first_stage_terms"]
+    error_cov: Float[Array, "equations equations"]
+    endogeneity_factor: Float[Array, ""]
+    g_factor: Float[Array, " equations"]
+    error_df: Float[Array, ""] | None = None
+    latent: Latent | None = None
+    mixture: Mixture | None = None
+
+
+class Info(eqx.Module):
+    """What a step reports and the next one does not need.
+
+    Attributes:
+        outcome_probability: each term's inclusion probability given the rest of the state. Its mean over
+            draws is the Rao-Blackwellised inclusion probability.
+        flips: how many inclusions differ from the previous state's.
+        finite: false if the new state holds NaN or infinity.
+    """
+
+    outcome_probability: Float[Array, " outcome_terms"]
+    first_stage_probability: Float[Array, "endogenous first_stage_terms"]
+    flips: Array
+    finite: Bool[Array, ""]

@@ -1,0 +1,48 @@
+"""The outcome equation drawn together with the endogeneity φ.
+
+Given the first stages, y = X β + W γ + η φ + ν is one regression in which the errors η are further
+columns. Drawing β and φ at once removes their strong dependence from the chain.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..model.linalg import positions
+from ..model.model import Model
+from ..model.parameters import Covariance, Parameters
+from .equations import outcome_rules, select, slab_precision, with_outcome
+from .moves import MoveNoise, Probabilities, gibbs_flip
+from .noise import logistic
+from .table import Regression
+
+
+def update_outcome_and_endogeneity(
+    noise: MoveNoise, uniform: Float[Array, ""], parameters: Parameters, model: Model
+) -> tuple[Parameters, Probabilities]:
+    """Draw L, then ρ and φ, given ξ and the first stages."""
+    r, size = model.layout.endogenous, len(model.layout.outcome_terms)
+    columns, prior, covariance = model.columns, model.error_prior, parameters.covariance
+    design, errors = columns.design[:, :size], columns.errors(parameters.coef)[1:]
+    cross, outcome = errors @ design, columns.responses[:, 0]
+    gram = jnp.block([[columns.gram[:size, :size], cross.T], [cross, errors @ errors.T]])
+    linear = jnp.append(outcome @ design, errors @ outcome)
+
+    ridge, slab = slab_precision(0, slice(size), parameters, model)
+    spread = prior.endogeneity_variance * parameters.endogeneity_factor * covariance.variance
+    regression = Regression(
+        precision=gram / covariance.variance,
+        linear=linear / covariance.variance,
+        ridge=jnp.append(ridge, prior.scale[1:] / spread),
+        slab=None if slab is None else jnp.pad(slab, (0, r)),
+    )
+    exogenous = False if prior.exogeneity_log_odds is None else covariance.exogenous
+    included = jnp.append(parameters.included[0, :size], ~jnp.full(r, exogenous))
+    table, probabilities = select(noise, regression, included, outcome_rules(parameters.included, model, r), model)
+    if prior.exogeneity_log_odds is not None:
+        log_ratio = jnp.where(exogenous, -prior.exogeneity_log_odds, prior.exogeneity_log_odds)
+        table, _ = gibbs_flip(logistic(uniform), table, positions(size + r) >= size, log_ratio)
+
+    drawn = table.draw()
+    covariance = Covariance(covariance.first_stage_precision, drawn[size:], covariance.variance)
+    parameters = with_outcome(parameters, drawn[:size], table.included[:size])
+    return parameters.replace(covariance=covariance), probabilities[:size]

@@ -1,0 +1,132 @@
+"""One update serves every equation: given the others, each is a Gaussian regression."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..model.linalg import positions, put, take
+from ..model.matching import match
+from ..model.model import Model
+from ..model.parameters import Parameters
+from ..model.space import Choices
+from .moves import Mask, MoveNoise, Probabilities, Rules, explore, propose_one
+from .table import Regression, Table
+
+# An error model: from an equation's number, its columns, its coefficients and all equations' errors, the
+# precision and linear term that the likelihood gives those coefficients.
+Conditional = Callable[
+    [Int[Array, ""] | int, slice, Float[Array, " terms"], Float[Array, "equations rows"]],
+    tuple[Float[Array, "terms terms"], Float[Array, " terms"]],
+]
+
+
+def gaussian_conditional(precision: Float[Array, "equations equations"], model: Model) -> Conditional:
+    """Equation j regresses response_j + Σ_{l≠j} (K_jl / K_jj) error_l on its design, with precision K_jj."""
+
+    def conditional(equation: Array | int, terms: slice, coef: Array, errors: Array) -> tuple[Array, Array]:
+        design, row = model.columns.design[:, terms], take(precision, equation)
+        own = take(row, equation)
+        return own * model.columns.gram[terms, terms], (row @ errors + own * (design @ coef)) @ design
+
+    return conditional
+
+
+def update_outcome(
+    noise: MoveNoise, parameters: Parameters, conditional: Conditional, model: Model
+) -> tuple[Parameters, Probabilities]:
+    """Draw L and then ρ, given Σ and the first stages."""
+    terms = slice(len(model.layout.outcome_terms))
+    likelihood = conditional(0, terms, parameters.coef[0, terms], model.columns.errors(parameters.coef))
+    regression = Regression(*likelihood, *slab_precision(0, terms, parameters, model))
+    rules = outcome_rules(parameters.included, model)
+    table, probabilities = select(noise, regression, parameters.included[0, terms], rules, model)
+    return with_outcome(parameters, table.draw(), table.included), probabilities
+
+
+def update_first_stages(
+    noise: MoveNoise, parameters: Parameters, conditional: Conditional, model: Model
+) -> tuple[Parameters, Float[Array, "endogenous terms"]]:
+    """Draw M_j and then λ_j, for each first stage in turn."""
+    r = model.layout.endogenous
+    terms = slice(r, None)
+
+    def update(carry: tuple[Array, Array, Array], inputs: tuple[Array, MoveNoise]) -> tuple[tuple, Array]:
+        (coef, included, errors), (equation, noise) = carry, inputs
+        likelihood = conditional(equation, terms, take(coef, equation)[terms], errors)
+        regression = Regression(*likelihood, *slab_precision(equation, terms, parameters, model))
+        rules = first_stage_rules(equation, included, model)
+        table, probabilities = select(noise, regression, take(included, equation)[terms], rules, model)
+        drawn = table.draw()
+        error = take(model.columns.responses.T, equation) - model.columns.design[:, terms] @ drawn
+        rows = jnp.pad(drawn, (r, 0)), jnp.pad(table.included, (r, 0)), error
+        return tuple(put(whole, equation, row) for whole, row in zip(carry, rows, strict=True)), probabilities
+
+    start = (parameters.coef, parameters.included, model.columns.errors(parameters.coef))
+    (coef, included, _), probabilities = lax.scan(update, start, (positions(r) + 1, noise))
+    return parameters.replace(coef=coef, included=included), probabilities
+
+
+def select(
+    noise: MoveNoise, regression: Regression, included: Mask, rules: Rules, model: Model
+) -> tuple[Table, Probabilities]:
+    """Build an equation's table and make the kernel's model moves on it."""
+    table = Table.build(regression, included, noise.coef)
+    if not model.space.has_moves:
+        return table, included.astype(model.dtype)
+    return (explore if model.kernel == "scan" else propose_one)(noise, table, rules)
+
+
+def with_outcome(parameters: Parameters, coef: Float[Array, " terms"], included: Mask) -> Parameters:
+    def replaced(whole: Array, row: Array) -> Array:
+        return jnp.vstack([jnp.pad(row, (0, whole.shape[1] - len(row)))[None], whole[1:]])
+
+    return parameters.replace(coef=replaced(parameters.coef, coef), included=replaced(parameters.included, included))
+
+
+def slab_precision(
+    equation: Int[Array, ""] | int, terms: slice, parameters: Parameters, model: Model
+) -> tuple[Float[Array, " terms"], Float[Array, "terms terms"] | None]:
+    """The prior's part of a `Regression`."""
+    slab = model.slab
+    ridge = take(slab.ridge, equation)[terms]
+    if slab.gram is None:
+        return ridge, None
+    strength = parameters.covariance.noise_precision / (slab.g * parameters.g_factor)
+    return ridge, take(strength, equation) * slab.gram[terms, terms]
+
+
+def outcome_rules(included: Bool[Array, "equations columns"], model: Model, extra: int = 0) -> Rules:
+    """The prior on L given the M_j, for a table with `extra` further columns."""
+    size = len(model.layout.outcome_terms)
+    choices = _choices(0, included[1:].any(0) & model.space.tied, model).window(0, size, extra)
+
+    def guard(mask: Mask) -> tuple[Array, Mask]:
+        if not model.space.outcome_can_unidentify:
+            return jnp.array(True), jnp.zeros_like(mask)
+        identified, needed = match(included[1:] & ~jnp.pad(mask[:size], (0, included.shape[1] - size))[None])
+        return identified, jnp.pad(needed[:size], (0, extra))
+
+    return Rules(choices, guard)
+
+
+def first_stage_rules(equation: Int[Array, ""], included: Bool[Array, "equations columns"], model: Model) -> Rules:
+    """The prior on M_j given L and the other first stages, which leave it a fixed set of instruments."""
+    r = model.layout.endogenous
+    choices = _choices(equation, model.space.tied & ~included[0], model).window(r, included.shape[1])
+    others = jnp.where((positions(r - 1) + 1 < equation)[:, None], included[1:-1, r:], included[2:, r:])
+    usable = ~included[0, r:] & ~match(others & ~included[:1, r:])[1]
+
+    def guard(mask: Mask) -> tuple[Array, Mask]:
+        held = (mask & usable).sum(dtype=jnp.int32)
+        return held > 0, (held - (mask & usable) + (~mask & usable)) == 0
+
+    return Rules(choices, guard)
+
+
+def _choices(equation: Int[Array, ""] | int, locked: Bool[Array, " columns"], model: Model) -> Choices:
+    choices = jax.tree.map(lambda stacked: take(stacked, equation), model.space.choices)
+    return dataclasses.replace(choices, free=choices.free & ~locked)

@@ -1,0 +1,48 @@
+"""The two kernels for Gaussian errors, each a short list of the shared parts."""
+
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..model.model import Model
+from ..model.parameters import Parameters
+from .covariance import CovarianceNoise, update_covariance
+from .endogeneity import update_outcome_and_endogeneity
+from .equations import gaussian_conditional, update_first_stages, update_outcome
+from .moves import MoveNoise
+from .noise import Uniform, draw
+
+# The new parameters, and the conditional inclusion probabilities of the outcome and the first stages.
+Transition = tuple[Parameters, Float[Array, " outcome_terms"], Float[Array, "endogenous first_stage_terms"]]
+
+
+def mc3(key: PRNGKeyArray, parameters: Parameters, model: Model) -> Transition:
+    """The IVBMA algorithm of Karl and Lenkoski (2012), section 3.4."""
+    requests = (*equation_noise(model), CovarianceNoise.request(model.layout.endogenous + 1))
+    outcome_noise, first_stage_noise, covariance_noise = draw(key, requests, model.dtype)
+    conditional = gaussian_conditional(parameters.covariance.precision(), model)
+    # Steps 1 and 2: update L, then ρ.
+    parameters, outcome = update_outcome(outcome_noise, parameters, conditional, model)
+    # Steps 3 and 4: update M, then λ.
+    parameters, first_stages = update_first_stages(first_stage_noise, parameters, conditional, model)
+    # Step 5: update Σ.
+    return update_covariance(covariance_noise, parameters, model), outcome, first_stages
+
+
+def scan(key: PRNGKeyArray, parameters: Parameters, model: Model) -> Transition:
+    """The default: the same posterior, explored by larger blocks."""
+    r = model.layout.endogenous
+    requests = (*equation_noise(model, extra=r), CovarianceNoise.request(r + 1), Uniform())
+    outcome_noise, first_stage_noise, covariance_noise, uniform = draw(key, requests, model.dtype)
+    parameters = update_covariance(covariance_noise, parameters, model)
+    parameters, outcome = update_outcome_and_endogeneity(outcome_noise, uniform, parameters, model)
+    conditional = gaussian_conditional(parameters.covariance.precision(), model)
+    parameters, first_stages = update_first_stages(first_stage_noise, parameters, conditional, model)
+    return parameters, outcome, first_stages
+
+
+def equation_noise(model: Model, extra: int = 0) -> tuple[MoveNoise, MoveNoise]:
+    """What the outcome equation, with `extra` further columns, and the first stages need."""
+    layout, moves = model.layout, model.space.has_moves
+    return (
+        MoveNoise.request(len(layout.outcome_terms) + extra, moves=moves),
+        MoveNoise.request(layout.endogenous, len(layout.first_stage_terms), moves=moves),
+    )

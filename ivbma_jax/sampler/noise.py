@@ -1,0 +1,92 @@
+"""All the randomness of a step, from one call to the generator.
+
+Each call has a fixed cost, in run time and in compile time, that is larger than the arithmetic of most
+moves. So a move states what it needs as a PyTree of `Normal` and `Uniform`, and is then deterministic.
+Every variate is made from 32 random bits, whatever the dtype.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+_GAMMA_TRIES = 4
+
+
+class Uniform:
+    """A request for uniform variates on the open interval (0, 1)."""
+
+    def __init__(self, *shape: int) -> None:
+        self.shape = shape
+
+
+class Normal(Uniform):
+    """A request for standard normal variates."""
+
+
+def draw(key: PRNGKeyArray, requests: PyTree[Uniform], dtype: Any) -> PyTree[Array]:
+    """The PyTree with an array in place of every request."""
+    leaves, structure = jax.tree.flatten(requests)
+    sizes = [math.prod(leaf.shape) for leaf in leaves]
+    pieces = lax.split(jax.random.bits(key, (sum(sizes),), jnp.uint32), sizes)
+    variates = [
+        (_normal(bits) if isinstance(leaf, Normal) else _uniform(bits, dtype)).astype(dtype).reshape(leaf.shape)
+        for leaf, bits in zip(leaves, pieces, strict=True)
+    ]
+    return jax.tree.unflatten(structure, variates)
+
+
+def _uniform(bits: Array, dtype: Any) -> Array:
+    kept = min(32, jnp.finfo(dtype).nmant)
+    return ((bits >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
+
+
+def _normal(bits: Array) -> Array:
+    # Single precision is four times quicker here. It cuts the tails at 5.3, beyond which lies 1e-7.
+    return math.sqrt(2) * lax.erf_inv(2 * _uniform(bits, jnp.float32) - 1)
+
+
+def logistic(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A threshold that log odds exceed with the probability that they stand for."""
+    return quick_log(uniform / (1 - uniform))
+
+
+def gumbel(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Noise to add to log weights, so that the largest is a draw in proportion to the weights."""
+    return -quick_log(-jnp.log1p(-uniform.astype(jnp.float32))).astype(uniform.dtype)
+
+
+def quick_log(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The logarithm to seven digits, which is ample for log odds and, unlike float64's, vectorises."""
+    return jnp.log(value.astype(jnp.float32)).astype(value.dtype)
+
+
+class GammaNoise(NamedTuple):
+    normal: Any
+    uniform: Any
+
+    @classmethod
+    def request(cls, *shape: int) -> "GammaNoise":
+        return cls(Normal(_GAMMA_TRIES, *shape), Uniform(_GAMMA_TRIES, *shape))
+
+
+def gamma(noise: GammaNoise, shape: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Gamma(shape, 1) for shape >= 1/2, by Marsaglia and Tsang's method with its tries made side by side.
+
+    All four fail with probability under 1e-5 at shape 1, and under 1e-11 from shape 30. The mean is used then.
+    """
+    boosted = shape < 1
+    d = (shape + boosted - 1 / 3)[None]
+    step = noise.normal * lax.rsqrt(9 * d)
+    cube = (1 + step) ** 3
+    slack = noise.normal**2 / 2 + d * (3 * jnp.log1p(step) - step * (3 + step * (3 + step))) - quick_log(noise.uniform)
+    result, spare = shape + boosted, jnp.ones_like(shape)
+    for index in range(_GAMMA_TRIES):
+        accepted = slack[index] > 0
+        result = jnp.where(accepted, d[0] * cube[index], result)
+        spare = jnp.where(accepted, slack[index], spare)
+    # Given acceptance, the slack is exponential and independent of the draw.
+    return result * jnp.where(boosted, jnp.exp(-spare / shape), 1)

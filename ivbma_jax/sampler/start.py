@@ -1,0 +1,54 @@
+"""Dispersed starting points that obey every rule of the prior."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ..model.linalg import positions
+from ..model.model import Model
+from ..model.parameters import Covariance, Parameters
+from .noise import Normal, Uniform, draw
+
+# Starting models hold about this many random columns at most, which keeps the first steps of a wide model short.
+_MOST_COLUMNS = 50
+
+
+def starting_parameters(key: PRNGKeyArray, model: Model) -> Parameters:
+    equations, columns = model.space.forced.shape
+    requests = (Uniform(equations, 1), Uniform(equations, columns), Normal(equations, columns), Normal(equations))
+    density, uniform, normal, spread = draw(key, requests, model.dtype)
+    included = _random_model(density, uniform, model) if model.space.has_moves else model.space.forced
+    precision = jnp.exp(spread) / model.units.residual**2
+    return Parameters(
+        coef=jnp.where(included, normal * jax.lax.rsqrt(columns + model.slab.ridge), 0),
+        included=included,
+        covariance=Covariance(jnp.diag(precision[1:]), jnp.zeros_like(precision[1:]), 1 / precision[0]),
+        endogeneity_factor=jnp.ones((), model.dtype),
+        g_factor=jnp.ones(equations, model.dtype),
+    )
+
+
+def _random_model(
+    density: Float[Array, "equations 1"], uniform: Float[Array, "equations columns"], model: Model
+) -> Bool[Array, "equations columns"]:
+    """The anchor, with each other term added at a rate that is itself random."""
+    space, choices = model.space, model.space.choices
+    room = jnp.minimum(_MOST_COLUMNS, model.columns.count / 2 + 1)
+    if choices.size_weight is not None:
+        room = jnp.minimum(room, (choices.size_weight > -jnp.inf).sum(1, keepdims=True).astype(model.dtype) / 2)
+    rate = density * jnp.minimum(1, room / jnp.maximum(choices.counted.sum(1, keepdims=True), 1).astype(model.dtype))
+    added = choices.counted & (uniform < rate)
+    if choices.groups is not None:
+        added |= (choices.groups & (choices.groups & added[:, None]).any(2, keepdims=True)).any(1)
+    outcome = space.anchor[0] | added[0]
+    is_outcome = (positions(len(added)) == 0)[:, None]
+    barred = jnp.where(is_outcome, space.anchor[1:].any(0)[None], (space.tied & ~outcome)[None])
+    included = space.anchor | (added & ~barred)
+    if choices.parents is not None:
+        included = space.anchor | (included & ~(choices.parents & ~included[:, None]).any(2))
+
+    # The anchor's instruments are untouched, so the model is identified. Any other rule may still fail.
+    allowed = space.log_weight(included, identified=True) > -jnp.inf
+    if model.slab.gram is not None:
+        allowed &= jax.vmap(model.slab.log_determinant)(included).sum() > -jnp.inf
+    return jnp.where(allowed, included, space.anchor)
