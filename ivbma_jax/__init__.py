@@ -1,1 +1,75 @@
-"""Instrumental-variable Bayesian model averaging in JAX."""
+"""Instrumental-variable Bayesian model averaging in JAX.
+
+Each name is imported when first used, so that `import ivbma_jax` and `ivbma --help` are instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .errors import ConvergenceWarning, DataWarning, InputError, SamplingError
+
+if TYPE_CHECKING:
+    from .api import fit, fit_arrays, fit_stack, load
+    from .data.files import read_table
+    from .model.density import log_density
+    from .model.likelihood import Censored
+    from .model.model import Model
+    from .model.prior import Prior
+    from .model.state import Info, State
+    from .results.fit import Fit
+    from .sampler.step import init, step
+    from .studies.designs import Design, Replicate
+    from .studies.sensitivity import sensitivity
+    from .studies.simulation import simulation_study
+
+__version__ = "0.1.0"
+__all__ = [
+    "Censored",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Design",
+    "Fit",
+    "Info",
+    "InputError",
+    "Model",
+    "Prior",
+    "Replicate",
+    "SamplingError",
+    "State",
+    "fit",
+    "fit_arrays",
+    "fit_stack",
+    "init",
+    "load",
+    "log_density",
+    "read_table",
+    "sensitivity",
+    "simulation_study",
+    "step",
+]
+
+_HOMES = {
+    "api": ("fit", "fit_arrays", "fit_stack", "load"),
+    "data.files": ("read_table",),
+    "model.density": ("log_density",),
+    "model.likelihood": ("Censored",),
+    "model.model": ("Model",),
+    "model.prior": ("Prior",),
+    "model.state": ("Info", "State"),
+    "results.fit": ("Fit",),
+    "sampler.step": ("init", "step"),
+    "studies.designs": ("Design", "Replicate"),
+    "studies.sensitivity": ("sensitivity",),
+    "studies.simulation": ("simulation_study",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

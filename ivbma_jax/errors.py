@@ -8,6 +8,10 @@ class InputError(ValueError):
     """The data, the formula or an option cannot be used. The message names the cause and the remedy."""
 
 
+class SamplingError(ArithmeticError):
+    """A chain left the finite numbers, so there is no posterior to report."""
+
+
 class DataWarning(UserWarning):
     """The data can be fitted, but something in them deserves a look."""
 

@@ -71,11 +71,21 @@ class Units(eqx.Module):
         squares = ((centred / largest[None]) ** 2).sum(0)
         spread = largest * xp.sqrt(xp.where(squares > 0, squares / count, 1))
         columns = Columns.split(centred / spread[None], count, r)
-        outcome = _residual_sd(columns.design[:, : len(layout.outcome_terms)], columns.responses[:, :1], count)
+        outcome = _residual_sd(
+            columns.design[:, : len(layout.outcome_terms)], columns.responses[:, :1], count
+        )
         first_stages = _residual_sd(columns.design[:, r:], columns.responses[:, 1:], count)
         responses = np.arange(-1, r)
         residual = xp.concatenate([outcome, first_stages])
-        return cls(centre[:-1], spread[:-1], centre[responses], spread[responses], residual, columns.gram, columns.count)
+        return cls(
+            centre[:-1],
+            spread[:-1],
+            centre[responses],
+            spread[responses],
+            residual,
+            columns.gram,
+            columns.count,
+        )
 
     def columns(self, rows: Float[Array, "rows width"]) -> Columns:
         """Rows of [X, intercept, W, Z, y] in working units."""
@@ -95,7 +105,9 @@ def arrange(reduction: Reduction, layout: Layout, centred: bool) -> tuple[np.nda
     """A `Reduction` as a matrix with the cross-products of [X, intercept, W, Z, y], and its centre."""
     names = layout.names
     instruments, controls = len(names.instruments), len(names.controls)
-    z, w, x, y, ones = np.split(np.arange(len(names.columns) + 1), np.cumsum([instruments, controls, layout.endogenous, 1]))
+    z, w, x, y, ones = np.split(
+        np.arange(len(names.columns) + 1), np.cumsum([instruments, controls, layout.endogenous, 1])
+    )
     order = np.concatenate([x, ones[: layout.intercept], w, z, y])
     centre = np.append(reduction.mean * centred, 0)
     top = np.sqrt(reduction.weight) * (np.append(reduction.mean, 1) - centre)

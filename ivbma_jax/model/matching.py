@@ -57,7 +57,11 @@ def _by_paths(edges: Bool[Array, "stages columns"]) -> tuple[Bool[Array, ""], Bo
 
         def displace(move: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             owner, stage, column = move
-            return jnp.where(positions(columns) == column, stage, owner), take(owner, column), take(refuge, column)
+            return (
+                jnp.where(positions(columns) == column, stage, owner),
+                take(owner, column),
+                take(refuge, column),
+            )
 
         start = (owner, jnp.where(column < columns, stage, -1), column)
         return lax.while_loop(lambda move: move[1] >= 0, displace, start)[0], column < columns

@@ -11,7 +11,7 @@ from .columns import Units
 from .layout import Layout
 from .linalg import inverse
 from .model import Model
-from .state import State
+from .state import Latent, State
 
 
 class Covariance(eqx.Module):
@@ -41,7 +41,9 @@ class Covariance(eqx.Module):
     def precision(self) -> Float[Array, "equations equations"]:
         """The paper's K."""
         cross = self.endogeneity / self.variance
-        return bordered(1 / self.variance, -cross, self.first_stage_precision + jnp.outer(cross, self.endogeneity))
+        return bordered(
+            1 / self.variance, -cross, self.first_stage_precision + jnp.outer(cross, self.endogeneity)
+        )
 
     @property
     def noise_precision(self) -> Float[Array, " equations"]:
@@ -87,15 +89,15 @@ def split(
     return joined[0, : len(layout.outcome_terms)], joined[1:, layout.endogenous :]
 
 
-def units_of(state: State, model: Model) -> Units:
+def units_of(latent: Latent | None, model: Model) -> Units:
     """The model's units, with each probit response at the scale that the sampler works on."""
-    if state.latent is None:
+    if latent is None:
         return model.units
-    return dataclasses.replace(model.units, response_spread=model.units.response_spread / state.latent.working_sd)
+    return dataclasses.replace(model.units, response_spread=model.units.response_spread / latent.working_sd)
 
 
 def to_parameters(state: State, model: Model) -> Parameters:
-    units = units_of(state, model)
+    units = units_of(state.latent, model)
     coef = join(state.outcome_coef, state.first_stage_coef)
     if model.centred:
         shift = coef @ units.centre - units.response_centre
@@ -103,23 +105,23 @@ def to_parameters(state: State, model: Model) -> Parameters:
     return Parameters(
         coef=coef * (units.spread[None] / units.response_spread[:, None]),
         included=join(state.outcome_included, state.first_stage_included),
-        covariance=Covariance.from_matrix(state.error_cov / jnp.outer(units.response_spread, units.response_spread)),
+        covariance=Covariance.from_matrix(
+            state.error_cov / jnp.outer(units.response_spread, units.response_spread)
+        ),
         endogeneity_factor=state.endogeneity_factor,
         g_factor=state.g_factor,
     )
 
 
-def to_state(parameters: Parameters, previous: State, model: Model) -> State:
-    """`previous` with the parameters written into it."""
-    units = units_of(previous, model)
+def to_state(parameters: Parameters, units: Units, model: Model, **extras: Any) -> State:
+    """The parameters in the data's units, with the fields that only some likelihoods have."""
     coef = parameters.coef * (units.response_spread[:, None] / units.spread[None])
     if model.centred:
         shift = coef @ units.centre - units.response_centre
         coef -= jnp.where(model.layout.is_intercept[None], shift[:, None], 0)
     outcome_coef, first_stage_coef = split(coef, model.layout)
     outcome_included, first_stage_included = split(parameters.included, model.layout)
-    return dataclasses.replace(
-        previous,
+    return State(
         outcome_coef=outcome_coef,
         outcome_included=outcome_included,
         first_stage_coef=first_stage_coef,
@@ -127,4 +129,5 @@ def to_state(parameters: Parameters, previous: State, model: Model) -> State:
         error_cov=parameters.covariance.matrix() * jnp.outer(units.response_spread, units.response_spread),
         endogeneity_factor=parameters.endogeneity_factor,
         g_factor=parameters.g_factor,
+        **extras,
     )

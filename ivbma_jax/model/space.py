@@ -4,9 +4,10 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .linalg import take
 from .matching import match
@@ -36,6 +37,11 @@ class Choices(eqx.Module):
     theories: Bool[Array, "*equations theories columns"] | None = None
     theory_weight: Float[Array, "*equations theories"] | None = None
 
+    @property
+    def single(self) -> Bool[Array, " columns"]:
+        """The free columns that move on their own."""
+        return self.free if self.groups is None else self.free & ~self.groups.any(0)
+
     def window(self, start: int, stop: int, extra: int = 0) -> "Choices":
         """The same over a run of the columns, followed by `extra` ones that are not free."""
 
@@ -45,7 +51,9 @@ class Choices(eqx.Module):
             inside = array[(..., *[slice(start, stop)] * axes)]
             return jnp.pad(inside, [(0, 0)] * (array.ndim - axes) + [(0, extra)] * axes)
 
-        per_column = {name: cut(getattr(self, name)) for name in ("free", "counted", "log_odds", "groups", "theories")}
+        per_column = {
+            name: cut(getattr(self, name)) for name in ("free", "counted", "log_odds", "groups", "theories")
+        }
         return dataclasses.replace(self, parents=cut(self.parents, 2), **per_column)
 
     def log_weight(self, included: Bool[Array, " columns"]) -> Float[Array, ""]:
@@ -95,7 +103,14 @@ class ModelSpace(eqx.Module):
     outcome_can_unidentify: bool = eqx.field(static=True)
     has_moves: bool = eqx.field(static=True)
 
-    def log_weight(self, included: Bool[Array, "equations columns"], identified: bool = False) -> Float[Array, ""]:
+    def of(self, equation: Int[Array, ""] | int, locked: Bool[Array, " columns"] | None = None) -> Choices:
+        """One equation's choices, with the `locked` columns no longer free."""
+        choices = jax.tree.map(lambda stacked: take(stacked, equation), self.choices)
+        return choices if locked is None else dataclasses.replace(choices, free=choices.free & ~locked)
+
+    def log_weight(
+        self, included: Bool[Array, "equations columns"], identified: bool = False
+    ) -> Float[Array, ""]:
         """The log prior of a model up to a constant, or -inf. `identified` vouches for that one rule."""
         outcome, first_stages = included[0], included[1:]
         instruments = first_stages & ~outcome[None]

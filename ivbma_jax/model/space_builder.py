@@ -41,7 +41,9 @@ def build_space(prior: Prior, layout: Layout, average: bool) -> ModelSpace:
     free = possible & ~forced
     counted = free & ~(free @ np.triu(together, 1))
     caps = np.array([_concrete(cap) for cap in layout.by_equation(prior.max_size, len(term), "max_size")])
-    anchor = _closure(forced | _seats(layout, free, forced, tied, together | parents), possible, together | parents, tied)
+    anchor = _closure(
+        forced | _seats(layout, free, forced, tied, together | parents), possible, together | parents, tied
+    )
     for equation in np.nonzero((anchor & counted).sum(1) > caps)[0]:
         raise InputError(f"max_size leaves no identified model for {layout.equations[equation]!r}. Raise it.")
 
@@ -75,15 +77,21 @@ def _candidates(prior: Prior, layout: Layout) -> Masks:
     names = layout.names
     instruments = layout.mask(names.instruments)
     doubted = prior.doubtful_instruments
-    doubtful = instruments & doubted if isinstance(doubted, bool) else layout.mask(doubted, "doubtful_instruments")
+    doubtful = (
+        instruments & doubted if isinstance(doubted, bool) else layout.mask(doubted, "doubtful_instruments")
+    )
     for column in np.nonzero(doubtful & ~instruments)[0]:
-        raise InputError(f"doubtful_instruments names {layout.columns[column]!r}, which is not an instrument.")
+        raise InputError(
+            f"doubtful_instruments names {layout.columns[column]!r}, which is not an instrument."
+        )
     return np.array([~instruments | doubtful, *[~layout.mask(names.endogenous)] * layout.endogenous])
 
 
 def _possible_and_forced(prior: Prior, layout: Layout) -> tuple[Masks, Masks]:
     possible = _candidates(prior, layout)
-    forced = possible & (layout.mask(prior.always, "always") | layout.is_intercept & (not prior.select_intercept))
+    forced = possible & (
+        layout.mask(prior.always, "always") | layout.is_intercept & (not prior.select_intercept)
+    )
     forced[0] &= ~layout.mask(layout.names.instruments)
     forced[0] |= layout.mask(layout.names.endogenous) & (not prior.select_endogenous)
     for equation, columns, probability in _variable_probabilities(prior, layout):
@@ -94,7 +102,9 @@ def _possible_and_forced(prior: Prior, layout: Layout) -> tuple[Masks, Masks]:
     return possible, forced
 
 
-def _variable_probabilities(prior: Prior, layout: Layout) -> list[tuple[int, Bool[np.ndarray, " columns"], Any]]:
+def _variable_probabilities(
+    prior: Prior, layout: Layout
+) -> list[tuple[int, Bool[np.ndarray, " columns"], Any]]:
     return [
         (equation, layout.mask([name], "variable_inclusion"), probability)
         for name, value in (prior.variable_inclusion or {}).items()
@@ -210,6 +220,8 @@ def _theories(
     xp = namespace(prior)
     theories = np.array([members[name] @ together for name in prior.theory_inclusion]) & free[:, None]
     stated = xp.stack(list(prior.theory_inclusion.values()))
-    log_none = xp.where(theories & counted[:, None], xp.log1p(-xp.where(counted, probability, 0))[:, None], 0).sum(2)
+    log_none = xp.where(
+        theories & counted[:, None], xp.log1p(-xp.where(counted, probability, 0))[:, None], 0
+    ).sum(2)
     log_none = xp.where(theories.any(2), log_none, -1.0)
     return theories, xp.log(stated / (1 - stated))[None] - xp.log(xp.expm1(-log_none))

@@ -22,7 +22,6 @@ class Mixture(eqx.Module):
     Attributes:
         means: about the mixture's own mean, which is part of the intercepts.
         centre: that mean, measured from the centre of the components' prior.
-        occupied: how many components had an observation in the last step.
     """
 
     log_weights: Float[Array, " components"]
@@ -30,7 +29,7 @@ class Mixture(eqx.Module):
     covs: Float[Array, "components equations equations"]
     centre: Float[Array, " equations"]
     concentration: Float[Array, ""]
-    occupied: Float[Array, ""]
+    endogeneity_factors: Float[Array, " components"]
 
 
 class State(eqx.Module):

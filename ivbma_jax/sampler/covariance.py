@@ -31,14 +31,21 @@ def update_covariance(noise: CovarianceNoise, parameters: Parameters, model: Mod
     errors, slab = model.columns.errors(parameters.coef), model.slab
     counts = jnp.full(len(errors), model.columns.count)
     if slab.gram is None:
-        drawn = draw_covariance(noise, errors @ errors.T, counts, parameters.endogeneity_factor, model.error_prior)
+        drawn = draw_covariance(
+            noise, errors @ errors.T, counts, parameters.endogeneity_factor, model.error_prior
+        )
         return parameters.replace(covariance=drawn[0], endogeneity_factor=drawn[1])
 
     # Under a g-prior the coefficients count as further observations of their equation's error.
     sizes = (parameters.included & slab.covered[None]).sum(1).astype(model.dtype)
     squares = ((parameters.coef @ slab.gram) * parameters.coef).sum(1) / slab.g
     covariance, factor = draw_covariance(
-        noise, errors @ errors.T, counts + sizes, parameters.endogeneity_factor, model.error_prior, squares / parameters.g_factor
+        noise,
+        errors @ errors.T,
+        counts + sizes,
+        parameters.endogeneity_factor,
+        model.error_prior,
+        squares / parameters.g_factor,
     )
     if model.layout.endogenous > 1:
         covariance = _correct_first_stages(noise.uniform[1], covariance, parameters.covariance, sizes[1:])
@@ -73,7 +80,9 @@ def draw_covariance(
     residual = total - explained @ explained
     exogenous = jnp.array(False)
     if prior.exogeneity_log_odds is not None:
-        evidence = jnp.log(diagonal(white) * jnp.sqrt(ridge)).sum() + (prior.df + counts[0]) / 2 * jnp.log(total / residual)
+        evidence = jnp.log(diagonal(white) * jnp.sqrt(ridge)).sum() + (prior.df + counts[0]) / 2 * jnp.log(
+            total / residual
+        )
         exogenous = prior.exogeneity_log_odds - evidence > logistic(noise.uniform[0])
     variance = jnp.where(exogenous, total, residual) / chi_squares[0]
     endogeneity = jnp.where(exogenous, 0, (explained + jnp.sqrt(variance) * noise.normal[1:, 0]) @ white)
@@ -103,7 +112,10 @@ def _correct_first_stages(
 
 
 def _update_g(
-    noise: CovarianceNoise, factor: Float[Array, " equations"], squares: Float[Array, " equations"], sizes: Array
+    noise: CovarianceNoise,
+    factor: Float[Array, " equations"],
+    squares: Float[Array, " equations"],
+    sizes: Array,
 ) -> Float[Array, " equations"]:
     """A random walk on log(g / n), whose prior density is proportional to (1 + g / n)^(-3/2)."""
 
@@ -111,4 +123,6 @@ def _update_g(
         return (1 - sizes / 2) * jnp.log(factor) - squares / (2 * factor) - 1.5 * jnp.log1p(factor)
 
     proposed = factor * jnp.exp(noise.normal[0] * 2.4 * jnp.sqrt(2 / (sizes + 0.5)))
-    return jnp.where(jnp.log(noise.uniform[2:]) < log_density(proposed) - log_density(factor), proposed, factor)
+    return jnp.where(
+        jnp.log(noise.uniform[2:]) < log_density(proposed) - log_density(factor), proposed, factor
+    )

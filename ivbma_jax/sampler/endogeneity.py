@@ -37,7 +37,9 @@ def update_outcome_and_endogeneity(
     )
     exogenous = False if prior.exogeneity_log_odds is None else covariance.exogenous
     included = jnp.append(parameters.included[0, :size], ~jnp.full(r, exogenous))
-    table, probabilities = select(noise, regression, included, outcome_rules(parameters.included, model, r), model)
+    table, probabilities = select(
+        noise, regression, included, outcome_rules(parameters.included, model, r), model
+    )
     if prior.exogeneity_log_odds is not None:
         log_ratio = jnp.where(exogenous, -prior.exogeneity_log_odds, prior.exogeneity_log_odds)
         table, _ = gibbs_flip(logistic(uniform), table, positions(size + r) >= size, log_ratio)

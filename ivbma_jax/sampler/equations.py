@@ -1,9 +1,7 @@
 """One update serves every equation: given the others, each is a Gaussian regression."""
 
-import dataclasses
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -12,7 +10,6 @@ from ..model.linalg import positions, put, take
 from ..model.matching import match
 from ..model.model import Model
 from ..model.parameters import Parameters
-from ..model.space import Choices
 from .moves import Mask, MoveNoise, Probabilities, Rules, explore, propose_one
 from .table import Regression, Table
 
@@ -74,7 +71,7 @@ def select(
     noise: MoveNoise, regression: Regression, included: Mask, rules: Rules, model: Model
 ) -> tuple[Table, Probabilities]:
     """Build an equation's table and make the kernel's model moves on it."""
-    table = Table.build(regression, included, noise.coef)
+    table = Table.empty(regression, noise.coef).move_to(included)
     if not model.space.has_moves:
         return table, included.astype(model.dtype)
     return (explore if model.kernel == "scan" else propose_one)(noise, table, rules)
@@ -84,7 +81,9 @@ def with_outcome(parameters: Parameters, coef: Float[Array, " terms"], included:
     def replaced(whole: Array, row: Array) -> Array:
         return jnp.vstack([jnp.pad(row, (0, whole.shape[1] - len(row)))[None], whole[1:]])
 
-    return parameters.replace(coef=replaced(parameters.coef, coef), included=replaced(parameters.included, included))
+    return parameters.replace(
+        coef=replaced(parameters.coef, coef), included=replaced(parameters.included, included)
+    )
 
 
 def slab_precision(
@@ -102,7 +101,7 @@ def slab_precision(
 def outcome_rules(included: Bool[Array, "equations columns"], model: Model, extra: int = 0) -> Rules:
     """The prior on L given the M_j, for a table with `extra` further columns."""
     size = len(model.layout.outcome_terms)
-    choices = _choices(0, included[1:].any(0) & model.space.tied, model).window(0, size, extra)
+    choices = model.space.of(0, locked=included[1:].any(0) & model.space.tied).window(0, size, extra)
 
     def guard(mask: Mask) -> tuple[Array, Mask]:
         if not model.space.outcome_can_unidentify:
@@ -113,10 +112,12 @@ def outcome_rules(included: Bool[Array, "equations columns"], model: Model, extr
     return Rules(choices, guard)
 
 
-def first_stage_rules(equation: Int[Array, ""], included: Bool[Array, "equations columns"], model: Model) -> Rules:
+def first_stage_rules(
+    equation: Int[Array, ""], included: Bool[Array, "equations columns"], model: Model
+) -> Rules:
     """The prior on M_j given L and the other first stages, which leave it a fixed set of instruments."""
     r = model.layout.endogenous
-    choices = _choices(equation, model.space.tied & ~included[0], model).window(r, included.shape[1])
+    choices = model.space.of(equation, locked=model.space.tied & ~included[0]).window(r, included.shape[1])
     others = jnp.where((positions(r - 1) + 1 < equation)[:, None], included[1:-1, r:], included[2:, r:])
     usable = ~included[0, r:] & ~match(others & ~included[:1, r:])[1]
 
@@ -125,8 +126,3 @@ def first_stage_rules(equation: Int[Array, ""], included: Bool[Array, "equations
         return held > 0, (held - (mask & usable) + (~mask & usable)) == 0
 
     return Rules(choices, guard)
-
-
-def _choices(equation: Int[Array, ""] | int, locked: Bool[Array, " columns"], model: Model) -> Choices:
-    choices = jax.tree.map(lambda stacked: take(stacked, equation), model.space.choices)
-    return dataclasses.replace(choices, free=choices.free & ~locked)

@@ -4,14 +4,22 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..model.model import Model
 from ..model.parameters import Parameters
+from ..model.state import State
 from .covariance import CovarianceNoise, update_covariance
 from .endogeneity import update_outcome_and_endogeneity
 from .equations import gaussian_conditional, update_first_stages, update_outcome
 from .moves import MoveNoise
 from .noise import Uniform, draw
+from .pairs import PairNoise, update_pair
 
 # The new parameters, and the conditional inclusion probabilities of the outcome and the first stages.
 Transition = tuple[Parameters, Float[Array, " outcome_terms"], Float[Array, "endogenous first_stage_terms"]]
+Update = tuple[State, Float[Array, " outcome_terms"], Float[Array, "endogenous first_stage_terms"]]
+
+
+def gaussian_kernel(key: PRNGKeyArray, parameters: Parameters, model: Model) -> Transition:
+    """One iteration of the model's kernel, in working units."""
+    return (scan if model.kernel == "scan" else mc3)(key, parameters, model)
 
 
 def mc3(key: PRNGKeyArray, parameters: Parameters, model: Model) -> Transition:
@@ -30,13 +38,18 @@ def mc3(key: PRNGKeyArray, parameters: Parameters, model: Model) -> Transition:
 def scan(key: PRNGKeyArray, parameters: Parameters, model: Model) -> Transition:
     """The default: the same posterior, explored by larger blocks."""
     r = model.layout.endogenous
-    requests = (*equation_noise(model, extra=r), CovarianceNoise.request(r + 1), Uniform())
-    outcome_noise, first_stage_noise, covariance_noise, uniform = draw(key, requests, model.dtype)
+    requests = (
+        *equation_noise(model, extra=r),
+        CovarianceNoise.request(r + 1),
+        Uniform(),
+        PairNoise.request(model),
+    )
+    outcome_noise, first_stage_noise, covariance_noise, uniform, pair_noise = draw(key, requests, model.dtype)
     parameters = update_covariance(covariance_noise, parameters, model)
     parameters, outcome = update_outcome_and_endogeneity(outcome_noise, uniform, parameters, model)
     conditional = gaussian_conditional(parameters.covariance.precision(), model)
     parameters, first_stages = update_first_stages(first_stage_noise, parameters, conditional, model)
-    return parameters, outcome, first_stages
+    return update_pair(pair_noise, parameters, model), outcome, first_stages
 
 
 def equation_noise(model: Model, extra: int = 0) -> tuple[MoveNoise, MoveNoise]:

@@ -29,23 +29,19 @@ class Rules(NamedTuple):
     choices: Choices
     guard: Callable[[Mask], tuple[Bool[Array, ""], Mask]]
 
-    @property
-    def single(self) -> Mask:
-        """The free columns that move on their own."""
-        free, groups = self.choices.free, self.choices.groups
-        return free if groups is None else free & ~groups.any(0)
-
     def log_odds(self, table: Table) -> Float[Array, " terms"]:
         """Each column's posterior log odds of inclusion given the rest; infinite if it cannot flip."""
         odds = table.log_bayes_factors() + self.choices.flip_log_odds(table.included)
-        can_flip = self.single & ~self.guard(table.included)[1]
+        can_flip = self.choices.single & ~self.guard(table.included)[1]
         return jnp.where(can_flip, odds, jnp.where(table.included, jnp.inf, -jnp.inf).astype(odds.dtype))
 
     def log_ratio(self, included: Mask, members: Mask) -> Float[Array, ""]:
         """The change in log prior when all the members flip."""
         flipped = included ^ members
         allowed = self.guard(flipped)[0] & (self.choices.free | ~members).all() & members.any()
-        return jnp.where(allowed, self.choices.log_weight(flipped) - self.choices.log_weight(included), -jnp.inf)
+        return jnp.where(
+            allowed, self.choices.log_weight(flipped) - self.choices.log_weight(included), -jnp.inf
+        )
 
 
 class MoveNoise(NamedTuple):
@@ -113,13 +109,19 @@ def _flip_all(table: Table, members: Mask) -> tuple[Table, Float[Array, ""]]:
     return lax.while_loop(unfinished, flip, (table, jnp.zeros_like(table.border[0]), first(members)))[:2]
 
 
-def _scan(thresholds: Float[Array, " terms"], table: Table, rules: Rules) -> tuple[Table, Float[Array, " terms"]]:
+def _scan(
+    thresholds: Float[Array, " terms"], table: Table, rules: Rules
+) -> tuple[Table, Float[Array, " terms"]]:
     """Gibbs over the single columns in order, jumping straight to the next one that changes."""
     size = len(thresholds)
 
     def look_ahead(table: Table, after: Array) -> tuple[Table, Array, Array]:
         odds = rules.log_odds(table)
-        return table, odds, first(((odds > thresholds) != table.included) & rules.single & (positions(size) > after))
+        return (
+            table,
+            odds,
+            first(((odds > thresholds) != table.included) & rules.choices.single & (positions(size) > after)),
+        )
 
     def flip(carry: tuple[Table, Array, Array]) -> tuple[Table, Array, Array]:
         return look_ahead(carry[0].flip(carry[2]), carry[2])
@@ -129,7 +131,7 @@ def _scan(thresholds: Float[Array, " terms"], table: Table, rules: Rules) -> tup
 
 def _swap(noise: MoveNoise, table: Table, rules: Rules) -> Table:
     """Drop a random included column and refill its place by Gibbs. This crosses between stand-ins."""
-    eligible, parents = rules.single, rules.choices.parents
+    eligible, parents = rules.choices.single, rules.choices.parents
     if parents is not None:
         eligible &= ~parents.any(0) & ~parents.any(1)
     occupied = eligible & table.included
@@ -137,7 +139,9 @@ def _swap(noise: MoveNoise, table: Table, rules: Rules) -> Table:
     def half_swap(carry: tuple[Table, Array, Array]) -> tuple[Table, Array, Array]:
         table, column, done = carry
         table = table.flip(column)
-        weights = jnp.where(eligible & ~table.included, rules.log_odds(table) + gumbel(noise.entering), -jnp.inf)
+        weights = jnp.where(
+            eligible & ~table.included, rules.log_odds(table) + gumbel(noise.entering), -jnp.inf
+        )
         return table, jnp.where(weights.max() > -jnp.inf, _largest(weights), column), done + 1
 
     start = (table, _largest(jnp.where(occupied, noise.leaving, -1)), jnp.where(occupied.any(), 0, 2))

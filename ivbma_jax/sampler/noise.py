@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 _GAMMA_TRIES = 4
+_FAR = 8.0  # standard deviations
 
 
 class Uniform:
@@ -33,7 +35,9 @@ def draw(key: PRNGKeyArray, requests: PyTree[Uniform], dtype: Any) -> PyTree[Arr
     sizes = [math.prod(leaf.shape) for leaf in leaves]
     pieces = lax.split(jax.random.bits(key, (sum(sizes),), jnp.uint32), sizes)
     variates = [
-        (_normal(bits) if isinstance(leaf, Normal) else _uniform(bits, dtype)).astype(dtype).reshape(leaf.shape)
+        (_normal(bits) if isinstance(leaf, Normal) else _uniform(bits, dtype))
+        .astype(dtype)
+        .reshape(leaf.shape)
         for leaf, bits in zip(leaves, pieces, strict=True)
     ]
     return jax.tree.unflatten(structure, variates)
@@ -70,23 +74,61 @@ class GammaNoise(NamedTuple):
 
     @classmethod
     def request(cls, *shape: int) -> "GammaNoise":
-        return cls(Normal(_GAMMA_TRIES, *shape), Uniform(_GAMMA_TRIES, *shape))
+        return cls(Normal(*shape, _GAMMA_TRIES), Uniform(*shape, _GAMMA_TRIES))
 
 
 def gamma(noise: GammaNoise, shape: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Gamma(shape, 1) for shape >= 1/2, by Marsaglia and Tsang's method with its tries made side by side.
+    """Gamma(shape, 1) variates."""
+    value, log_factor = gamma_parts(noise, shape)
+    return value * jnp.exp(log_factor)
 
-    All four fail with probability under 1e-5 at shape 1, and under 1e-11 from shape 30. The mean is used then.
+
+def gamma_parts(
+    noise: GammaNoise, shape: Float[Array, "*shape"]
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """A Gamma variate as value × exp(log factor), which does not underflow at a small shape.
+
+    This is Marsaglia and Tsang's method with its tries made side by side. All four fail with probability
+    under 1e-5 at shape 1 and under 1e-11 from shape 30; the mean is used then.
     """
     boosted = shape < 1
-    d = (shape + boosted - 1 / 3)[None]
-    step = noise.normal * lax.rsqrt(9 * d)
-    cube = (1 + step) ** 3
-    slack = noise.normal**2 / 2 + d * (3 * jnp.log1p(step) - step * (3 + step * (3 + step))) - quick_log(noise.uniform)
-    result, spare = shape + boosted, jnp.ones_like(shape)
+    d = (jnp.where(boosted, shape + 1, shape) - 1 / 3)[..., None]
+    step = jnp.maximum(noise.normal * lax.rsqrt(9 * d), -1)
+    slack = (
+        noise.normal**2 / 2
+        + d * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
+        - quick_log(noise.uniform)
+    )
+    value, spare = d[..., 0] + 1 / 3, jnp.ones_like(shape)
     for index in range(_GAMMA_TRIES):
-        accepted = slack[index] > 0
-        result = jnp.where(accepted, d[0] * cube[index], result)
-        spare = jnp.where(accepted, slack[index], spare)
-    # Given acceptance, the slack is exponential and independent of the draw.
-    return result * jnp.where(boosted, jnp.exp(-spare / shape), 1)
+        accepted = slack[..., index] > 0
+        value = jnp.where(accepted, d[..., 0] * (1 + step[..., index]) ** 3, value)
+        spare = jnp.where(accepted, slack[..., index], spare)
+    # Given acceptance, the slack is exponential and independent of the value.
+    return value, jnp.where(boosted, -spare / shape, 0)
+
+
+def categorical(
+    uniform: Float[Array, "*batch"], log_weights: Float[Array, "options *batch"]
+) -> Int[Array, "*batch"]:
+    """An index along the first axis, drawn in proportion to the weights."""
+    weights = jnp.exp(log_weights - log_weights.max(0, keepdims=True))
+    cumulative = jnp.tri(len(weights), dtype=weights.dtype) @ weights
+    return (cumulative[:-1] < (uniform * cumulative[-1])[None]).sum(0, dtype=jnp.int32)
+
+
+def normal_excess(uniform: Float[Array, "*shape"], bound: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """How far a standard normal lies above a bound, given that it does. Accurate however far out the bound is."""
+    near = jnp.minimum(bound, _FAR)
+    by_inversion = -ndtri(uniform * ndtr(-near)) - near
+
+    # Far out, P(Z > z) = density(z) / hazard(z), and the inversion becomes a quickly converging fixed point.
+    def hazard(z: Array) -> Array:
+        return z + 1 / (z + 2 / (z + 3 / (z + 4 / z)))
+
+    far = jnp.maximum(bound, _FAR)
+    exponential, excess = -jnp.log(uniform), jnp.zeros_like(bound)
+    for _ in range(3):
+        gap = 2 * (exponential - jnp.log(hazard(far + excess) / hazard(far)))
+        excess = gap / (jnp.sqrt(far**2 + gap) + far)
+    return jnp.maximum(jnp.where(bound > _FAR, excess, by_inversion), 0)

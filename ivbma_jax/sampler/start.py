@@ -15,7 +15,12 @@ _MOST_COLUMNS = 50
 
 def starting_parameters(key: PRNGKeyArray, model: Model) -> Parameters:
     equations, columns = model.space.forced.shape
-    requests = (Uniform(equations, 1), Uniform(equations, columns), Normal(equations, columns), Normal(equations))
+    requests = (
+        Uniform(equations, 1),
+        Uniform(equations, columns),
+        Normal(equations, columns),
+        Normal(equations),
+    )
     density, uniform, normal, spread = draw(key, requests, model.dtype)
     included = _random_model(density, uniform, model) if model.space.has_moves else model.space.forced
     precision = jnp.exp(spread) / model.units.residual**2
@@ -35,8 +40,12 @@ def _random_model(
     space, choices = model.space, model.space.choices
     room = jnp.minimum(_MOST_COLUMNS, model.columns.count / 2 + 1)
     if choices.size_weight is not None:
-        room = jnp.minimum(room, (choices.size_weight > -jnp.inf).sum(1, keepdims=True).astype(model.dtype) / 2)
-    rate = density * jnp.minimum(1, room / jnp.maximum(choices.counted.sum(1, keepdims=True), 1).astype(model.dtype))
+        room = jnp.minimum(
+            room, (choices.size_weight > -jnp.inf).sum(1, keepdims=True).astype(model.dtype) / 2
+        )
+    rate = density * jnp.minimum(
+        1, room / jnp.maximum(choices.counted.sum(1, keepdims=True), 1).astype(model.dtype)
+    )
     added = choices.counted & (uniform < rate)
     if choices.groups is not None:
         added |= (choices.groups & (choices.groups & added[:, None]).any(2, keepdims=True)).any(1)

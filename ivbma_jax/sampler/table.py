@@ -75,6 +75,12 @@ class Swept(eqx.Module):
         # A CPU gains by skipping the unused capacity; an accelerator gains by launching one kernel.
         return lax.platform_dependent(cpu=one_by_one, default=all_at_once)
 
+    def entries(self, rows: slice, columns: slice) -> Float[Array, " pairs"]:
+        """The swept matrix at (rows[i], columns[i]), for two runs that do not overlap."""
+        original = diagonal(self.matrix[rows, columns]) * self.scale[rows] * self.scale[columns]
+        strengths = jnp.where(positions(len(self.strengths)) < self.count, self.strengths, 0)
+        return original - strengths @ (self.updates[:, rows] * self.updates[:, columns])
+
     def sweep(self, column: Int[Array, ""]) -> tuple["Swept", Float[Array, " terms"]]:
         """Sweep a column in, or back out. Also returns the update's vector."""
         here = positions(len(self.pivots)) == column
@@ -84,7 +90,14 @@ class Swept(eqx.Module):
         updates = put(self.updates, self.count, update)
         update = take(updates, self.count)
         pivots = jnp.where(here, -strength, self.pivots - update * update * strength)
-        return Swept(self.matrix, self.scale, pivots, updates, put(self.strengths, self.count, strength), self.count + 1), update
+        return Swept(
+            self.matrix,
+            self.scale,
+            pivots,
+            updates,
+            put(self.strengths, self.count, strength),
+            self.count + 1,
+        ), update
 
     def log_precisions(self) -> Float[Array, " terms"]:
         """Each column's log precision given the other swept ones, less that given none."""
@@ -110,7 +123,8 @@ class Table(eqx.Module):
     noise: Float[Array, " terms"]
 
     @classmethod
-    def build(cls, regression: Regression, included: Bool[Array, " terms"], normal: Float[Array, " terms"]) -> "Table":
+    def empty(cls, regression: Regression, normal: Float[Array, " terms"]) -> "Table":
+        """The table of the model with no columns."""
         precision, linear, prior_squares, slab = regression
         if slab is not None:
             precision, prior_squares = precision + slab, prior_squares + diagonal(slab)
@@ -119,13 +133,18 @@ class Table(eqx.Module):
         posterior = Swept.start(precision, jnp.where(squares > 0, squares, 1))
         prior = None if slab is None else Swept.start(slab, prior_squares)
         baseline = jnp.log(prior_squares * posterior.scale**2)
-        empty = cls(posterior, prior, baseline, jnp.zeros_like(included), linear * posterior.scale, normal)
+        return cls(posterior, prior, baseline, jnp.zeros(len(linear), bool), linear * posterior.scale, normal)
 
-        def add(carry: tuple[Table, Array]) -> tuple[Table, Array]:
+    def move_to(self, included: Bool[Array, " terms"]) -> "Table":
+        """The table of another model."""
+
+        def flip(carry: tuple[Table, Array]) -> tuple[Table, Array]:
             table = carry[0].flip(carry[1])
-            return table, first(included & ~table.included)
+            return table, first(included != table.included)
 
-        return lax.while_loop(lambda carry: carry[1] < len(included), add, (empty, first(included)))[0]
+        return lax.while_loop(
+            lambda carry: carry[1] < len(included), flip, (self, first(included != self.included))
+        )[0]
 
     def flip(self, column: Int[Array, ""]) -> "Table":
         """The table of the model with one column added or dropped."""
@@ -153,6 +172,18 @@ class Table(eqx.Module):
             twice += self.prior.log_precisions()
             independent &= self.prior.pivots > collinear_below(pivots.dtype)
         return jnp.where(self.included | independent, twice / 2, -jnp.inf)
+
+    def interactions(self, these: slice, those: slice) -> Float[Array, " pairs"]:
+        """The log Bayes factor for flipping these[i] and those[i] together, less that of each alone.
+
+        The prior must treat the two as independent.
+        """
+        pivots, cross = self.posterior.pivots, self.posterior.entries(these, those)
+        pivot = pivots[those] - cross**2 / pivots[these]
+        border = self.border[those] - cross * self.border[these] / pivots[these]
+        return (
+            border**2 / pivot - self.border[those] ** 2 / pivots[those] - quick_log(pivot / pivots[those])
+        ) / 2
 
     def keep_if(self, accepted: Bool[Array, ""], earlier: "Table") -> "Table":
         """This table, or else the one that it was flipped from. The stored updates serve either."""

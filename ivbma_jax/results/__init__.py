@@ -1,0 +1,1 @@
+"""From draws to an analysis: summaries, diagnostics, prediction, plots, export and storage."""

@@ -1,0 +1,1 @@
+"""Running chains: chunks, devices and progress."""

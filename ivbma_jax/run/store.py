@@ -1,0 +1,47 @@
+"""Room for the draws that are kept."""
+
+import numpy as np
+import psutil
+
+from ..errors import InputError
+from .chains import Chains
+from .loop import Record
+
+
+class Store:
+    """A `Sink` that keeps every draw, in arrays indexed by (chain, draw, ...)."""
+
+    def __init__(self, chains: Chains, earlier: Record | None = None) -> None:
+        self._chains = chains
+        self._arrays = earlier or {
+            name: np.empty((chains.count, 0, *shape.shape), shape.dtype)
+            for name, shape in chains.shapes.items()
+        }
+
+    def most_draws(self) -> int:
+        """How many draws per chain fit in memory, leaving as much again for summaries and export."""
+        return psutil.virtual_memory().available // 2 // (self._chains.count * self._chains.draw_bytes)
+
+    def reserve(self, draws: int) -> None:
+        chains = self._chains
+        if draws <= self._arrays["flips"].shape[1]:
+            return
+        if draws > (most := self.most_draws()):
+            raise InputError(
+                f"{chains.count:,} chains of {draws:,} draws need {draws * chains.count * chains.draw_bytes / 1e9:,.1f} GB, "
+                f"and memory has room for {most:,} draws. Lower draws or chains; thin= runs longer without keeping more."
+            )
+        grown = {
+            name: np.empty((chains.count, draws, *old.shape[2:]), old.dtype)
+            for name, old in self._arrays.items()
+        }
+        for name, old in self.kept().items():
+            grown[name][:, : old.shape[1]] = old
+        self._arrays = grown
+
+    def __call__(self, chain: int, first: int, records: Record) -> None:
+        for name, values in records.items():
+            self._arrays[name][chain, first : first + len(values)] = values
+
+    def kept(self) -> Record:
+        return {name: array[:, : self._chains.draws] for name, array in self._arrays.items()}

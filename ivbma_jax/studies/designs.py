@@ -1,0 +1,112 @@
+"""Simulation designs: functions from a key to data and the true coefficients."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from ..model.prior import Prior
+
+
+class Replicate(NamedTuple):
+    """One simulated data set, as for `fit_arrays`, and its true coefficients.
+
+    Attributes:
+        truth: by equation and then by variable, as in {"Y": {"X": 1.5, "W1": 2.0}, "X": {"Z1": 0.4}}.
+            A coefficient that is not listed is zero. An equation that is not listed is not scored.
+    """
+
+    y: Float[ArrayLike, " rows"]
+    X: Float[ArrayLike, "rows ..."]
+    Z: Float[ArrayLike, "rows ..."]
+    W: Float[ArrayLike, "rows ..."] | None
+    truth: Mapping[str, Mapping[str, ArrayLike]]
+
+
+@dataclass(frozen=True)
+class Design:
+    """How to simulate a replicate, and the model to fit to it.
+
+    Attributes:
+        simulate: a JAX function from a key to a `Replicate`.
+        options: further options of `fit`, such as `families` or `errors`.
+    """
+
+    simulate: Callable[[PRNGKeyArray], Replicate]
+    prior: str | Prior = field(default="default", kw_only=True)
+    intercept: bool = field(default=True, kw_only=True)
+    options: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+
+
+def _linear(
+    key: PRNGKeyArray,
+    *,
+    rows: int,
+    instruments: int,
+    controls: int,
+    correlation: float,
+    outcome: Mapping[str, float],
+    first_stage: Mapping[str, float],
+) -> Replicate:
+    """Independent standard normal regressors, and normal errors with unit variances."""
+    names = [f"Z{index + 1}" for index in range(instruments)] + [f"W{index + 1}" for index in range(controls)]
+    normal = jax.random.normal(key, (rows, len(names) + 2))
+    regressors, eta = normal[:, :-2], normal[:, -2]
+    epsilon = correlation * eta + (1 - correlation**2) ** 0.5 * normal[:, -1]
+
+    def mean(coef: Mapping[str, float]) -> Array:
+        return coef.get("Intercept", 0) + regressors @ jnp.asarray(
+            np.array([coef.get(name, 0.0) for name in names])
+        )
+
+    x = mean(first_stage) + eta
+    y = outcome["X"] * x + mean(outcome) + epsilon
+    return Replicate(
+        y, x, regressors[:, :instruments], regressors[:, instruments:], {"Y": outcome, "X": first_stage}
+    )
+
+
+def _each(letter: str, count: int, value: float) -> dict[str, float]:
+    return {f"{letter}{index + 1}": value for index in range(count)}
+
+
+def _study(
+    outcome: dict[str, float], first_stage: dict[str, float], **sizes: Any
+) -> Callable[[PRNGKeyArray], Replicate]:
+    """The designs after Steiner and Steel share 500 rows, intercepts of 1 and an effect of 0.1."""
+    outcome, first_stage = {"X": 0.1, "Intercept": 1.0} | outcome, {"Intercept": 1.0} | first_stage
+    return functools.partial(
+        _linear, rows=500, outcome=outcome, first_stage=first_stage, **{"correlation": 0.5} | sizes
+    )
+
+
+_PAPER = functools.partial(
+    _linear,
+    rows=120,
+    instruments=10,
+    controls=15,
+    correlation=0.4,
+    outcome={"X": 1.5, "W1": 2.0, "W4": 1.4, "W8": 2.7, "W9": 1.25, "W13": 3.3},
+    first_stage={"Z3": 4.1, "Z7": 1.2, "Z8": 3.0, "Z10": 0.9, "W2": 2.5, "W9": 1.7, "W13": 0.8},
+)
+_WEAK = {f"Z{index}": 3 / 8 * (1 - index / 11) ** 4 for index in range(1, 11)}
+
+DESIGNS = {
+    "paper": Design(_PAPER, prior="paper", intercept=False),
+    "weak": Design(_study(_each("W", 5, 1.0), _WEAK | _each("W", 5, 0.1), instruments=20, controls=10)),
+    **{
+        f"invalid{invalid}": Design(
+            _study(_each("Z", invalid, 1.0), _each("Z", 10, 5 / 32), instruments=10, controls=0),
+            prior=Prior(doubtful_instruments=True),
+        )
+        for invalid in (3, 6)
+    },
+    "endogenous": Design(
+        _study({"W1": 1.0}, _each("Z", 2, 0.14) | {"W1": 0.5}, instruments=2, controls=2, correlation=0.95)
+    ),
+}

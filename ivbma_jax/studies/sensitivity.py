@@ -1,0 +1,95 @@
+"""One model refitted under several priors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..api import warn_about
+from ..data.formula import from_formula
+from ..errors import InputError
+from ..model.prior import Prior, as_prior
+from ..results.display import formatted
+from ..results.fit import Fit
+from ..results.sampling import DRAWS, sample_many
+from ..run.settings import Settings
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class Sensitivity:
+    """The results of `sensitivity`: a `Fit` for each prior's label."""
+
+    fits: dict[str, Fit]
+
+    def summary(self) -> pd.DataFrame:
+        """Every fit's summary, indexed by (prior, equation, variable)."""
+        return pd.concat({label: fit.summary() for label, fit in self.fits.items()}, names=["prior"])
+
+    def effects(self) -> pd.DataFrame:
+        """The endogenous variables' effects, indexed by (variable, prior)."""
+        names = next(iter(self.fits.values())).layout.names
+        outcome = self.summary().xs(names.outcome, level="equation")[["mean", "sd", "q2.5", "q97.5", "pip"]]
+        return pd.concat(
+            {name: outcome.xs(name, level="variable") for name in names.endogenous}, names=["variable"]
+        )
+
+    def inclusion(self) -> pd.DataFrame:
+        """Inclusion probabilities with a column for each prior, and their `range`, the widest first."""
+        table = pd.DataFrame({label: fit.summary()["pip"] for label, fit in self.fits.items()}).fillna(0)
+        return table.assign(range=table.max(axis=1) - table.min(axis=1)).sort_values(
+            "range", ascending=False, kind="stable"
+        )
+
+    def plot(self, *, most: int = 20) -> "Figure":
+        """The effects' intervals under each prior, and the `most` inclusion probabilities that move furthest."""
+        from .sensitivity_plot import plot_sensitivity
+
+        return plot_sensitivity(self.effects(), self.inclusion().head(most).iloc[:, : len(self.fits)])
+
+    def __repr__(self) -> str:
+        moved = self.inclusion().head(10).to_string(float_format="{:.2f}".format)
+        return f"Effects\n{formatted(self.effects()).to_string()}\n\nInclusion probabilities that move most\n{moved}"
+
+
+def sensitivity(
+    formula: str,
+    data: Any,
+    priors: Mapping[str, str | Prior] | Sequence[str | Prior] | None = None,
+    *,
+    absorb: str | Sequence[str] = (),
+    weights: str | None = None,
+    context: Mapping[str, Any] | None = None,
+    draws: int = DRAWS,
+    progress: bool = True,
+    **options: Any,
+) -> Sensitivity:
+    """`fit` under each of several priors. Those that differ only in numbers share one compiled run.
+
+    Args:
+        priors: a list, or a mapping from labels. By default: the default prior, its slab halved and doubled,
+            and inclusion probabilities of 0.25 and 0.75.
+    """
+    if priors is None:
+        changes = ({}, {"slab_scale": 0.5}, {"slab_scale": 2.0}, {"inclusion": 0.25}, {"inclusion": 0.75})
+        priors = [Prior().replace(**change) for change in changes]
+    if (
+        isinstance(priors, str)
+        or not isinstance(priors, Mapping | Sequence)
+        or not priors
+        or "prior" in options
+    ):
+        raise InputError("Give the priors to compare as priors=[...], or as a mapping from labels to priors.")
+    if not isinstance(priors, Mapping):
+        priors = {as_prior(prior).describe(): prior for prior in priors}
+    dataset = from_formula(formula, data, absorb=absorb, weights=weights, context=context)
+    problems = [(dataset, Settings.parse(prior=prior, **options)) for prior in priors.values()]
+    posteriors = sample_many(problems, draws, progress=progress)
+    fits = {
+        str(label): Fit.of(posterior, warn=False) for label, posterior in zip(priors, posteriors, strict=True)
+    }
+    warn_about({f"prior {label!r}": fit for label, fit in fits.items()})
+    return Sensitivity(fits)

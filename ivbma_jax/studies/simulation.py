@@ -1,0 +1,206 @@
+"""A Monte Carlo study of IVBMA and IV in one call."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from ..data.arrays import from_arrays
+from ..data.dataset import Dataset
+from ..errors import ConvergenceWarning, InputError, nearest
+from ..model.layout import Layout
+from ..model.prior import Prior
+from ..results.classical import two_stage_least_squares
+from ..results.posterior import terms
+from ..run.progress import with_progress
+from ..run.settings import Settings, whole_number
+from .designs import DESIGNS, Design, Replicate
+from .tally import Scores, Tally
+
+_METHODS = {"ivbma": True, "iv": False}  # each one's `average`
+_SIMULATED_AT_ONCE = 50
+# A study averages over replicates, so each one needs less than a fit does.
+_LEAST_ESS, _MOST_R_HAT = 100, 1.05
+
+
+@dataclass(frozen=True, repr=False)
+class Study:
+    """The results of `simulation_study`.
+
+    Attributes:
+        replicates: a row for each (method, replicate, equation, variable), with the true value, the posterior
+            `mean` and `sd`, `pip`, whether the 95% interval `covered` the truth, `ess` and `r_hat`. The methods
+            are "ivbma", "iv" and, for the effects alone, "2sls".
+    """
+
+    replicates: pd.DataFrame
+    endogenous: tuple[str, ...]
+    prior: Prior
+
+    def summary(self) -> pd.DataFrame:
+        """The paper's two tables, indexed by (equation, variable), with mean squared errors and coverage.
+
+        `iv` and `ivbma` are medians over replicates of the posterior mean. `pip_lower` and `pip_upper` are the
+        2.5% and 97.5% quantiles of the inclusion probability.
+        """
+        grouped = {
+            method: self._scored().loc[method].groupby(["equation", "variable"], sort=False)
+            for method in _METHODS
+        }
+        columns = {
+            "true": grouped["ivbma"]["true"].median(),
+            **{method: grouped[method]["mean"].median() for method in ("iv", "ivbma")},
+        }
+        for name, level in (("median", 0.5), ("lower", 0.025), ("upper", 0.975)):
+            columns[f"pip_{name}"] = grouped["ivbma"]["pip"].quantile(level)
+        for name, source in (("mse", "squared_error"), ("coverage", "covered")):
+            columns |= {f"{method}_{name}": grouped[method][source].mean() for method in ("iv", "ivbma")}
+        return pd.DataFrame(columns)
+
+    def effects(self) -> pd.DataFrame:
+        """How well each method estimates each endogenous variable's effect."""
+        scored = self._scored().xs("Y", level="equation")
+        grouped = scored[scored.index.isin(self.endogenous, level="variable")].groupby(
+            ["variable", "method"], sort=False
+        )
+        return grouped.agg(
+            median_bias=("error", "median"),
+            median_absolute_error=("error", lambda error: error.abs().median()),
+            mse=("squared_error", "mean"),
+            coverage=("covered", "mean"),
+            median_sd=("sd", "median"),
+            median_ess=("ess", "median"),
+        )
+
+    def _scored(self) -> pd.DataFrame:
+        error = self.replicates["mean"] - self.replicates["true"]
+        return self.replicates.assign(
+            error=error,
+            squared_error=error**2,
+            covered=self.replicates["covered"].where(error.notna()).astype(float),
+        )
+
+    def __repr__(self) -> str:
+        count = self.replicates.index.get_level_values("replicate").nunique()
+        effects, summary = (
+            table.to_string(float_format="{:.4g}".format, na_rep="")
+            for table in (self.effects(), self.summary().round(3))
+        )
+        return f"{count} replicates. Prior: {self.prior.describe()}.\n\n{effects}\n\n{summary}"
+
+
+def simulation_study(
+    replicates: int = 200,
+    *,
+    design: str | Design = "paper",
+    prior: str | Prior | None = None,
+    draws: int = 1600,
+    progress: bool = True,
+    **options: Any,
+) -> Study:
+    """Simulate a design many times, and fit IVBMA and IV to every replicate.
+
+    Args:
+        design: "paper", "weak", "invalid3", "invalid6", "endogenous", or your own `Design`.
+        prior: replaces the design's.
+        draws: per chain. They are summed up as they come, so memory does not grow with them.
+        options: those of `fit`, here with chains=1 and warmup=100 by default. `seed` also fixes the data.
+    """
+    if not isinstance(design, Design):
+        if not isinstance(design, str) or design not in DESIGNS:
+            raise InputError(
+                f"design must be an ivb.Design or a name, not {design!r}. {nearest(str(design), DESIGNS)}"
+            )
+        design = DESIGNS[design]
+    if "average" in options:
+        raise InputError("A study always fits both with and without averaging. Leave out average.")
+    settings = Settings.parse(
+        **{"chains": 1, "warmup": 100, "prior": prior or design.prior, **design.options, **options}
+    )
+    draws = whole_number("draws", draws, 8)
+    simulated = list(_simulate(design, whole_number("replicates", replicates, 1), settings.seed))
+    datasets = [data for data, _ in simulated]
+
+    tables = {}
+    for method, average in _METHODS.items():
+        models = [settings.replace(average=average).model(data) for data in datasets]
+        layout = models[0].layout
+        truth = np.array([_truth(stated, layout) for _, stated in simulated])
+        chains = settings.start(models)
+        tally = Tally(chains, draws, truth)
+        list(
+            with_progress(chains.run(draws, tally), 0, settings.schedule.iterations(draws), progress, method)
+        )
+        scores = tally.scores()
+        _warn_if_unsettled(scores, method, layout.endogenous)
+        tables[method] = _table(scores._asdict(), truth, terms(layout))
+    if not models[0].likelihood.has_latent and len(layout.names.instruments) >= layout.endogenous:
+        effects = truth[:, : layout.endogenous]
+        mean, sd = np.array([two_stage_least_squares(data) for data in datasets]).transpose(1, 0, 2)
+        figures = {"mean": mean, "sd": sd, "covered": np.abs(mean - effects) <= 1.96 * sd}
+        tables["2sls"] = _table(figures, effects, terms(layout)[: layout.endogenous])
+    return Study(pd.concat(tables, names=["method"]), layout.names.endogenous, settings.prior)
+
+
+def _simulate(design: Design, count: int, seed: int) -> Iterator[tuple[Dataset, Any]]:
+    """Each replicate's checked data and stated truth. Replicate i is the same however many there are."""
+
+    @jax.jit
+    def batch(root: jax.Array, numbers: jax.Array) -> Replicate:
+        key = jax.random.wrap_key_data(root, impl="threefry2x32")
+        return jax.lax.map(lambda number: design.simulate(jax.random.fold_in(key, number)), numbers)
+
+    root = np.random.SeedSequence(seed).spawn(1)[0].generate_state(2)
+    for first in range(0, count, _SIMULATED_AT_ONCE):
+        with jax.enable_x64(True):
+            stacked = jax.tree.map(
+                np.asarray, batch(root, np.arange(first, first + _SIMULATED_AT_ONCE, dtype=np.uint32))
+            )
+        if not isinstance(stacked, Replicate):
+            raise InputError("A design's function must return ivb.Replicate(y, X, Z, W, truth).")
+        for index in range(min(_SIMULATED_AT_ONCE, count - first)):
+            *arrays, truth = jax.tree.map(lambda leaf, index=index: leaf[index], stacked)
+            try:
+                data = from_arrays(*arrays, intercept=design.intercept)
+            except InputError as error:
+                raise InputError(f"Replicate {first + index}: {error}") from error
+            if data.dropped:
+                raise InputError(f"Replicate {first + index} holds NaN. Correct the design's function.")
+            yield data, truth
+
+
+def _truth(stated: Any, layout: Layout) -> list[float]:
+    layout.by_equation(stated, None, "The design's truth")
+    for name in {name for coef in stated.values() for name in coef} - set(layout.columns):
+        raise InputError(
+            f"The design's truth names {name!r}, which is not a regressor. {nearest(name, layout.columns)}"
+        )
+    return [
+        stated[equation].get(name, 0.0) if equation in stated else np.nan for equation, name in terms(layout)
+    ]
+
+
+def _table(
+    figures: dict[str, np.ndarray], truth: Float[np.ndarray, "replicates terms"], labels: list
+) -> pd.DataFrame:
+    levels = [np.repeat(np.arange(len(truth)), len(labels)), *np.tile(np.transpose(labels), len(truth))]
+    index = pd.MultiIndex.from_arrays(levels, names=["replicate", "equation", "variable"])
+    return pd.DataFrame(
+        {name: values.ravel() for name, values in ({"true": truth} | figures).items()}, index=index
+    )
+
+
+def _warn_if_unsettled(scores: Scores, method: str, endogenous: int) -> None:
+    unsettled = ((scores.ess < _LEAST_ESS) | (scores.r_hat > _MOST_R_HAT))[:, :endogenous].any(1)
+    if unsettled.any():
+        warnings.warn(
+            f"In {unsettled.sum()} of {len(unsettled)} replicates, {method} has an effect with under {_LEAST_ESS} effective "
+            f"draws or an R-hat above {_MOST_R_HAT}. Raise draws or thin; study.replicates shows which.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
