@@ -1,24 +1,92 @@
 """Classical estimates on the full model, to set beside the posterior."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
 
 from ..data.dataset import Dataset
 
+_NEGLIGIBLE = 1e-9
+
 
 def two_stage_least_squares(data: Dataset) -> Float[np.ndarray, "2 endogenous"]:
-    """The endogenous variables' 2SLS coefficients and standard errors; NaN if the rows are too few."""
-    reduction, q, r = data.reduction, data.z.shape[1], data.x.shape[1]
-    matrix = (
-        reduction.factor
-        if data.intercept
-        else np.vstack([np.sqrt(reduction.weight) * reduction.mean, reduction.factor])
-    )
-    exogenous, x, y = matrix[:, : -r - 1], matrix[:, -r - 1 : -1], matrix[:, -1]
-    if reduction.count <= exogenous.shape[1] + data.intercept:
+    """The endogenous variables' 2SLS coefficients and standard errors.
+
+    They are NaN if the rows are too few, or if the instruments do not identify them.
+    """
+    full = FullModel.of(data)
+    return _least_squares(full, full.instruments @ (full.instruments.T @ full.x), full.residual_df >= 1)
+
+
+def ordinary_least_squares(data: Dataset) -> Float[np.ndarray, "2 endogenous"]:
+    """The same by OLS, which ignores the endogeneity."""
+    full = FullModel.of(data)
+    return _least_squares(full, full.x, True)
+
+
+class FullModel(NamedTuple):
+    """The model with every variable in, once the intercept and the controls are partialled out.
+
+    Attributes:
+        instruments: an orthonormal basis, so that a redundant instrument does not count.
+        x, y: from columns of unit length.
+        units: what takes a coefficient back to the data's units.
+        residual_df: of a first stage.
+    """
+
+    instruments: Float[np.ndarray, "rows rank"]
+    x: Float[np.ndarray, "rows endogenous"]
+    y: Float[np.ndarray, " rows"]
+    units: Float[np.ndarray, " endogenous"]
+    residual_df: float
+
+    @classmethod
+    def of(cls, data: Dataset) -> "FullModel":
+        matrix, lengths = unit_columns(_cross_product_factor(data))
+        q, r = data.z.shape[1], data.x.shape[1]
+        controls = basis(matrix[:, q : -r - 1])
+        matrix = residual(matrix, controls)
+        instruments = basis(matrix[:, :q])
+        df = data.reduction.count - data.intercept - controls.shape[1] - instruments.shape[1]
+        return cls(instruments, matrix[:, -r - 1 : -1], matrix[:, -1], lengths[-1] / lengths[-r - 1 : -1], df)
+
+
+def unit_columns(matrix: Float[np.ndarray, "rows columns"]) -> tuple[np.ndarray, np.ndarray]:
+    """The columns scaled to length 1, and what they were divided by."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    lengths = np.where(lengths > 0, lengths, 1)
+    return matrix / lengths, lengths
+
+
+def basis(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows rank"]:
+    """An orthonormal basis for what is left of columns that began with length 1."""
+    left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
+    return left[:, singular > _NEGLIGIBLE]
+
+
+def residual(
+    values: Float[np.ndarray, "rows ..."], orthonormal: Float[np.ndarray, "rows rank"]
+) -> Float[np.ndarray, "rows ..."]:
+    return values - orthonormal @ (orthonormal.T @ values)
+
+
+def _least_squares(
+    full: FullModel, regressors: Float[np.ndarray, "rows endogenous"], estimable: bool
+) -> Float[np.ndarray, "2 endogenous"]:
+    r = regressors.shape[1]
+    df = full.residual_df + full.instruments.shape[1] - r
+    if not estimable or df < 1 or basis(regressors).shape[1] < r:
         return np.full((2, r), np.nan)
-    basis, design = np.linalg.qr(exogenous)[0], np.hstack([x, exogenous[:, q:]])
-    solver = np.linalg.pinv(basis.T @ design)
-    coef = solver @ basis.T @ y
-    variance = ((y - design @ coef) ** 2).sum() / (reduction.count - design.shape[1] - data.intercept)
-    return np.array([coef, np.sqrt(variance * (solver**2).sum(1))])[:, :r]
+    solver = np.linalg.pinv(regressors)
+    coef = solver @ full.y
+    variance = ((full.y - full.x @ coef) ** 2).sum() / df
+    return np.array([coef, np.sqrt(variance * (solver**2).sum(1))]) * full.units
+
+
+def _cross_product_factor(data: Dataset) -> Float[np.ndarray, "rows columns"]:
+    """A short matrix with the cross-products of [Z, W, X, y], centred if there is an intercept."""
+    reduction = data.reduction
+    if data.intercept:
+        return reduction.factor
+    return np.vstack([np.sqrt(reduction.weight) * reduction.mean, reduction.factor])

@@ -78,6 +78,19 @@ def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     }
 
 
+def pointwise_groups(posterior: Posterior, **wanted: bool) -> dict[str, xr.Dataset]:
+    """Those of `log_likelihood` and `posterior_predictive` that are wanted. They are never saved."""
+    from .prediction.predict import pointwise, row_index
+
+    chains, draws = map(np.arange, posterior.shape)
+    labels = {"chain": chains, "draw": draws, "observation": row_index(posterior.data).to_numpy()}
+    return {
+        group: xr.Dataset({"y": (tuple(labels), pointwise(posterior, group))}, labels)
+        for group, is_wanted in wanted.items()
+        if is_wanted
+    }
+
+
 def wrap(datasets: dict[str, xr.Dataset]) -> Any:
     """An `InferenceData` under ArviZ 0, or a `DataTree` under ArviZ 1."""
     from importlib.metadata import version

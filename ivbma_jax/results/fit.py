@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import os
 import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ConvergenceWarning, DataWarning
@@ -15,6 +16,10 @@ from .sampling import Length, sample
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
+
+    from .diagnostics.diagnose import Diagnostics
+    from .prediction.cross_validation import CrossValidation
 
 
 class Fit(Posterior):
@@ -82,11 +87,132 @@ class Fit(Posterior):
 
         return average_effects(self)
 
-    def to_arviz(self) -> Any:
-        """The draws as an `InferenceData` under ArviZ 0, or a `DataTree` under ArviZ 1."""
-        from .export import groups, wrap
+    def diagnostics(self) -> "Diagnostics":
+        """Instrument validity and strength, endogeneity, and OLS and 2SLS, each with a reading in words.
 
-        return wrap(groups(self))
+        What should worry a reader is also raised as a `DataWarning`.
+        """
+        from .diagnostics.diagnose import diagnose
+
+        found = diagnose(self)
+        for message in found.warnings:
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return found
+
+    def top_models(self, *, equation: str | None = None, most: int = 10) -> "pd.DataFrame":
+        """The `most` probable sets of variables in an equation, by default the outcome's."""
+        from .models import top_models
+
+        return top_models(self, equation, most)
+
+    def median_model(self) -> dict[str, tuple[str, ...]]:
+        """For each equation, the variables whose inclusion probability is above one half."""
+        from .models import median_model
+
+        return median_model(self)
+
+    def model_size(self) -> "pd.DataFrame":
+        """The prior and posterior number of columns in each equation, the intercept among them."""
+        from .models import model_size
+
+        return model_size(self)
+
+    def jointness(self, *, equation: str | None = None) -> "pd.DataFrame":
+        """Whether each pair of an equation's uncertain variables are complements or substitutes."""
+        from .models import jointness
+
+        return jointness(self, equation)
+
+    def predict(
+        self,
+        new_data: Any = None,
+        *,
+        kind: str = "forecast",
+        level: float = 0.95,
+        trust: bool = False,
+        context: Mapping[str, Any] | None = None,
+    ) -> "pd.DataFrame":
+        """The outcome's `mean` and its interval (`lower`, `upper`) for each row, and the mean's own interval.
+
+        Args:
+            new_data: a frame or a mapping of columns. By default, the fitted rows.
+            kind: "forecast" for an x that was observed, or "causal" for an x that is set.
+            level: the probability in each interval.
+            trust: after `load`, evaluate a formula that goes beyond the allowed transformations.
+            context: after `load`, the names that the formula took from its own `context`.
+        """
+        from .prediction.predict import predict
+
+        return predict(self, new_data, kind, level, trust, context)
+
+    def cross_validate(
+        self,
+        *,
+        folds: int | None = None,
+        kind: str = "forecast",
+        draws: int = 1000,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> "CrossValidation":
+        """Refit without each row, or without each of `folds` random parts, and score the held-out outcomes.
+
+        Each refit runs four chains of `draws`, and takes the prior's scales from its own rows.
+        """
+        from .prediction.cross_validation import cross_validate
+
+        return cross_validate(self, folds, kind, draws, seed, progress)
+
+    def plot_inclusion(self, *, most: int = 100) -> "Figure":
+        """Inclusion probabilities by equation, for the `most` probable variables."""
+        from .plots.inclusion import plot_inclusion
+
+        return plot_inclusion(self, most)
+
+    def plot_coefficient(self, variable: str, *, equation: str | None = None) -> "Figure":
+        """A coefficient's posterior density, with its mass at zero."""
+        from .plots.coefficients import plot_coefficient
+
+        return plot_coefficient(self, variable, equation)
+
+    def plot_forest(self, *, equation: str | None = None, most: int = 100) -> "Figure":
+        """An equation's coefficients and 95% intervals, per standard deviation of each variable."""
+        from .plots.coefficients import plot_forest
+
+        return plot_forest(self, equation, most)
+
+    def plot_models(self, *, equation: str | None = None, most: int = 50) -> "Figure":
+        """A map of an equation's `most` probable models: what each holds, and with which sign."""
+        from .plots.inclusion import plot_models
+
+        return plot_models(self, equation, most)
+
+    def plot_convergence(self) -> "Figure":
+        """The chains side by side: traces, running means and inclusion probabilities."""
+        from .plots.chains import plot_convergence
+
+        return plot_convergence(self)
+
+    def table(self, *, format: str = "markdown", equation: str | None = None, digits: int = 3) -> str:
+        """A table for a paper, in "latex", "markdown" or "csv", of every equation or of one."""
+        from .tables import table
+
+        return table(self, format, equation, digits)
+
+    def report(self, path: str | os.PathLike) -> None:
+        """Write one self-contained HTML page: effects, warnings, tables, plots, and how to rerun the fit."""
+        from .report import write_report
+
+        write_report(self, path)
+
+    def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
+        """The draws as an `InferenceData` under ArviZ 0, or a `DataTree` under ArviZ 1.
+
+        The two optional groups are of the outcome given the observed x, for every draw and row.
+        """
+        from .export import groups, pointwise_groups, wrap
+
+        wanted = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+        return wrap(groups(self) | pointwise_groups(self, **wanted))
 
     def extend(self, draws: int, *, progress: bool = True) -> "Fit":
         """A new fit with this many more draws per chain, as if the run had never stopped."""

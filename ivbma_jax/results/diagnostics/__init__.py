@@ -1,0 +1,1 @@
+"""Whether the instruments are valid and strong, and whether they were needed."""

@@ -1,0 +1,65 @@
+"""What the figures share: colours, sizes, and the handling of names."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE, YELLOW, BLACK = PALETTE = (
+    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#F0E442", "#000000",
+)  # fmt: skip
+GREY, FAINT = "#777777", "#E8E8E8"
+ROW_INCHES = 0.19
+_LONGEST_NAME = 40
+
+
+class Plot(Figure):
+    """A figure that a notebook shows even if pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def new_figure(width: float, height: float) -> Plot:
+    return Plot(figsize=(width, height), layout="constrained")
+
+
+def literal(name: Any, longest: int = _LONGEST_NAME) -> str:
+    """A name that matplotlib will not read as mathematics, shortened in the middle if need be."""
+    text = " ".join(str(name).split())
+    if len(text) > longest:
+        text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
+    return text.replace("$", r"\$")
+
+
+def tidy(axes: Axes, title: str = "", xlabel: str = "", ylabel: str = "") -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=8)
+    axes.set_axisbelow(True)
+    axes.set_title(title, fontsize=10, loc="left")
+    axes.set_xlabel(xlabel, fontsize=9)
+    axes.set_ylabel(ylabel, fontsize=9)
+
+
+def name_rows(axes: Axes, names: Sequence[Any]) -> None:
+    """One row for each name, the first on top. A tall list repeats the horizontal scale above it."""
+    axes.set_yticks(range(len(names)), [literal(name) for name in names])
+    axes.set_ylim(max(len(names), 1) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.tick_params(axis="x", labeltop=len(names) > 40)
+
+
+def legend(figure: Figure, entries: dict[str, Any], columns: int = 4) -> None:
+    figure.legend(
+        entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False, fontsize=8
+    )
+
+
+def shown(count: int, total: int) -> str:
+    """A remark for a label, if variables were left out."""
+    return f" (the {count} most probable of {total} variables)" * (count < total)

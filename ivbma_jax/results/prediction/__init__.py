@@ -1,0 +1,1 @@
+"""The predictive distribution of the outcome, and what is built on it."""
