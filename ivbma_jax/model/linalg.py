@@ -14,8 +14,13 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 
 def namespace(tree: PyTree) -> Any:
-    """`jax.numpy` if any leaf is being traced, else NumPy, which sets a model up without compiling."""
-    return jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)) else np
+    """`jax.numpy` if any leaf is JAX's, else NumPy, which sets a model up without compiling."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
+
+
+def is_known(value: Any) -> bool:
+    """Whether Python can branch on a value, which it cannot while JAX traces it."""
+    return not isinstance(value, jax.core.Tracer)
 
 
 def take(array: Shaped[Array, "first *rest"], index: Int[Array, ""]) -> Shaped[Array, "*rest"]:

@@ -15,7 +15,7 @@ from ..errors import InputError, nearest
 from .columns import Columns, Units, arrange
 from .layout import Layout
 from .likelihood import Likelihood
-from .linalg import namespace
+from .linalg import is_known, namespace
 from .prior import Prior, as_prior
 from .scales import ErrorPrior, Slab, build_error_prior, build_slab
 from .space import ModelSpace
@@ -81,7 +81,7 @@ class Model(eqx.Module):
             rows - centre[None], centre, len(rows), rows, layout, likelihood, prior, average, kernel
         )
         given = [block.dtype for block in blocks.values() if block.size]
-        return model.astype(jax.dtypes.canonicalize_dtype(jax.numpy.result_type(float, *given)), jax.numpy)
+        return model.astype(jax.numpy.result_type(float, *map(jax.dtypes.canonicalize_dtype, given)), jax.numpy)
 
     @classmethod
     def from_dataset(
@@ -129,7 +129,7 @@ class Model(eqx.Module):
             raise InputError(f"There is no kernel {kernel!r}. {nearest(str(kernel), KERNELS)}")
         if not isinstance(average, bool):
             raise InputError(f"average must be True or False, not {average!r}.")
-        if likelihood.has_latent and namespace(rows) is np:
+        if likelihood.has_latent and is_known(rows):
             likelihood.check(rows[:, np.arange(-1, layout.endogenous)], layout)
         units, xp = Units.measure(centred, centre, count, layout), namespace(centred)
         if likelihood.probit.any():  # the observed 0 and 1 say nothing about a latent scale
@@ -208,13 +208,21 @@ class Model(eqx.Module):
         return dataclasses.replace(self, **_cast(parts, self.dtype, jax.numpy))
 
     def without_evidence(self) -> "Model":
-        """The same shapes with no information in the data, so that a chain draws from the prior.
+        """The same prior with no information in the data, so that a chain draws models from the prior.
 
-        A flat intercept becomes proper, which does not affect the prior over models.
+        A flat intercept becomes proper and the likelihood Gaussian, which does not affect the prior over models.
         """
-        xp = namespace(self)
-        slab = dataclasses.replace(self.slab, ridge=xp.where(self.slab.covered[None], self.slab.ridge, 1))
-        return dataclasses.replace(self, columns=jax.tree.map(xp.zeros_like, self.columns), slab=slab)
+        xp, columns = namespace(self), self.columns
+        if self.likelihood.needs_rows:
+            columns = Columns(columns.design[:1], columns.responses[:1], columns.gram, columns.count)
+        return dataclasses.replace(
+            self,
+            columns=jax.tree.map(xp.zeros_like, columns),
+            rows=None,
+            slab=dataclasses.replace(self.slab, ridge=xp.where(self.slab.covered[None], self.slab.ridge, 1)),
+            likelihood=Likelihood(("gaussian",) * len(self.layout.equations), "normal", self.likelihood.components),
+            kernel="scan",
+        )
 
 
 def _resolve(
@@ -222,7 +230,7 @@ def _resolve(
 ) -> dict[str, Any]:
     error_prior = build_error_prior(prior, layout, units)
     if likelihood.errors == "mixture":
-        tests_exogeneity = error_prior.exogeneity_log_odds is not None and namespace(prior.exogeneity) is np
+        tests_exogeneity = error_prior.exogeneity_log_odds is not None and is_known(prior.exogeneity)
         for option, used in (("g_prior", prior.g_prior is not None), ("exogeneity", tests_exogeneity)):
             if used:
                 raise InputError(

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from ..errors import InputError
 from .columns import Units
 from .layout import Layout
-from .linalg import collinear_below, diagonal, namespace, whitener
+from .linalg import collinear_below, diagonal, is_known, namespace, whitener
 from .prior import Prior
 
 
@@ -84,13 +84,13 @@ def build_slab(prior: Prior, layout: Layout, units: Units) -> Slab:
 def build_error_prior(prior: Prior, layout: Layout, units: Units) -> ErrorPrior:
     xp = namespace((prior, units))
     df = layout.endogenous + 3 if prior.error_df is None else prior.error_df
-    if namespace(df) is np and df < layout.endogenous + 1:
+    if is_known(df) and float(df) < layout.endogenous + 1:
         raise InputError(
             f"error_df must be at least {layout.endogenous + 1}, the number of equations; got {df}."
         )
     multiple = xp.stack([1.0 * value for value in layout.by_equation(prior.error_scale, 1, "error_scale")])
     sd = units.residual if prior.standardize else 1 / units.response_spread
-    never = namespace(prior.exogeneity) is np and prior.exogeneity == 0
+    never = is_known(prior.exogeneity) and float(prior.exogeneity) == 0
     return ErrorPrior(
         scale=(multiple * sd) ** 2,
         df=xp.asarray(1.0 * df),

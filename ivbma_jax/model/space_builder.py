@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..errors import InputError, nearest
 from .layout import Layout
-from .linalg import namespace
+from .linalg import is_known, namespace
 from .prior import Prior
 from .space import Choices, ModelSpace
 
@@ -67,7 +67,7 @@ def build_space(prior: Prior, layout: Layout, average: bool) -> ModelSpace:
 
 
 def _concrete(value: Any) -> Any:
-    if namespace(value) is not np:
+    if not is_known(value):
         raise InputError("max_size changes which models exist, so it cannot be traced. Pass a Python int.")
     return value
 
@@ -95,9 +95,9 @@ def _possible_and_forced(prior: Prior, layout: Layout) -> tuple[Masks, Masks]:
     forced[0] &= ~layout.mask(layout.names.instruments)
     forced[0] |= layout.mask(layout.names.endogenous) & (not prior.select_endogenous)
     for equation, columns, probability in _variable_probabilities(prior, layout):
-        if namespace(probability) is np and probability == 1:
+        if is_known(probability) and float(probability) == 1:
             forced[equation] |= columns & possible[equation]
-        elif namespace(probability) is np and probability == 0:
+        elif is_known(probability) and float(probability) == 0:
             possible[equation] &= ~columns
     return possible, forced
 
@@ -178,7 +178,7 @@ def _probabilities(
         candidates = int(counted[equation].sum())
         if size is None or candidates == 0:
             continue
-        if namespace(size) is np and size >= candidates:
+        if is_known(size) and float(size) >= candidates:
             raise InputError(
                 f"expected_size={size} is not below the {candidates} candidates of "
                 f"{layout.equations[equation]!r}. Lower it, or give a mapping by equation."

@@ -1,6 +1,7 @@
 """The sampler's state as users see it, in the data's units."""
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Float
 
 
@@ -58,6 +59,11 @@ class State(eqx.Module):
     error_df: Float[Array, ""] | None = None
     latent: Latent | None = None
     mixture: Mixture | None = None
+
+    def named_leaves(self) -> dict[str, Array]:
+        """The arrays in PyTree order, under names such as "outcome_coef" and "mixture_means"."""
+        paths = jax.tree.leaves_with_path(self)
+        return {jax.tree_util.keystr(path, simple=True, separator="_"): leaf for path, leaf in paths}
 
 
 class Info(eqx.Module):

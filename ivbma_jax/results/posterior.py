@@ -29,7 +29,7 @@ class Posterior:
     settings: Settings
     model: Model
     draws: Record
-    position: tuple[int, list[np.ndarray]]
+    position: tuple[int, Record]
     prior_draws: Record = field(default_factory=dict)
 
     @property

@@ -23,18 +23,11 @@ def prior_draws(posterior: Posterior) -> Record:
     """Inclusions and their conditional probabilities, named and indexed like the posterior's."""
     if posterior.prior_draws:
         return posterior.prior_draws
-    settings = posterior.settings.replace(
-        chains=_CHAINS, warmup=0, thin=1, seed=0, kernel="scan", families=None, errors="normal"
-    )
+    settings = posterior.settings.replace(chains=_CHAINS, warmup=0, thin=1, seed=0)
     if not posterior.model.space.has_moves:
         kept = {name: posterior.draws[name][:1, :1] for name in posterior.draws}
     else:
-        model = (
-            posterior.model
-            if posterior.model.rows is None and posterior.model.kernel == "scan"
-            else settings.model(posterior.data)
-        )
-        chains = settings.start([model.without_evidence()])
+        chains = settings.start([posterior.model.without_evidence()])
         store, columns = Store(chains), len(posterior.layout.columns)
         draws = 512 if columns < 50 else 16
         while True:

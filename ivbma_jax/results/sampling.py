@@ -131,7 +131,7 @@ def sample_many(
         for place, index in enumerate(indices):
             own = slice(place * settings.chains, (place + 1) * settings.chains)
             kept = {name: values[own] for name, values in store.kept().items()}
-            position = (chains.iteration, [leaf[own] for leaf in chains.position[1]])
+            position = (chains.iteration, {name: leaf[own] for name, leaf in chains.position[1].items()})
             posteriors[index] = Posterior(*problems[index], models[index], kept, position)
     return [posteriors[index] for index in range(len(problems))]
 

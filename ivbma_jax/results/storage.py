@@ -26,7 +26,7 @@ def save(posterior: Posterior, path: str | os.PathLike) -> None:
     data_meta, data_arrays = posterior.data.to_storage()
     iteration, states = posterior.position
     arrays = {f"data_{name}": array for name, array in data_arrays.items()}
-    arrays |= {f"state_{index}": leaf for index, leaf in enumerate(states)}
+    arrays |= {f"state_{name}": leaf for name, leaf in states.items()}
     arrays |= {f"prior_{name}": values for name, values in posterior.prior_draws.items()}
     meta = json.dumps({"settings": posterior.settings.to_dict(), "iteration": iteration, "data": data_meta})
     own = xr.Dataset(
@@ -90,13 +90,12 @@ def load(path: str | os.PathLike) -> dict[str, Any]:
         return {key.removeprefix(prefix): value for key, value in arrays.items() if key.startswith(prefix)}
 
     data, settings = Dataset.from_storage(meta["data"], part("data_")), Settings.from_dict(meta["settings"])
-    states = [leaf for _, leaf in sorted(part("state_").items(), key=lambda item: int(item[0]))]
     return {
         "data": data,
         "settings": settings,
         "model": settings.model(data),
         "draws": draws,
-        "position": (meta["iteration"], states),
+        "position": (meta["iteration"], part("state_")),
         "prior_draws": part("prior_"),
     }
 

@@ -43,7 +43,7 @@ class Chains:
 
     Attributes:
         shapes: the shape and dtype of each recorded quantity.
-        position: how many iterations are done, and the leaves of the stacked states there.
+        position: how many iterations are done, and the named leaves of the stacked states there.
     """
 
     def __init__(
@@ -57,8 +57,9 @@ class Chains:
         self._slots = int(np.clip(_CHUNK_BYTES // self.draw_bytes, 1, _MOST_SLOTS))
         needed = working_bytes(self.models[0]) + 2 * self._slots * self.draw_bytes
         self.placement = Placement.choose(self.count, needed, width)
-        blank = [np.zeros((self.count, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(self._state)]
-        self.position: tuple[int, list[np.ndarray]] = (0, blank)
+        self._leaves = self._state.named_leaves()
+        blank = {name: np.zeros((self.count, *leaf.shape), leaf.dtype) for name, leaf in self._leaves.items()}
+        self.position: tuple[int, Record] = (0, blank)
         self._chunk = _FIRST_CHUNK
 
     @property
@@ -106,12 +107,12 @@ class Chains:
         clock = Clock(
             *np.array([start, stop, self.schedule.iterations(first + 1), self.schedule.thin], np.int32)
         )
-        new_states = [np.empty_like(leaf) for leaf in states]
+        new_states = {name: np.empty_like(states[name]) for name in self._leaves}
 
         def work(batch: np.ndarray) -> None:
             with jax.enable_x64(True):
                 leaves, records = jax.tree.map(np.asarray, call(batch, states, clock))
-            for whole, part in zip(new_states, leaves, strict=True):
+            for whole, part in zip(new_states.values(), leaves, strict=True):
                 whole[batch] = part
             if not records.pop("finite")[:, : kept + 1].all():
                 raise SamplingError(
@@ -134,11 +135,11 @@ class Chains:
             models = [self.models[chain // self.per_model] for chain in batch]
             return models[0] if shared else jax.tree.map(lambda *leaves: np.stack(leaves), *models)
 
-        def arguments(batch: np.ndarray, states: list[np.ndarray], clock: Clock) -> list:
+        def arguments(batch: np.ndarray, states: Record, clock: Clock) -> list:
             which = tuple(batch[: 1 if shared else None] // self.per_model)
             if which not in resident:
                 resident[which] = placement.put(jax.tree.leaves(host_models(batch)), split=not shared)
-            chains = [self._seeds[batch], *(leaf[batch] for leaf in states)]
+            chains = [self._seeds[batch], *(states[name][batch] for name in self._leaves)]
             if len(placement.devices) == 1:
                 return [*resident[which], *chains, *clock]
             return [

@@ -61,7 +61,8 @@ class Settings:
             dtype = ""
         if dtype not in ("float64", "float32"):
             raise InputError(f"dtype must be 'float64' or 'float32', not {options['dtype']!r}.")
-        return cls(**options | {"prior": as_prior(options.get("prior", "default")), "dtype": dtype})
+        prior = Prior(**as_prior(options.get("prior", "default")).to_dict())  # with plain numbers
+        return cls(**options | {"prior": prior, "dtype": dtype})
 
     @property
     def schedule(self) -> Schedule:

@@ -4,6 +4,8 @@ Given the first stages, y = X β + W γ + η φ + ν is one regression in which 
 columns. Drawing β and φ at once removes their strong dependence from the chain.
 """
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,40 +13,50 @@ from ..model.linalg import positions
 from ..model.model import Model
 from ..model.parameters import Covariance, Parameters
 from .equations import outcome_rules, select, slab_precision, with_outcome
+from .exclusions import JumpNoise, jump
 from .moves import MoveNoise, Probabilities, gibbs_flip
-from .noise import logistic
+from .noise import Uniform, logistic
 from .table import Regression
 
 
+class OutcomeNoise(NamedTuple):
+    moves: MoveNoise
+    jump: JumpNoise | None
+    exogeneity: Any
+
+    @classmethod
+    def request(cls, model: Model) -> "OutcomeNoise":
+        size = len(model.layout.outcome_terms) + model.layout.endogenous
+        return cls(MoveNoise.request(size, moves=model.space.has_moves), JumpNoise.request(model), Uniform())
+
+
 def update_outcome_and_endogeneity(
-    noise: MoveNoise, uniform: Float[Array, ""], parameters: Parameters, model: Model
+    noise: OutcomeNoise, parameters: Parameters, model: Model
 ) -> tuple[Parameters, Probabilities]:
     """Draw L, then ρ and φ, given ξ and the first stages."""
     r, size = model.layout.endogenous, len(model.layout.outcome_terms)
     columns, prior, covariance = model.columns, model.error_prior, parameters.covariance
     design, errors = columns.design[:, :size], columns.errors(parameters.coef)[1:]
     cross, outcome = errors @ design, columns.responses[:, 0]
-    gram = jnp.block([[columns.gram[:size, :size], cross.T], [cross, errors @ errors.T]])
-    linear = jnp.append(outcome @ design, errors @ outcome)
-
+    precision = jnp.block([[columns.gram[:size, :size], cross.T], [cross, errors @ errors.T]]) / covariance.variance
+    linear = jnp.append(outcome @ design, errors @ outcome) / covariance.variance
     ridge, slab = slab_precision(0, slice(size), parameters, model)
-    spread = prior.endogeneity_variance * parameters.endogeneity_factor * covariance.variance
-    regression = Regression(
-        precision=gram / covariance.variance,
-        linear=linear / covariance.variance,
-        ridge=jnp.append(ridge, prior.scale[1:] / spread),
-        slab=None if slab is None else jnp.pad(slab, (0, r)),
-    )
+
+    def regression(factor: Float[Array, ""]) -> Regression:
+        endogeneity_ridge = prior.scale[1:] / (prior.endogeneity_variance * factor * covariance.variance)
+        return Regression(precision, linear, jnp.append(ridge, endogeneity_ridge), None if slab is None else jnp.pad(slab, (0, r)))
+
     exogenous = False if prior.exogeneity_log_odds is None else covariance.exogenous
     included = jnp.append(parameters.included[0, :size], ~jnp.full(r, exogenous))
-    table, probabilities = select(
-        noise, regression, included, outcome_rules(parameters.included, model, r), model
-    )
+    rules, factor = outcome_rules(parameters.included, model, r), parameters.endogeneity_factor
+    if noise.jump is not None:
+        included, factor = jump(noise.jump, regression, included, rules, parameters, model)
+    table, probabilities = select(noise.moves, regression(factor), included, rules, model)
     if prior.exogeneity_log_odds is not None:
         log_ratio = jnp.where(exogenous, -prior.exogeneity_log_odds, prior.exogeneity_log_odds)
-        table, _ = gibbs_flip(logistic(uniform), table, positions(size + r) >= size, log_ratio)
+        table, _ = gibbs_flip(logistic(noise.exogeneity), table, positions(size + r) >= size, log_ratio)
 
     drawn = table.draw()
     covariance = Covariance(covariance.first_stage_precision, drawn[size:], covariance.variance)
     parameters = with_outcome(parameters, drawn[:size], table.included[:size])
-    return parameters.replace(covariance=covariance), probabilities[:size]
+    return parameters.replace(covariance=covariance, endogeneity_factor=factor), probabilities[:size]

@@ -6,10 +6,10 @@ from ..model.model import Model
 from ..model.parameters import Parameters
 from ..model.state import State
 from .covariance import CovarianceNoise, update_covariance
-from .endogeneity import update_outcome_and_endogeneity
+from .endogeneity import OutcomeNoise, update_outcome_and_endogeneity
 from .equations import gaussian_conditional, update_first_stages, update_outcome
 from .moves import MoveNoise
-from .noise import Uniform, draw
+from .noise import draw
 from .pairs import PairNoise, update_pair
 
 # The new parameters, and the conditional inclusion probabilities of the outcome and the first stages.
@@ -36,26 +36,26 @@ def mc3(key: PRNGKeyArray, parameters: Parameters, model: Model) -> Transition:
 
 
 def scan(key: PRNGKeyArray, parameters: Parameters, model: Model) -> Transition:
-    """The default: the same posterior, explored by larger blocks."""
-    r = model.layout.endogenous
-    requests = (
-        *equation_noise(model, extra=r),
-        CovarianceNoise.request(r + 1),
-        Uniform(),
-        PairNoise.request(model),
-    )
-    outcome_noise, first_stage_noise, covariance_noise, uniform, pair_noise = draw(key, requests, model.dtype)
-    parameters = update_covariance(covariance_noise, parameters, model)
-    parameters, outcome = update_outcome_and_endogeneity(outcome_noise, uniform, parameters, model)
+    """The default: the same posterior, explored by larger blocks.
+
+    The first stages come first. A chain starts at φ = 0, so they are then fitted on their own, and the
+    outcome equation never sees the random first stages that could lead it into a poor local mode.
+    """
+    covariance_request = CovarianceNoise.request(model.layout.endogenous + 1)
+    requests = (equation_noise(model)[1], PairNoise.request(model), covariance_request, OutcomeNoise.request(model))
+    first_stage_noise, pair_noise, covariance_noise, outcome_noise = draw(key, requests, model.dtype)
     conditional = gaussian_conditional(parameters.covariance.precision(), model)
     parameters, first_stages = update_first_stages(first_stage_noise, parameters, conditional, model)
-    return update_pair(pair_noise, parameters, model), outcome, first_stages
+    parameters = update_pair(pair_noise, parameters, model)
+    parameters = update_covariance(covariance_noise, parameters, model)
+    parameters, outcome = update_outcome_and_endogeneity(outcome_noise, parameters, model)
+    return parameters, outcome, first_stages
 
 
-def equation_noise(model: Model, extra: int = 0) -> tuple[MoveNoise, MoveNoise]:
-    """What the outcome equation, with `extra` further columns, and the first stages need."""
+def equation_noise(model: Model) -> tuple[MoveNoise, MoveNoise]:
+    """What `update_outcome` and `update_first_stages` need."""
     layout, moves = model.layout, model.space.has_moves
     return (
-        MoveNoise.request(len(layout.outcome_terms) + extra, moves=moves),
+        MoveNoise.request(len(layout.outcome_terms), moves=moves),
         MoveNoise.request(layout.endogenous, len(layout.first_stage_terms), moves=moves),
     )

@@ -79,7 +79,7 @@ def propose_one(noise: MoveNoise, table: Table, rules: Rules) -> tuple[Table, Pr
     if (groups := rules.choices.groups) is not None:
         members |= (groups & take(groups.T, column)[:, None]).any(0)
     prior = rules.log_ratio(table.included, members)
-    proposed, log_bayes_factor = _flip_all(table, members & (prior > -jnp.inf))
+    proposed, log_bayes_factor = flip_all(table, members & (prior > -jnp.inf))
     table = proposed.keep_if(jnp.log(noise.threshold[0]) < log_bayes_factor + prior, table)
     return table, jax.nn.sigmoid(rules.log_odds(table))
 
@@ -88,13 +88,13 @@ def gibbs_flip(
     threshold: Float[Array, ""], table: Table, members: Mask, log_prior_ratio: Float[Array, ""]
 ) -> tuple[Table, Float[Array, ""]]:
     """Draw whether a set of columns is in or out. Also returns the probability of in."""
-    proposed, log_bayes_factor = _flip_all(table, members & (log_prior_ratio > -jnp.inf))
+    proposed, log_bayes_factor = flip_all(table, members & (log_prior_ratio > -jnp.inf))
     log_ratio = log_bayes_factor + log_prior_ratio
     probability = jax.nn.sigmoid(jnp.where((table.included & members).any(), -log_ratio, log_ratio))
     return proposed.keep_if(log_ratio > threshold, table), probability
 
 
-def _flip_all(table: Table, members: Mask) -> tuple[Table, Float[Array, ""]]:
+def flip_all(table: Table, members: Mask) -> tuple[Table, Float[Array, ""]]:
     """Flip the members one by one, adding up the log Bayes factor. It stops at a collinear one."""
 
     def flip(carry: tuple[Table, Array, Array]) -> tuple[Table, Array, Array]:

@@ -1,0 +1,27 @@
+"""IVBMA as a BlackJAX sampling algorithm. Needs the `blackjax` extra."""
+
+from typing import Any
+
+from blackjax.base import SamplingAlgorithm
+from jaxtyping import PRNGKeyArray
+
+from ..errors import InputError
+from ..model.model import Model
+from ..model.state import Info, State
+from ..sampler.step import init, step
+
+
+def sampling_algorithm(model: Model) -> SamplingAlgorithm:
+    """The model's `init` and `step`. A position that is not a `State` asks for a random start."""
+
+    def init_fn(position: Any = None, rng_key: PRNGKeyArray | None = None) -> State:
+        if isinstance(position, State):
+            return position
+        if rng_key is None:
+            raise InputError("Give init an ivb.State, or rng_key= to draw a random one.")
+        return init(rng_key, model)
+
+    def step_fn(rng_key: PRNGKeyArray, state: State) -> tuple[State, Info]:
+        return step(rng_key, state, model)
+
+    return SamplingAlgorithm(init_fn, step_fn)  # type: ignore[arg-type]

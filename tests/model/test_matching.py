@@ -1,0 +1,25 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from ivbma_jax.model.matching import match
+
+compiled = jax.jit(match)
+
+
+def is_complete(edges):
+    return (maximum_bipartite_matching(csr_array(edges), "column") >= 0).all()
+
+
+@pytest.mark.parametrize("stages", [1, 3, 4, 9])
+@given(seed=st.integers(0, 10**6), density=st.floats(0.15, 0.6))
+def test_match_agrees_with_scipy(stages, seed, density):
+    for edges in np.random.default_rng(seed).random((5, stages, stages + 2)) < density:
+        complete, needed = compiled(edges)
+        assert complete == is_complete(edges)
+        if complete:
+            assert list(needed) == [not is_complete(edges & ~column) for column in np.eye(stages + 2, dtype=bool)]

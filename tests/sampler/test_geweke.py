@@ -1,0 +1,156 @@
+"""Geweke's joint-distribution test for every kernel, prior and likelihood.
+
+Alternating `step` with a fresh draw of the data must leave the prior in place. Each short chain starts at an
+exact prior draw, so the chains are independent and the standard errors need no correction for autocorrelation.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from generative import CENSORING, COMPONENTS, Case, draw_data, draw_states
+from scipy import stats
+
+import ivbma_jax as ivb
+from ivbma_jax.run.one_kernel import compile_for_cpu
+
+CHAINS, STEPS, REFERENCE = 4000, 15, 60_000
+FALSE_ALARMS = 1e-3  # for each test, over all its statistics
+
+DEFAULT, PAPER = ivb.Prior(intercept_scale=0.7), ivb.Prior.paper()
+MC3 = {"kernel": "mc3"}
+
+
+def weighted_masks(shape, rng):
+    """Columns X, 1, W1, W2, W3, Z1, Z2, Z3: W1 forced, Z2 and Z3 a group, a theory, and uneven probabilities."""
+    probability = np.array([[0.3] * 8, [0.6] * 8])
+    probability[0, 0], probability[:, 2], probability[1, 5] = 0.8, 1, 0.2
+    masks = rng.random(shape) < probability
+    masks[:, 1, 7] = masks[:, 1, 6]
+    # The theory {W2, W3} is in with probability 0.4; given that, its members are as they were.
+    for equation in (0, 1):
+        pool = masks[masks[:, equation, 3:5].any(1), equation, 3:5]
+        masks[:, equation, 3:5] = pool[rng.integers(len(pool), size=len(masks))] & (rng.random((len(masks), 1)) < 0.4)
+    return masks
+
+
+def sized_masks(shape, rng):
+    """Columns X, 1, W1, W2, W3, Z1, Z2: beta-binomial with mean 2 and cap 3, and W3 an interaction of W1 and W2."""
+    masks = rng.random(shape) < rng.beta(1, (np.array([3, 5]) - 2) / 2, shape[:2])[..., None]
+    orphaned = masks[..., 4] & ~(masks[..., 2] & masks[..., 3])
+    return masks[~orphaned.any(1) & (masks[:, 1, 2:].sum(1) <= 3)]
+
+
+WEIGHTED = DEFAULT.replace(
+    always=["W1"],
+    select_endogenous=True,
+    controls_as_instruments=True,
+    inclusion=0.3,
+    equation_inclusion={"X": 0.6},
+    variable_inclusion={"X": 0.8, "Z1": {"X": 0.2}},
+    groups={"pair": ["Z2", "Z3"]},
+    theories={"theory": ["W2", "W3"]},
+    theory_inclusion={"theory": 0.4},
+    g_prior="unit",
+    slab_scale=0.5,
+)
+SIZED = DEFAULT.replace(expected_size=2, size_prior="beta-binomial", max_size={"X": 3}, heredity=True)
+DOUBTFUL = DEFAULT.replace(doubtful_instruments=True, exogeneity=0.4, error_df=7, error_scale=1.5, slab_scale=0.6)
+
+CASES = {
+    **{
+        f"{name}-{kernel}-r{r}": Case(prior, r=r, q=r + 1, options={"kernel": kernel})
+        for name, prior in (("default", DEFAULT), ("paper", PAPER))
+        for kernel in ("scan", "mc3")
+        for r in (1, 2, 3)
+    },
+    "paper-r5-no-controls": Case(PAPER, r=5, q=5, p=0),
+    "iv": Case(DEFAULT, r=2, options={"average": False}),
+    "weighted-unit-g": Case(WEIGHTED, q=3, p=3, draw_masks=weighted_masks),
+    "weighted-unit-g-mc3": Case(WEIGHTED, q=3, p=3, draw_masks=weighted_masks, options=MC3),
+    "sized-heredity": Case(SIZED, p=3, draw_masks=sized_masks, parents=(("W3", ("W1", "W2")),)),
+    "doubtful-exogeneity-bric": Case(DOUBTFUL.replace(g_prior="bric"), r=2, q=3),
+    "doubtful": Case(DEFAULT.replace(doubtful_instruments=True), q=4, p=0),
+    "hyper-g": Case(DEFAULT.replace(g_prior="hyper", slab_scale=0.1), r=2),
+    "probit": Case(DOUBTFUL, options={"families": {"Y": "probit", "X": "probit"}}),
+    "censored": Case(DEFAULT.replace(g_prior="unit", slab_scale=0.3), r=2, options={"families": {"Y": ivb.Censored(*CENSORING), "X1": "probit", "X2": ivb.Censored(*CENSORING)}}),
+    "t": Case(DEFAULT, options={"errors": "t"}),
+    "mixture": Case(DEFAULT, options={"errors": "mixture", "components": COMPONENTS}),
+}
+
+
+def statistics(state, y, x):
+    """Bounded functions of a state and its data, since several priors have no moments."""
+    masks = jnp.append(state.outcome_included, state.first_stage_included)
+    coef = jnp.append(state.outcome_coef, state.first_stage_coef)
+    sd = jnp.sqrt(jnp.diagonal(state.error_cov))
+    correlation = (state.error_cov / jnp.outer(sd, sd)).ravel()
+    scales = [sd, state.endogeneity_factor[None], state.g_factor]
+    if state.error_df is not None:
+        scales.append(state.error_df[None] / 15)
+    if state.latent is not None:
+        scales += [state.latent.working_sd, jnp.abs(state.latent.responses).mean(0)]
+    if (mixture := state.mixture) is not None:
+        scales += [mixture.concentration[None], jnp.exp(mixture.log_weights), jnp.abs(mixture.centre)]
+        scales += [jnp.abs(mixture.covs).ravel(), jnp.abs(mixture.means).ravel(), mixture.endogeneity_factors]
+    fit = jnp.tanh((y - y.mean()) @ (x - x.mean(0)) / len(y) * state.outcome_coef[: x.shape[1]])
+    shared = state.outcome_included[x.shape[1] :]
+    both = (shared & state.first_stage_included[0, : len(shared)]).astype(float)
+    parts = [masks, both, jnp.tanh(coef), jnp.tanh(coef) ** 2, correlation, correlation**2, correlation == 0, fit]
+    return jnp.concatenate([*parts, 1 / (1 + jnp.concatenate(scales)), jnp.stack([masks.mean() ** 2, jnp.tanh(y.std() / sd[0] / 3)])])
+
+
+def z_scores(case, model):
+    def refresh(key, state):
+        y, x, latent = draw_data(key, state, case)
+        if state.latent is not None:
+            state = dataclasses.replace(state, latent=dataclasses.replace(state.latent, responses=latent))
+        return state, y, x
+
+    def chain(inputs):
+        def iterate(state, key):
+            state, y, x = refresh(key[0], state)
+            new, _ = ivb.step(key[1], state, model.with_data(y=y, X=x))
+            return new, (statistics(new, y, x), statistics(state, y, x))
+
+        key, state = inputs
+        keys = jax.random.split(jax.random.wrap_key_data(key), (STEPS, 2))
+        after, before = jax.lax.scan(iterate, state, keys)[1]
+        return after.mean(0), before[0], jnp.abs(after - before).mean(0)
+
+    rng = np.random.default_rng(1)
+    inputs = rng.integers(2**32, size=(CHAINS, 2), dtype=np.uint32), draw_states(case, CHAINS, rng)
+    after, start, movement = map(np.asarray, compile_for_cpu(lambda *inputs: jax.lax.map(chain, inputs), *inputs)(*inputs))
+    direct = jax.jit(jax.vmap(lambda key, state: statistics(*refresh(key, state))))
+    reference = np.asarray(direct(jax.random.split(jax.random.key(2), REFERENCE), draw_states(case, REFERENCE, rng)))
+    assert np.isfinite(after).all()
+    varies = reference.std(0) > 1e-6
+    np.testing.assert_allclose(after[:, ~varies], start[:, ~varies], atol=1e-6)
+    assert (movement.mean(0)[varies] > 0).all(), "a quantity never moves"
+    error = np.sqrt(after.var(0) / CHAINS + reference.var(0) / REFERENCE)
+    return (after.mean(0) - reference.mean(0))[varies] / error[varies]
+
+
+def build(case, prior):
+    model = ivb.Model.from_arrays(*case.data(), prior=prior, **case.options)
+    layout = dataclasses.replace(model.layout, names=dataclasses.replace(model.layout.names, parents=case.parents))
+    return dataclasses.replace(model, layout=layout).with_prior(prior)
+
+
+def limit(scores):
+    return stats.norm.isf(FALSE_ALARMS / 2 / len(scores))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_step_leaves_the_joint_distribution_invariant(name):
+    with jax.enable_x64(True):
+        scores = z_scores(CASES[name], build(CASES[name], CASES[name].prior))
+    assert np.abs(scores).max() < limit(scores), np.round(scores, 1)
+
+
+def test_the_test_detects_a_slab_that_is_five_percent_too_wide():
+    with jax.enable_x64(True):
+        scores = z_scores(Case(DEFAULT, options={"average": False}), build(Case(DEFAULT, options={"average": False}), DEFAULT.replace(slab_scale=1.05)))
+    assert np.abs(scores).max() > limit(scores)

@@ -1,0 +1,81 @@
+"""`init` and `step` inside a user's own transformations."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ivbma_jax as ivb
+
+
+def arrays(seed, rows=30):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=rows), rng.normal(size=(rows, 2)), rng.normal(size=(rows, 2)), rng.normal(size=(rows, 2))
+
+
+def test_hundreds_of_chains_over_keys_and_models_are_identified_at_every_draw():
+    """The instruments are pure noise, so only the rule keeps them in."""
+
+    def chain(key, *data):
+        model = ivb.Model.from_arrays(*data, prior="paper")
+        first = ivb.init(key, model)
+        _, (states, infos) = jax.lax.scan(lambda state, key: (lambda both: (both[0], both))(ivb.step(key, state, model)), first, jax.random.split(key, 20))
+        return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, states), infos
+
+    stacked = map(np.stack, zip(*(arrays(seed) for seed in range(200)), strict=True))
+    states, infos = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 200), *stacked)
+    assert states.outcome_coef.dtype == np.float32
+    assert infos.finite.all()
+    outcome = np.pad(states.outcome_included[..., 2:], ((0, 0), (0, 0), (0, 2)))
+    instruments = np.asarray(states.first_stage_included) & ~outcome[:, :, None]
+    seats = [instruments[..., 0, a] & instruments[..., 1, b] for a, b in itertools.permutations(range(5), 2)]
+    assert np.any(seats, axis=0).all()
+    assert (np.asarray(states.outcome_coef != 0) == np.asarray(states.outcome_included)).all()
+    starts = np.c_[states.outcome_included[:, 0], states.first_stage_included[:, 0].reshape(200, -1)]
+    assert len(np.unique(starts, axis=0)) > 100
+
+
+def test_a_traced_model_equals_one_built_from_numpy():
+    with jax.enable_x64(True):
+        built, traced = ivb.Model.from_arrays(*arrays(0)), jax.jit(ivb.Model.from_arrays)(*arrays(0))
+        for part in (lambda model: model.units, lambda model: model.error_prior, lambda model: model.columns.gram):
+            jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), part(built), part(traced))
+
+
+def test_new_data_keep_the_priors_scales():
+    y, *others = arrays(0)
+    with jax.enable_x64(True):
+        model = ivb.Model.from_arrays(y, *others)
+        changed = model.with_data(y=100 * y)
+        jax.tree.map(np.testing.assert_array_equal, (model.units, model.slab, model.error_prior), (changed.units, changed.slab, changed.error_prior))
+        squares = (np.asarray(changed.columns.responses)[:, 0] ** 2).sum()
+    assert squares == pytest.approx((((100 * y - y.mean()) / y.std()) ** 2).sum())
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("options", [{"kernel": "mc3"}, {"errors": "t"}, {"errors": "mixture"}, {"families": {"Y": "probit"}}])
+def test_step_keeps_its_models_dtype_and_shapes_without_rank_promotion(options, dtype):
+    y, *others = (array.astype(dtype) for array in arrays(0))
+    prior = ivb.Prior() if "mixture" in options.values() else ivb.Prior(g_prior="hyper", exogeneity=True, max_size=3)
+    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+        model = ivb.Model.from_arrays((y > 0).astype(dtype), *others, prior=prior, **options)
+        state = jax.eval_shape(ivb.init, jax.random.key(0), model)
+        assert jax.eval_shape(ivb.step, jax.random.key(0), state, model)[0] == state
+    assert {leaf.dtype for leaf in jax.tree.leaves(state)} == {np.dtype(dtype), np.dtype(bool)}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda model: model.with_data(y=np.zeros(5)), "y has 5"),
+        (lambda model: model.with_data(Z=np.zeros((30, 3))), "Z has 3 columns"),
+        (lambda model: model.with_data(W=np.full((30, 2), np.inf)), "Column 1 of W"),
+        (lambda model: model.with_prior("paper"), "select_intercept"),
+        (lambda model: model.with_prior(ivb.Prior(doubtful_instruments=True)), "doubtful_instruments"),
+    ],
+)
+def test_changes_that_do_not_fit_the_model_are_named(change, message):
+    with pytest.raises(ivb.InputError, match=message):
+        change(ivb.Model.from_arrays(*arrays(0)))
