@@ -1,4 +1,4 @@
-"""How often the two validity tests fire, on valid and on invalid instruments.
+"""How often the validity tests fire, on valid and on invalid instruments.
 
     python scripts/validity_rates.py [REPLICATES]
 
@@ -30,19 +30,21 @@ def simulate(replicates: int, correlation: float, direct_effect: float) -> tuple
 
 
 def rates(replicates: int, correlation: float, direct_effect: float) -> dict[str, float]:
-    fits = ivb.fit_stack(*simulate(replicates, correlation, direct_effect), chains=4, draws=1000)
-    with warnings.catch_warnings(action="ignore", category=ivb.DataWarning):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the table counts what they say
+        fits = ivb.fit_stack(*simulate(replicates, correlation, direct_effect), chains=4, draws=1500)
         tests = pd.DataFrame([fit.diagnostics().validity for fit in fits])
     return {
         "correlation": correlation,
         "direct effect": direct_effect,
-        "Sargan": (tests["sargan_p"] < SARGAN_LEVEL).mean(),
+        "Sargan, averaged": (tests["sargan_p"] < SARGAN_LEVEL).mean(),
+        "Sargan, full model": (tests["full_model_sargan_p"] < SARGAN_LEVEL).mean(),
         "Bayesian Sargan": (tests["probability_invalid"] > 0.5).mean(),
+        "not converged": np.mean([not fit.convergence.converged for fit in fits]),
     }
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     table = pd.DataFrame([rates(count, *cell) for cell in itertools.product(CORRELATIONS, DIRECT_EFFECTS)])
     print(
         f"{table.to_string(index=False)}\nEach rate has a standard error of at most {0.5 / count**0.5:.3f}."

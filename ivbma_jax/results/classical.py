@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import chdtrc
 
 from ..data.dataset import Dataset
 
@@ -23,6 +24,14 @@ def ordinary_least_squares(data: Dataset) -> Float[np.ndarray, "2 endogenous"]:
     """The same by OLS, which ignores the endogeneity."""
     full = FullModel.of(data)
     return _least_squares(full, full.x, True)
+
+
+def sargan(data: Dataset) -> float:
+    """The p-value of Sargan's test; NaN if there is no instrument to spare, or no 2SLS estimate."""
+    full, coef = FullModel.of(data), two_stage_least_squares(data)[0]
+    restrictions, errors = full.instruments.shape[1] - len(coef), full.y - full.x @ (coef / full.units)
+    statistic = data.reduction.count * ((full.instruments.T @ errors) ** 2).sum() / (errors @ errors)
+    return float(chdtrc(restrictions, statistic)) if restrictions > 0 else np.nan
 
 
 class FullModel(NamedTuple):

@@ -99,4 +99,4 @@ def wrap(datasets: dict[str, xr.Dataset]) -> Any:
         return xr.DataTree.from_dict(datasets)
     import arviz
 
-    return arviz.InferenceData(**datasets)
+    return arviz.InferenceData(**datasets)  # type: ignore[arg-type, unused-ignore]

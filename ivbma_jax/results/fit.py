@@ -56,10 +56,10 @@ class Fit(Posterior):
     def summary(self) -> "pd.DataFrame":
         """A row for each (equation, variable). An equation is named after its response.
 
-        `pip` is the Rao-Blackwellised inclusion probability, with Monte Carlo error `pip_mcse` and prior value
-        `prior_pip`. `mean`, `sd` and the quantiles are over all models; `cond_mean` and `cond_sd` are given
-        inclusion. `ess` and `r_hat` are the worse of the coefficient's and its inclusion's. A variable that
-        no draw includes has no value in those last four.
+        `pip` is the Rao-Blackwellised inclusion probability, with Monte Carlo error `pip_mcse` and prior
+        value `prior_pip`. `mean`, `sd` and the quantiles are over all models; `cond_mean` and `cond_sd` are
+        given inclusion. `ess` and `r_hat` are the worse of the coefficient's and its inclusion's. A variable
+        that no draw includes has no value in those last four.
         """
         return self._summary.copy()
 

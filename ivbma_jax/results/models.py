@@ -16,6 +16,8 @@ from .posterior import Posterior
 from .prior_draws import prior_draws
 from .selection import choose_equation, draws_of, terms_of
 
+_RARE = 0.01  # a variable that is in, or out, less often than this gives no usable odds ratio
+
 
 def ranked_models(
     posterior: Posterior, equation: str, most: int
@@ -88,7 +90,7 @@ def jointness(posterior: Posterior, equation: str | None) -> pd.DataFrame:
     layout = posterior.layout
     equation = choose_equation(layout, equation)
     included = draws_of(posterior.draws, layout, equation, "included")
-    uncertain = included.any((0, 1)) & ~included.all((0, 1))
+    uncertain = np.abs(included.mean((0, 1)) - 0.5) <= 0.5 - _RARE
     names, total = np.array(terms_of(layout, equation))[uncertain], np.prod(posterior.shape)
     together = np.zeros((len(names), len(names)))
     for chain in included[..., uncertain]:

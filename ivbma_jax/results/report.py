@@ -9,6 +9,8 @@ from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import pandas as pd
+
 from ..errors import ConvergenceWarning, DataWarning, InputError
 from . import display, rerun
 from .diagnostics import diagnose
@@ -87,16 +89,23 @@ def _contents(fit: "Fit") -> dict[str, dict[str, Callable[[], Any]]]:
             "Models": lambda: _models(fit),
         },
         "Convergence": {"Convergence across chains": fit.plot_convergence},
-        "All coefficients": {
-            "Summary": lambda: [
-                Section(f"Equation of {name}", fit.summary().loc[name]) for name in layout.equations
-            ]
-        },
+        "All coefficients": {"Summary": lambda: _coefficients(fit)},
     }
 
 
+def _coefficients(fit: "Fit") -> list[Section]:
+    summary = _written(fit.summary(), ess="{:,.0f}", r_hat="{:.3f}", pip_mcse="{:.4f}")
+    return [Section(f"Equation of {name}", summary.loc[name]) for name in fit.layout.equations]
+
+
+def _written(table: pd.DataFrame, **formats: str) -> pd.DataFrame:
+    """Some columns as text, where `display.formatted` would give too many digits or too few."""
+    columns = {name: table[name].map(form.format, na_action="ignore") for name, form in formats.items()}
+    return table.assign(**{name: column.astype(object).fillna("") for name, column in columns.items()})
+
+
 def _models(fit: "Fit") -> list[Section]:
-    top, pairs = fit.top_models(most=5), fit.jointness()
+    top, pairs = _written(fit.top_models(most=5), probability="{:.4f}", mcse="{:.4f}"), fit.jointness()
     median = tuple(f"{name}: {', '.join(kept) or 'nothing'}" for name, kept in fit.median_model().items())
     found = [
         Section("The most probable outcome equations", top.assign(variables=top["variables"].map(", ".join))),

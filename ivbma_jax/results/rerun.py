@@ -20,7 +20,7 @@ _PLACEHOLDER = "YOUR_DATA.csv"
 
 
 def provenance(posterior: Posterior, source: str | os.PathLike | None) -> dict[str, str]:
-    data, settings = posterior.data, posterior.settings.to_dict() | {"draws": posterior.shape[1]}
+    data, settings = posterior.data, posterior.settings.to_dict()
     versions = {"ivbma-jax": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}
     facts = {
@@ -28,7 +28,7 @@ def provenance(posterior: Posterior, source: str | os.PathLike | None) -> dict[s
         "Data file": source and Path(source).name,
         "Data fingerprint": f"{data.fingerprint()} (SHA-256, from fit.data.fingerprint())",
         "Prior": _arguments(settings.pop("prior")),
-        "Settings": _arguments(settings),
+        "Settings": _arguments(settings | {"draws": posterior.shape[1]}),
         "Versions": ", ".join(f"{name} {number}" for name, number in versions.items()),
     }
     return {name: text for name, text in facts.items() if text}

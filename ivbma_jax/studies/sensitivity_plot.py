@@ -2,6 +2,7 @@
 
 import itertools
 import textwrap
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,12 +24,15 @@ def plot_sensitivity(effects: pd.DataFrame, inclusion: pd.DataFrame) -> Figure:
     """
     variables, priors = effects.index.unique("variable"), inclusion.columns
     looks = zip(priors, itertools.cycle(PALETTE), itertools.cycle(_MARKERS))
-    styles = {prior: {"color": colour, "marker": marker, "linestyle": ""} for prior, colour, marker in looks}
+    styles: dict[str, dict[str, Any]] = {
+        prior: {"color": colour, "marker": marker, "linestyle": ""} for prior, colour, marker in looks
+    }
     across = min(len(variables), _PANELS_ACROSS)
     down = -(-len(variables) // across)
     heights = [down * (0.8 + 0.2 * len(priors)), 0.9 + 0.24 * len(inclusion)]
     figure = new_figure(8.5, sum(heights) + 0.2 * len(priors))
-    above, below = figure.subfigures(2, height_ratios=heights).flat
+    grid = figure.add_gridspec(2, height_ratios=heights)
+    above, below = map(figure.add_subfigure, [grid[0], grid[1]])
 
     for position, variable in enumerate(variables, start=1):
         axes = above.add_subplot(down, across, position)

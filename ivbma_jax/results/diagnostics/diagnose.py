@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logsumexp
 
-from ..classical import ordinary_least_squares, two_stage_least_squares
+from ..classical import ordinary_least_squares, sargan, two_stage_least_squares
 from ..display import Section, formatted
 from ..effects import average_effects
 from ..posterior import Posterior
@@ -35,6 +35,7 @@ class Diagnostics:
     Attributes:
         validity: `exactly_identified`, the share of the posterior with nothing to test; over the rest,
             `sargan_p`, and the Bayesian test's `log_bayes_factor` and `probability_invalid`.
+            `full_model_sargan_p` tests every named instrument, whether the posterior uses it or not.
         strength: `partial_r2` and `F` and, for several variables, `conditional_F` and `cragg_donald`, all
             on the full model; `from_controls` is over the posterior.
         endogeneity: the posterior of each error correlation.
@@ -98,40 +99,45 @@ def diagnose(posterior: Posterior) -> Diagnostics:
 
 def _validity(posterior: Posterior, checks: pd.DataFrame) -> tuple[pd.Series, list[_Reading]]:
     likelihood, tested = posterior.model.likelihood, checks.dropna()
-    share = len(tested) / len(checks)
-    figures = {"exactly_identified": 1 - share}
+    exact, matters = (checks["restrictions"] < 1).mean(), len(tested) >= _LEAST_TESTABLE * len(checks)
+    figures, readings = {"exactly_identified": exact}, []
     if tested.empty:
-        text = "The posterior is exactly identified, so there is nothing to test: validity must be argued."
-        return pd.Series(figures, name="value"), [_Reading(text)]
-
-    readings, counts = [], share >= _LEAST_TESTABLE
-    if likelihood.is_latent[0]:
-        readings.append(_Reading("The Sargan test is not available for a probit or censored outcome."))
-    else:
-        p = figures["sargan_p"] = tested["sargan"].mean()
-        verdict = (
-            "some instrument looks invalid" if p < SARGAN_LEVEL else "no sign that the instruments disagree"
+        reason = "The posterior is exactly identified" if exact == 1 else "The models have too few rows"
+        readings.append(_Reading(f"{reason}, so there is nothing to test in it."))
+    elif exact > 0:
+        readings.append(
+            _Reading(f"{exact:.1%} of the posterior is exactly identified, with nothing to test.")
         )
-        text = f"Sargan test averaged over models: p = {p:.2g}, {verdict}."
-        readings.append(_Reading(text, counts and p < SARGAN_LEVEL))
+
+    if likelihood.is_latent[0]:
+        readings.append(_Reading("Sargan's test is not available for a probit or censored outcome."))
+    else:
+        if len(tested):
+            figures["sargan_p"] = tested["sargan"].mean()
+            readings.append(_read_sargan("averaged over models", figures["sargan_p"], matters))
+        # The posterior can hide a badly invalid instrument by leaving it out of the first stage.
+        if not np.isnan(p := sargan(posterior.data)):
+            figures["full_model_sargan_p"] = p
+            readings.append(_read_sargan("with every instrument", p, not posterior.layout.doubtful))
+
     if likelihood.needs_rows:
         readings.append(
             _Reading("The Bayesian Sargan test is not available: it needs a Gaussian likelihood.")
         )
-    else:
-        log_factor = figures["log_bayes_factor"] = logsumexp(tested["log_bayes_factor"]) - np.log(len(tested))
-        probability = figures["probability_invalid"] = expit(log_factor)
+    elif len(tested):
+        log_factor = logsumexp(tested["log_bayes_factor"]) - np.log(len(tested))
+        figures |= {"log_bayes_factor": log_factor, "probability_invalid": expit(log_factor)}
         text = (
-            f"Bayesian Sargan test: the data {'favour' if log_factor > 0 else 'do not favour'} a direct effect of "
-            f"the instruments on the outcome (probability {probability:.2f}, from even odds)."
+            f"Bayesian Sargan test: the data {'favour' if log_factor > 0 else 'do not favour'} a direct "
+            f"effect of the instruments on the outcome (probability {expit(log_factor):.2f}, from even odds)."
         )
-        readings.append(_Reading(text, counts and log_factor > 0))
-    if share < 1:
-        text = (
-            f"{1 - share:.1%} of the posterior is exactly identified, has nothing to test, and is left out."
-        )
-        readings.append(_Reading(text))
+        readings.append(_Reading(text, matters and log_factor > 0))
     return pd.Series(figures, name="value"), readings
+
+
+def _read_sargan(scope: str, p: float, matters: bool) -> _Reading:
+    verdict = "some instrument looks invalid" if p < SARGAN_LEVEL else "no sign that the instruments disagree"
+    return _Reading(f"Sargan's test {scope}: p = {p:.2g}, {verdict}.", matters and p < SARGAN_LEVEL)
 
 
 def _strength(posterior: Posterior, checks: pd.DataFrame) -> tuple[pd.DataFrame, list[_Reading]]:
@@ -152,8 +158,10 @@ def _strength(posterior: Posterior, checks: pd.DataFrame) -> tuple[pd.DataFrame,
         text = (
             f"Identification rests {'mainly' if worrying else 'partly'} on controls left out of the outcome "
             f"equation: they give {shares.max():.0%} of the excluded variables' fit to "
-            f"{table.index[shares.argmax()]}, and in {needed:.0%} of the posterior the named instruments are "
-            "not enough. See fit.instruments(), or set controls_as_instruments=False."
+            f"{table.index[shares.argmax()]}"
+            + f", and the named instruments are too few in {needed:.0%} of the posterior"
+            * int(needed >= 0.01)
+            + ". See fit.instruments(), or set controls_as_instruments=False."
         )
         readings.append(_Reading(text, worrying))
     return table, readings
@@ -162,8 +170,8 @@ def _strength(posterior: Posterior, checks: pd.DataFrame) -> tuple[pd.DataFrame,
 def _read_f(table: pd.DataFrame) -> _Reading:
     if len(weak := table.index[table["F"] < WEAK_F]):
         return _Reading(
-            f"The named instruments are weak for {_listing(weak)} (first-stage F below {WEAK_F}), so the effects "
-            "lean on the prior.",
+            f"The named instruments are weak for {_listing(weak)} (first-stage F below {WEAK_F}), so the "
+            "effects lean on the prior.",
             True,
         )
     if "conditional_F" in table and len(weak := table.index[table["conditional_F"] < WEAK_F]):
@@ -208,8 +216,8 @@ def _comparison(posterior: Posterior) -> tuple[pd.DataFrame, list[_Reading]]:
     if "2sls" in table:
         apart = table.index[(table["mean"] - table["2sls"]).abs() > 2 * table["2sls_se"]]
         text = (
-            f"The posterior mean is more than two standard errors from 2SLS for {_listing(apart)}: the choice "
-            "of model or the prior matters."
+            f"The posterior mean is more than two standard errors from 2SLS for {_listing(apart)}: the "
+            "choice of model or the prior matters."
             if len(apart)
             else "Every posterior mean is within two standard errors of 2SLS."
         )

@@ -18,9 +18,10 @@ _MOST_WORK = 2e9  # draws × columns³
 
 
 class Checks(NamedTuple):
-    """One draw's figures. The two tests are NaN where it has no over-identifying restriction.
+    """One draw's figures. The two tests are NaN if it has no restriction to test, or too few rows.
 
     Attributes:
+        restrictions: how many instruments it has to spare.
         sargan: the p-value of Sargan's test after 2SLS on the draw's model.
         log_bayes_factor: the conditional one, for direct effects of the instruments on the outcome.
         needs_controls: whether the named instruments alone would leave the model unidentified.
@@ -28,6 +29,7 @@ class Checks(NamedTuple):
             the controls among them.
     """
 
+    restrictions: int
     sargan: float
     log_bayes_factor: float
     needs_controls: bool
@@ -83,9 +85,9 @@ def _check(
         from_controls[j] = 1 - own / whole if whole > 0 else 0
     sources = (bool((acting & ~named).any()) and not is_matched(acting & named), from_controls)
 
-    restrictions = instruments.shape[1] - effective.sum()
+    restrictions = instruments.shape[1] - int(effective.sum())
     if restrictions < 1 or count <= controls.shape[1] + instruments.shape[1]:
-        return Checks(np.nan, np.nan, *sources)
+        return Checks(restrictions, np.nan, np.nan, *sources)
     beta = np.linalg.lstsq(instruments.T @ x[:, effective], instruments.T @ y)[0]
     errors = y - x[:, effective] @ beta
     sargan = chdtrc(restrictions, count * ((instruments.T @ errors) ** 2).sum() / (errors @ errors))
@@ -99,4 +101,4 @@ def _check(
     phi = np.linalg.solve(cov[1:, 1:], cov[1:, 0])
     nu = y - x @ coef[:r] - (x - fitted) @ phi
     evidence, g = ((directions.T @ nu) ** 2).sum() / (cov[0, 0] - cov[0, 1:] @ phi), count / restrictions
-    return Checks(sargan, (evidence * g / (1 + g) - restrictions * np.log1p(g)) / 2, *sources)
+    return Checks(restrictions, sargan, (evidence * g / (1 + g) - restrictions * np.log1p(g)) / 2, *sources)

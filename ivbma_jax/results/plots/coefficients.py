@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from scipy.stats import gaussian_kde
 
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from ..fit import Fit
 
 _MOST_FOR_DENSITY = 20_000
+_HEADROOM = 1.05
 
 
 def plot_coefficient(fit: "Fit", variable: str, equation: str | None) -> Figure:
@@ -48,7 +50,8 @@ def plot_coefficient(fit: "Fit", variable: str, equation: str | None) -> Figure:
     values, share = coef[included].astype(float), included.mean()
 
     figure = new_figure(6, 3.4)
-    axes, entries = figure.subplots(), {}
+    axes = figure.subplots()
+    entries: dict[str, Artist] = {}
     tidy(axes, f"{literal(variable)} in the equation of {literal(equation)}", "Coefficient", "Density")
     if len(np.unique(values)) > 1:
         estimate = gaussian_kde(values[:: -(-len(values) // _MOST_FOR_DENSITY)])
@@ -61,6 +64,8 @@ def plot_coefficient(fit: "Fit", variable: str, equation: str | None) -> Figure:
         entries["95% interval"] = axes.fill_between(
             grid, density, where=(low <= grid) & (grid <= high), color=BLUE, alpha=0.2, linewidth=0
         )
+        # On the scale of the mass at zero, the peak then stands at the probability of inclusion.
+        axes.set_ylim(top=_HEADROOM * density.max() / share)
     entries["mean"] = axes.axvline(coef.mean(), color=BLACK, linestyle="--", linewidth=1)
     axes.set_ylim(bottom=0)
     if share < 1:
@@ -68,7 +73,7 @@ def plot_coefficient(fit: "Fit", variable: str, equation: str | None) -> Figure:
         (entries[f"exactly zero ({1 - share:.2f})"],) = mass.plot(
             [0, 0], [0, 1 - share], color=ORANGE, linewidth=3, marker="o", markevery=[1], clip_on=False
         )
-        mass.set_ylim(0, 1)
+        mass.set_ylim(0, _HEADROOM)
         tidy(mass, ylabel="Probability of zero")
         mass.spines["right"].set_visible(True)
     legend(figure, entries)
@@ -93,7 +98,9 @@ def plot_forest(fit: "Fit", equation: str | None, most: int) -> Figure:
     axes, rows = figure.subplots(), np.arange(len(kept))
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.grid(axis="y", color=FAINT)
-    entries = {"95% interval": axes.hlines(rows, scaled["q2.5"], scaled["q97.5"], color=BLUE)}
+    entries: dict[str, Artist] = {
+        "95% interval": axes.hlines(rows, scaled["q2.5"], scaled["q97.5"], color=BLUE)
+    }
     for label, chosen, face in (("above", kept["pip"] > 0.5, BLUE), ("below", kept["pip"] <= 0.5, "white")):
         entries[f"mean, inclusion {label} 0.5"] = axes.scatter(
             scaled["mean"][chosen], rows[chosen], 22, facecolors=face, edgecolors=BLUE, zorder=3

@@ -71,8 +71,8 @@ def pointwise(posterior: Posterior, group: str) -> Float[np.ndarray, "chains dra
         )
     if (needed := 8 * total * len(data.y)) > psutil.virtual_memory().available / 2:
         raise InputError(
-            f"{group} needs {needed / 1e9:,.1f} GB for {total:,} draws of {len(data.y):,} rows, which is more "
-            "than half of the free memory. Fit with fewer draws, or use fit.cross_validate(folds=10)."
+            f"{group} needs {needed / 1e9:,.1f} GB for {total:,} draws of {len(data.y):,} rows, which is "
+            "over half of the free memory. Fit with fewer draws, or use fit.cross_validate(folds=10)."
         )
     cases, values = Cases.of(data, data.intercept), np.empty((total, len(data.y)))
     random = np.random.default_rng(posterior.settings.seed)
