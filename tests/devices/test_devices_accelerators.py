@@ -15,10 +15,10 @@ WIDTH = 256
 MEGABYTE = 2**20
 
 
-def arrays(endogenous=2):
+def arrays():
     random = np.random.default_rng(0)
     Z, W = random.normal(size=(2, 80, 4))
-    X = Z[:, :endogenous] + random.normal(size=(80, endogenous))
+    X = Z[:, :2] + random.normal(size=(80, 2))
     return X.sum(1) + W[:, 0] + random.normal(size=80), X, Z, W
 
 
@@ -53,10 +53,10 @@ def test_the_whole_loop_exports_for_accelerators_with_no_call_to_the_host(dtype,
             assert custom_calls(flat, platform, *leaves) <= {"cu_threefry2x32_ffi"}
 
 
-def test_a_wide_batch_gives_the_draws_of_single_chains():
+def test_a_wide_batch_gives_the_draws_of_single_chains(formula, frame):
     with pytest.warns(ivb.ConvergenceWarning):
         single, wide = (
-            ivb.fit_arrays(*arrays(), chains=6, warmup=10, draws=40, batch=batch) for batch in (1, 4)
+            ivb.fit(formula, frame, chains=6, warmup=10, draws=40, batch=batch) for batch in (1, 4)
         )
     assert len(np.unique(single.draws["outcome_coef"][:, -1, 0])) == 6
     for name, draws in single.draws.items():

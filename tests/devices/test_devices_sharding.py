@@ -17,7 +17,7 @@ import ivbma_jax as ivb
 SCRIPT = Path(__file__).resolve().parents[2] / "scripts" / "distributed.py"
 FORMULA = "y ~ w1 + w2 + [x ~ z1 + z2]"
 FIT = {"chains": 5, "warmup": 10, "draws": 150, "seed": 3}
-STUDY = {"replicates": 5, "design": "endogenous", "warmup": 10, "draws": 150, "seed": 3}
+STUDY = {"replicates": 5, "design": "endogenous", "kernel": "mc3", "warmup": 10, "draws": 150, "seed": 3}
 DEADLINE_SECONDS = 600  # so that a deadlock fails
 
 ON_FOUR_DEVICES = f"""
