@@ -84,7 +84,7 @@ class Prior(eqx.Module):
     error_df: Any = None
     error_scale: Any = 1.0
     endogeneity_df: Any = 3.0
-    endogeneity_scale: Any = 1.0
+    endogeneity_scale: Any = 2.0
     exogeneity: Any = eqx.field(default=0.0, converter=_probability)
     select_endogenous: bool = eqx.field(static=True, default=False)
     controls_as_instruments: bool = eqx.field(static=True, default=False)
