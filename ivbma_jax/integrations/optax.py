@@ -24,7 +24,10 @@ from ..run.settings import whole_number
 from ..sampler.step import init, step
 
 # Each field's map from the real line, and back.
-_LINKS: dict[str, Any] = {"slab_scale": (jnp.exp, jnp.log), "inclusion": (jax.nn.sigmoid, jax.scipy.special.logit)}
+_LINKS: dict[str, Any] = {
+    "slab_scale": (jnp.exp, jnp.log),
+    "inclusion": (jax.nn.sigmoid, jax.scipy.special.logit),
+}
 _BOUND = 12.0  # on that line, which keeps a probability off 0 and 1 in float32
 _WARMUP = 50
 
@@ -65,7 +68,9 @@ def empirical_bayes(
     for name in set(tune) - set(_LINKS):
         raise InputError(f"empirical_bayes cannot tune {name!r}. {nearest(name, _LINKS)}")
     if "inclusion" in tune and (prior.expected_size is not None or not model.space.has_moves):
-        raise InputError("inclusion has no effect beside expected_size or average=False. Pass tune=['slab_scale'].")
+        raise InputError(
+            "inclusion has no effect beside expected_size or average=False. Pass tune=['slab_scale']."
+        )
     updates, chains = whole_number("updates", updates, 4), whole_number("chains", chains, 1)
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.1, updates, alpha=0.1))
 
@@ -79,9 +84,14 @@ def empirical_bayes(
     def objective(free: dict[str, Array], states: list[State], model: Model) -> Array:
         """Its gradient, though not its value, is that of the log marginal likelihood."""
         # The slab's normaliser is known, so the prior's chains need only speak for the inclusions.
-        fixed_slab = {name: value if name == "inclusion" else jax.lax.stop_gradient(value) for name, value in free.items()}
+        fixed_slab = {
+            name: value if name == "inclusion" else jax.lax.stop_gradient(value)
+            for name, value in free.items()
+        }
         density = jax.vmap(log_density, (0, None))
-        return (density(states[0], models(free, model)[0]) - density(states[1], models(fixed_slab, model)[1])).mean()
+        return (
+            density(states[0], models(free, model)[0]) - density(states[1], models(fixed_slab, model)[1])
+        ).mean()
 
     def update(model: Model, carry: tuple, inputs: tuple[PRNGKeyArray, Array]) -> tuple[tuple, tuple]:
         (free, optimizer_state, states), (key, index) = carry, inputs
@@ -100,10 +110,18 @@ def empirical_bayes(
         sets = zip(jax.random.split(start_key, (2, chains)), models(free, model), strict=True)
         start = (free, optimizer.init(free), [jax.vmap(init, (0, None))(*arguments) for arguments in sets])
         inputs = (jax.random.split(run_key, _WARMUP + updates), jnp.arange(-_WARMUP, updates))
-        path, gradients = jax.tree.map(lambda values: values[_WARMUP:], jax.lax.scan(functools.partial(update, model), start, inputs)[1])
-        return constrain(jax.tree.map(lambda values: values[-(updates // 4) :].mean(), path)), constrain(path), gradients
+        path, gradients = jax.tree.map(
+            lambda values: values[_WARMUP:], jax.lax.scan(functools.partial(update, model), start, inputs)[1]
+        )
+        return (
+            constrain(jax.tree.map(lambda values: values[-(updates // 4) :].mean(), path)),
+            constrain(path),
+            gradients,
+        )
 
     best, history, gradients = jax.tree.map(np.asarray, run(key, model))
     if not np.isfinite(list(gradients.values())).all():
-        raise SamplingError("A gradient was not finite. Lower the optimizer's rate, or build the model in float64.")
+        raise SamplingError(
+            "A gradient was not finite. Lower the optimizer's rate, or build the model in float64."
+        )
     return Tuning(prior.replace(**{name: float(value) for name, value in best.items()}), history, gradients)

@@ -81,7 +81,9 @@ class Model(eqx.Module):
             rows - centre[None], centre, len(rows), rows, layout, likelihood, prior, average, kernel
         )
         given = [block.dtype for block in blocks.values() if block.size]
-        return model.astype(jax.numpy.result_type(float, *map(jax.dtypes.canonicalize_dtype, given)), jax.numpy)
+        return model.astype(
+            jax.numpy.result_type(float, *map(jax.dtypes.canonicalize_dtype, given)), jax.numpy
+        )
 
     @classmethod
     def from_dataset(
@@ -220,7 +222,9 @@ class Model(eqx.Module):
             columns=jax.tree.map(xp.zeros_like, columns),
             rows=None,
             slab=dataclasses.replace(self.slab, ridge=xp.where(self.slab.covered[None], self.slab.ridge, 1)),
-            likelihood=Likelihood(("gaussian",) * len(self.layout.equations), "normal", self.likelihood.components),
+            likelihood=Likelihood(
+                ("gaussian",) * len(self.layout.equations), "normal", self.likelihood.components
+            ),
             kernel="scan",
         )
 

@@ -128,6 +128,7 @@ class Chains:
     def _prepare(self, example: np.ndarray) -> Callable:
         """Compile, and return a function from (batch, states, clock) to the batch's new states and records."""
         placement = self.placement
+        several = len(placement.devices) > 1
         shared = len(self.models) == 1 or placement.batch == 1
         resident: dict[tuple[int, ...], list[jax.Array]] = {}
 
@@ -140,7 +141,7 @@ class Chains:
             if which not in resident:
                 resident[which] = placement.put(jax.tree.leaves(host_models(batch)), split=not shared)
             chains = [self._seeds[batch], *(states[name][batch] for name in self._leaves)]
-            if len(placement.devices) == 1:
+            if not several:
                 return [*resident[which], *chains, *clock]
             return [
                 *resident[which],
@@ -152,7 +153,7 @@ class Chains:
             clock = Clock(*np.zeros(4, np.int32))
             structure = jax.tree.structure((host_models(example), 0, self._state, clock))
             leaves = tuple(
-                jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=getattr(leaf, "sharding", None))
+                jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding if several else None)
                 for leaf in arguments(example, self.position[1], clock)
             )
             compiled = executable(placement.devices, placement.width, self._slots, shared, structure, leaves)

@@ -3,29 +3,21 @@
 import functools
 import math
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from ..model.model import Model
 from .loop import advance_batch
+from .one_kernel import compile_for_cpu
 
 _CHAINS, _EVERYWHERE = PartitionSpec("chains"), PartitionSpec()
 _ASSUMED_DEVICE_BYTES = 4 * 2**30
-
-# Library fusions cannot sit inside a single kernel, and LLVM's level 3 compiles longer for no gain.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 2}
-# `_as_one_kernel` leans on XLA's internals, so it is used only with versions that the tests have passed on.
-_FIRST_UNTESTED_JAX = (0, 13)
 
 
 @dataclass(frozen=True)
@@ -57,7 +49,7 @@ class Placement:
 
     def sharding(self, split: bool) -> Any:
         if len(self.devices) == 1:
-            return jax.sharding.SingleDeviceSharding(self.devices[0])
+            return None  # the default device
         return NamedSharding(Mesh(np.array(self.devices), ("chains",)), _CHAINS if split else _EVERYWHERE)
 
     def put(self, tree: PyTree[np.ndarray], split: bool) -> PyTree[jax.Array]:
@@ -87,67 +79,39 @@ def working_bytes(model: Model) -> int:
     return model.dtype.itemsize * (tables + rows * (per_row if model.likelihood.needs_rows else 3 * columns))
 
 
-def program(devices: tuple[Any, ...], slots: int, shared: bool, one_kernel: bool) -> Callable:
+def program(devices: tuple[Any, ...], slots: int, shared: bool) -> Callable:
     """`advance_batch` across the devices, as a function of (models, seeds, states, clock)."""
-    run: Callable = functools.partial(advance_batch, slots=slots, shared=shared)
-    if one_kernel:
-        run = _as_one_kernel(run)
-    if len(devices) == 1:
-        return run
-    specs = (_EVERYWHERE if shared else _CHAINS, _CHAINS, _CHAINS, _EVERYWHERE)
-    return jax.shard_map(
-        run, mesh=Mesh(np.array(devices), ("chains",)), in_specs=specs, out_specs=_CHAINS, check_vma=False
-    )
+    return _sharded(functools.partial(advance_batch, slots=slots, shared=shared), devices, shared)
 
 
 @functools.lru_cache(maxsize=32)
 def executable(
     devices: tuple[Any, ...], width: int, slots: int, shared: bool, structure: Any, leaves: tuple
-) -> Any:
-    """The compiled `program` for arguments of this structure and these shapes. It takes their leaves."""
+) -> Callable:
+    """The compiled `program` for arguments of this structure and these shapes.
 
-    def compiled(one_kernel: bool) -> Any:
-        def flat(*leaves: jax.Array) -> tuple[list[jax.Array], dict[str, jax.Array]]:
-            states, records = program(devices, slots, shared, one_kernel)(
-                *jax.tree.unflatten(structure, leaves)
-            )
-            return jax.tree.leaves(states), records
-
-        gathered = Placement(devices, width, 1).sharding(split=jax.process_count() == 1)
-        return (
-            jax.jit(flat, out_shardings=gathered).lower(*leaves).compile(_CPU_OPTIONS if one_kernel else None)
-        )
-
-    if devices[0].platform == "cpu" and width == 1 and jax.__version_info__ < _FIRST_UNTESTED_JAX:
-        try:
-            return compiled(one_kernel=True)
-        except jax.errors.JaxRuntimeError as error:
-            reason = str(error).splitlines()[0]
-            warnings.warn(
-                f"This JAX cannot compile the loop as one kernel, so it will run slower: {reason}",
-                stacklevel=2,
-            )
-    return compiled(one_kernel=False)
-
-
-def _as_one_kernel(function: Callable) -> Callable:
-    """Have XLA's CPU backend emit a function as one piece of machine code, as it does for tiny loops.
-
-    Otherwise it dispatches each of a step's many small operations separately, which costs more than their
-    arithmetic. The function may hold no scatter, sort or LAPACK call.
+    It takes their leaves, and returns the states' leaves and the records, which is quicker than PyTrees.
     """
 
-    def marked(*args: Any) -> tuple[Any, dict[str, jax.Array]]:
-        given, empty = eqx.partition(args, lambda leaf: leaf.size > 0)
+    def jit_across_devices(function: Callable) -> Any:
+        def flat(*leaves: jax.Array) -> Any:
+            return _sharded(function, devices, shared)(*jax.tree.unflatten(structure, leaves))
 
-        @jax.jit
-        def kernel(given: Any) -> tuple[Any, dict[str, jax.Array]]:
-            states, records = function(*eqx.combine(given, jax.tree.map(jnp.zeros_like, empty)))
-            # XLA aborts the process if such a kernel has an argument that it never reads, so read them all.
-            # The clock's `stop` is never zero, which makes this true in a way that XLA cannot foresee.
-            true = jnp.stack([leaf.ravel()[0].astype(bool) for leaf in jax.tree.leaves(given)]).any()
-            return states, records | {"finite": records["finite"] & true}
+        gathered = Placement(devices, width, 1).sharding(split=jax.process_count() == 1)
+        return jax.jit(flat, out_shardings=gathered)
 
-        return set_xla_metadata(kernel(given), xla_cpu_small_call="true", inlineable="false")
+    def run(*arguments: Any) -> tuple[list[jax.Array], dict[str, jax.Array]]:
+        states, records = advance_batch(*arguments, slots=slots, shared=shared)  # type: ignore[misc]
+        return jax.tree.leaves(states), records
 
-    return marked
+    if devices[0].platform == "cpu" and width == 1:
+        return compile_for_cpu(run, *leaves, around=jit_across_devices)
+    return jit_across_devices(run).lower(*leaves).compile()
+
+
+def _sharded(function: Callable, devices: tuple[Any, ...], shared: bool) -> Callable:
+    if len(devices) == 1:
+        return function
+    specs = (_EVERYWHERE if shared else _CHAINS, _CHAINS, _CHAINS, _EVERYWHERE)
+    mesh = Mesh(np.array(devices), ("chains",))
+    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=_CHAINS, check_vma=False)

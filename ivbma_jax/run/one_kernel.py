@@ -46,6 +46,9 @@ def compile_for_cpu(function: Callable, *example: Any, around: Callable = jax.ji
             compiled = around(marked).lower(*example).compile(_OPTIONS)
         except jax.errors.JaxRuntimeError as error:
             reason = str(error).splitlines()[0]
-            warnings.warn(f"This JAX cannot compile the loop as one kernel, so it will be slower: {reason}", stacklevel=2)
+            warnings.warn(
+                f"This JAX cannot compile the loop as one kernel, so it will be slower: {reason}",
+                stacklevel=2,
+            )
     ready = compiled or around(plain).lower(*example).compile()
     return lambda *args: ready(*args)[0]

@@ -38,13 +38,20 @@ def update_outcome_and_endogeneity(
     columns, prior, covariance = model.columns, model.error_prior, parameters.covariance
     design, errors = columns.design[:, :size], columns.errors(parameters.coef)[1:]
     cross, outcome = errors @ design, columns.responses[:, 0]
-    precision = jnp.block([[columns.gram[:size, :size], cross.T], [cross, errors @ errors.T]]) / covariance.variance
+    precision = (
+        jnp.block([[columns.gram[:size, :size], cross.T], [cross, errors @ errors.T]]) / covariance.variance
+    )
     linear = jnp.append(outcome @ design, errors @ outcome) / covariance.variance
     ridge, slab = slab_precision(0, slice(size), parameters, model)
 
     def regression(factor: Float[Array, ""]) -> Regression:
         endogeneity_ridge = prior.scale[1:] / (prior.endogeneity_variance * factor * covariance.variance)
-        return Regression(precision, linear, jnp.append(ridge, endogeneity_ridge), None if slab is None else jnp.pad(slab, (0, r)))
+        return Regression(
+            precision,
+            linear,
+            jnp.append(ridge, endogeneity_ridge),
+            None if slab is None else jnp.pad(slab, (0, r)),
+        )
 
     exogenous = False if prior.exogeneity_log_odds is None else covariance.exogenous
     included = jnp.append(parameters.included[0, :size], ~jnp.full(r, exogenous))

@@ -51,12 +51,17 @@ def jump(
 ) -> tuple[Mask, Float[Array, ""]]:
     """A new mask for the outcome's table, and a new endogeneity factor, from which `regression` is built."""
     r, factor, df = model.layout.endogenous, parameters.endogeneity_factor, model.error_prior.endogeneity_df
-    active = jnp.pad(parameters.included[1:].any(0) & model.layout.mask(model.layout.names.instruments), (0, r))
+    active = jnp.pad(
+        parameters.included[1:].any(0) & model.layout.mask(model.layout.names.instruments), (0, r)
+    )
     doubted = active & rules.choices.single
     needed = jnp.maximum(r - (active & ~doubted & ~included).sum(), 0)
     new_factor, wide_factor, log_ratio = factor, factor, jnp.zeros_like(factor)
     if df is not None:
-        new_factor, wide_factor = factor * jnp.exp(_FACTOR_STEP * noise.factor), jnp.full_like(factor, _WIDE_FACTOR)
+        new_factor, wide_factor = (
+            factor * jnp.exp(_FACTOR_STEP * noise.factor),
+            jnp.full_like(factor, _WIDE_FACTOR),
+        )
         log_ratio = df / 2 * (jnp.log(factor / new_factor) + 1 / factor - 1 / new_factor)
 
     def choose(uniform: Array, among: Mask) -> Mask:
@@ -75,13 +80,17 @@ def jump(
 
         def evaluate(proposed: Mask, inputs: tuple[Array, Mask, Array]) -> tuple[Mask, tuple[Array, Array]]:
             index, mask, factor = inputs
-            table, evidence = flip_all(Table.empty(regression(factor), noise.proposal), jnp.where(index == 3, proposed, mask))
+            table, evidence = flip_all(
+                Table.empty(regression(factor), noise.proposal), jnp.where(index == 3, proposed, mask)
+            )
             odds = table.log_bayes_factors() + rules.choices.log_odds
             drawn = jnp.where(doubted, ~forward & (noise.proposal < jax.nn.sigmoid(odds)), included)
             return jnp.where(index == 0, drawn, proposed), (odds, evidence)
 
         # The first table makes the proposal, the second would have made its reverse, and the last two are its ends.
-        masks = jnp.stack([(included | doubted) & ~forward, (included | doubted) & ~backward, included, included])
+        masks = jnp.stack(
+            [(included | doubted) & ~forward, (included | doubted) & ~backward, included, included]
+        )
         factors = jnp.stack([wide_factor, wide_factor, factor, new_factor])
         proposed, (odds, evidence) = lax.scan(evaluate, included, (positions(4), masks, factors))
         prior = jnp.where((proposed == included).all(), 0, rules.log_ratio(included, proposed ^ included))

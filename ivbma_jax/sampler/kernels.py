@@ -42,7 +42,12 @@ def scan(key: PRNGKeyArray, parameters: Parameters, model: Model) -> Transition:
     outcome equation never sees the random first stages that could lead it into a poor local mode.
     """
     covariance_request = CovarianceNoise.request(model.layout.endogenous + 1)
-    requests = (equation_noise(model)[1], PairNoise.request(model), covariance_request, OutcomeNoise.request(model))
+    requests = (
+        equation_noise(model)[1],
+        PairNoise.request(model),
+        covariance_request,
+        OutcomeNoise.request(model),
+    )
     first_stage_noise, pair_noise, covariance_noise, outcome_noise = draw(key, requests, model.dtype)
     conditional = gaussian_conditional(parameters.covariance.precision(), model)
     parameters, first_stages = update_first_stages(first_stage_noise, parameters, conditional, model)

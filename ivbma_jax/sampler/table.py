@@ -12,6 +12,7 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -135,6 +136,7 @@ class Table(eqx.Module):
         baseline = jnp.log(prior_squares * posterior.scale**2)
         return cls(posterior, prior, baseline, jnp.zeros(len(linear), bool), linear * posterior.scale, normal)
 
+    @jax.named_scope("move_to")
     def move_to(self, included: Bool[Array, " terms"]) -> "Table":
         """The table of another model."""
 

@@ -37,7 +37,7 @@ def custom_calls(function, platform, *arguments):
     ids=["float32", "float64", "mc3"],
 )
 def test_the_whole_loop_exports_for_accelerators_with_no_call_to_the_host(dtype, options):
-    loop = devices.program(tuple(jax.devices()[:1]), slots=64, shared=True, one_kernel=False)
+    loop = devices.program(tuple(jax.devices()[:1]), slots=64, shared=True)
     with jax.enable_x64(True):
         model = ivb.Model.from_arrays(*arrays(), **options).astype(dtype)
         keys = jax.random.split(jax.random.key(0), WIDTH)

@@ -21,7 +21,18 @@ def fit(formula, make_frame):
 
 def test_summary_describes_the_draws(fit):
     summary = fit.summary()
-    assert list(summary.columns[:10]) == ["pip", "mean", "sd", "q2.5", "median", "q97.5", "cond_mean", "cond_sd", "ess", "r_hat"]
+    assert list(summary.columns[:10]) == [
+        "pip",
+        "mean",
+        "sd",
+        "q2.5",
+        "median",
+        "q97.5",
+        "cond_mean",
+        "cond_sd",
+        "ess",
+        "r_hat",
+    ]
     assert list(summary.loc["y"].index) == ["x", "Intercept", "w1", "w2"]
     draws = fit.to_arviz().posterior["first_stage_coef"].sel(endogenous="x", first_stage_term="z2").to_numpy()
     kept = draws[draws != 0]
@@ -51,11 +62,21 @@ def test_arviz_reads_the_export_and_agrees_with_our_diagnostics(fit):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a constant indicator has no R-hat
         assert "outcome_coef[x]" in az.summary(data).index
-        az.plot_trace(data.isel(draw=slice(100), missing_dims="ignore") if hasattr(data, "children") else data.isel(draw=slice(100)), var_names=["outcome_coef"])
-        r_hat, ess = az.rhat(data, method="split")["outcome_coef"], az.ess(data, method="mean")["outcome_coef"]
+        az.plot_trace(
+            data.isel(draw=slice(100), missing_dims="ignore")
+            if hasattr(data, "children")
+            else data.isel(draw=slice(100)),
+            var_names=["outcome_coef"],
+        )
+        r_hat, ess = (
+            az.rhat(data, method="split")["outcome_coef"],
+            az.ess(data, method="mean")["outcome_coef"],
+        )
     ours = fit.mixing("coef")
     np.testing.assert_allclose(ours.r_hat[:4], r_hat, atol=1e-4)
-    np.testing.assert_allclose(ours.ess[:4], ess, rtol=0.25)  # four standard errors of an estimate from 2,000 blocks
+    np.testing.assert_allclose(
+        ours.ess[:4], ess, rtol=0.25
+    )  # four standard errors of an estimate from 2,000 blocks
 
 
 def test_display_leads_with_effects_and_names_instruments_prior_and_verdict(fit):
@@ -67,7 +88,9 @@ def test_display_leads_with_effects_and_names_instruments_prior_and_verdict(fit)
 
 
 def test_names_stay_text_in_the_notebook_display(frame):
-    html = ivb.fit("`<b>` ~ w1 + w2 + [`<i>` ~ z1 + z2]", frame.rename(columns={"y": "<b>", "x": "<i>"}))._repr_html_()
+    html = ivb.fit(
+        "`<b>` ~ w1 + w2 + [`<i>` ~ z1 + z2]", frame.rename(columns={"y": "<b>", "x": "<i>"})
+    )._repr_html_()
     assert "<b>" not in html
     assert "<i>" not in html
     assert "&lt;i&gt;" in html
@@ -84,7 +107,9 @@ def test_the_same_seed_gives_the_same_draws_however_the_run_is_cut_up(fit, formu
 def test_the_same_shapes_do_not_compile_again_and_settings_are_left_alone(fit, formula, make_frame, caplog):
     compiled = devices.executable.cache_info().misses
     with jax.log_compiles():
-        ivb.fit(formula, make_frame(rows=333, seed=1), prior=ivb.Prior(slab_scale=2), draws=900, chains=5, seed=7).summary()
+        ivb.fit(
+            formula, make_frame(rows=333, seed=1), prior=ivb.Prior(slab_scale=2), draws=900, chains=5, seed=7
+        ).summary()
     assert devices.executable.cache_info().misses == compiled
     assert "ompil" not in caplog.text
     assert fit.draws["outcome_coef"].dtype == np.float64
@@ -101,7 +126,15 @@ def test_memory_follows_the_draws_kept(fit, formula, frame):
 
 @pytest.mark.parametrize(
     ("column", "scale", "shift"),
-    [("y", 1e12, 0), ("y", 1, 1e6), ("x", 1e-12, 0), ("x", 3, -1e5), ("z1", 1e12, 1e17), ("w1", 1e-12, 0), ("w1", 7, 1e6)],
+    [
+        ("y", 1e12, 0),
+        ("y", 1, 1e6),
+        ("x", 1e-12, 0),
+        ("x", 3, -1e5),
+        ("z1", 1e12, 1e17),
+        ("w1", 1e-12, 0),
+        ("w1", 7, 1e6),
+    ],
 )
 def test_rescaling_or_shifting_a_column_changes_only_the_units(fit, formula, frame, column, scale, shift):
     """With one seed the two chains agree draw by draw, which leaves no room for Monte Carlo error."""
@@ -127,7 +160,9 @@ def test_absorbing_equals_dummies_that_are_always_in_with_a_flat_prior(formula, 
     dummies = ivb.fit(formula + " + C(unit)", frame, prior=prior, average=False, draws=8000)
     for pick in (lambda fit: fit.pooled("outcome_coef")[:, 0], lambda fit: fit.pooled("error_cov")[:, 1, 1]):
         below = (pick(absorbed) < np.median(pick(dummies))).mean()
-        assert abs(below - 0.5) < 4 * 0.5 * np.sqrt(1 / absorbed.convergence.ess + 1 / dummies.convergence.ess)
+        assert abs(below - 0.5) < 4 * 0.5 * np.sqrt(
+            1 / absorbed.convergence.ess + 1 / dummies.convergence.ess
+        )
 
 
 def test_weights_are_precisions(frame):
@@ -141,7 +176,9 @@ def test_weights_are_precisions(frame):
 
 
 @pytest.mark.filterwarnings("ignore::ivbma_jax.ConvergenceWarning")
-@pytest.mark.parametrize("prior", [ivb.Prior(), ivb.Prior(g_prior="bric", expected_size=3)], ids=["default", "g"])
+@pytest.mark.parametrize(
+    "prior", [ivb.Prior(), ivb.Prior(g_prior="bric", expected_size=3)], ids=["default", "g"]
+)
 def test_more_candidates_than_rows(prior):
     rng = np.random.default_rng(0)
     z, w = rng.normal(size=(25, 3)), rng.normal(size=(25, 30))
@@ -211,16 +248,23 @@ def test_too_few_instruments_depends_on_the_prior(frame):
 def test_float32_refuses_with_the_reason(formula, frame, change, message):
     frame = frame.assign(**change(frame))
     with pytest.raises(ivb.InputError, match=f"{message}.*float64"):
-        ivb.fit(formula, frame - frame.mean() * ("y" in message), prior=ivb.Prior(slab_scale=100), dtype="float32")
+        ivb.fit(
+            formula, frame - frame.mean() * ("y" in message), prior=ivb.Prior(slab_scale=100), dtype="float32"
+        )
     assert ivb.fit(formula, frame).convergence.converged
 
 
 def test_a_stack_gives_each_data_set_its_own_posterior(formula, make_frame):
     frames = [make_frame(seed=seed) for seed in range(3)]
-    stacks = [np.stack([frame[columns] for frame in frames]) for columns in ("y", "x", ["z1", "z2"], ["w1", "w2"])]
+    stacks = [
+        np.stack([frame[columns] for frame in frames]) for columns in ("y", "x", ["z1", "z2"], ["w1", "w2"])
+    ]
     for frame, together in zip(frames, ivb.fit_stack(*stacks), strict=True):
         alone = ivb.fit(formula, frame).mixing("coef")
-        assert (abs(together.mixing("coef").mean - alone.mean) < 4.5 * np.hypot(alone.mcse, together.mixing("coef").mcse)).all()
+        assert (
+            abs(together.mixing("coef").mean - alone.mean)
+            < 4.5 * np.hypot(alone.mcse, together.mixing("coef").mcse)
+        ).all()
     with pytest.raises(ivb.InputError, match="first axis"):
         ivb.fit_stack(stacks[0][:2], *stacks[1:])
 
@@ -228,7 +272,9 @@ def test_a_stack_gives_each_data_set_its_own_posterior(formula, make_frame):
 def test_sensitivity_tabulates_and_plots_each_prior(formula, frame):
     result = ivb.sensitivity(formula, frame, {"sparse": ivb.Prior(inclusion=0.1), "even": "default"})
     odds = result.inclusion().loc["x", "z2"][["sparse", "even"]].pipe(lambda pip: pip / (1 - pip))
-    assert odds["even"] / odds["sparse"] == pytest.approx(9, rel=0.1)  # z1 is sure, so z2's odds follow the prior's
+    assert odds["even"] / odds["sparse"] == pytest.approx(
+        9, rel=0.1
+    )  # z1 is sure, so z2's odds follow the prior's
     assert list(result.effects().index) == [("x", "sparse"), ("x", "even")]
     assert "sparse" in repr(result)
     assert len(result.plot().axes) >= 2
@@ -246,12 +292,20 @@ def test_theories_doubtful_instruments_and_exogeneity_are_reported(formula, make
     assert invalid["z3"] > 0.99
     assert fit.convergence.converged
     assert fit.exogeneity() < 0.01
-    pd.testing.assert_series_equal(fit.theories().loc["y", "w"], pd.Series({"prior": 8 / 9, "posterior": 1.0}), atol=0.03, check_names=False)
+    pd.testing.assert_series_equal(
+        fit.theories().loc["y", "w"],
+        pd.Series({"prior": 8 / 9, "posterior": 1.0}),
+        atol=0.03,
+        check_names=False,
+    )
     assert all(part in str(fit) for part in ("P(invalid)", "exogenous", "Theories"))
 
 
 def test_heavy_libraries_stay_off_the_start_up_path():
     code = "import sys, ivbma_jax.cli; a = set(sys.modules); import ivbma_jax.api; print(*a); print(*sys.modules)"
-    start, fitting = (set(line.split()) for line in subprocess.check_output([sys.executable, "-c", code], text=True).splitlines())
+    start, fitting = (
+        set(line.split())
+        for line in subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+    )
     assert not start & {"jax", "numpy", "pandas"}
     assert not fitting & {"arviz", "matplotlib", "xarray", "optax", "formulaic"}

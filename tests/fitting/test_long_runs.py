@@ -35,7 +35,9 @@ def test_a_saved_fit_opens_here_and_in_arviz_and_goes_on_as_if_never_stopped(fit
     fit.save(tmp_path / "fit.nc")
     loaded = ivb.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
-    np.testing.assert_array_equal(az.from_netcdf(tmp_path / "fit.nc").posterior["error_cov"], fit.draws["error_cov"])
+    np.testing.assert_array_equal(
+        az.from_netcdf(tmp_path / "fit.nc").posterior["error_cov"], fit.draws["error_cov"]
+    )
     assert_same_draws(loaded.extend(1500), ivb.fit(formula, frame, **OPTIONS | {"draws": 2100}))
     assert loaded.shape == (4, 600)
 
@@ -70,7 +72,9 @@ def flip_a_draw(content, fit):
     return content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :]
 
 
-@pytest.mark.parametrize("damage", [lambda content, _: content[: len(content) // 2], lambda *_: b"y,x\n", flip_a_draw])
+@pytest.mark.parametrize(
+    "damage", [lambda content, _: content[: len(content) // 2], lambda *_: b"y,x\n", flip_a_draw]
+)
 def test_a_damaged_checkpoint_is_refused_and_left_alone(fit, formula, frame, tmp_path, damage):
     fit.save(path := tmp_path / "fit.nc")
     path.write_bytes(content := damage(path.read_bytes(), fit))
@@ -102,9 +106,13 @@ def test_a_run_killed_outright_resumes_to_the_same_draws(formula, frame, tmp_pat
     frame.to_csv(tmp_path / "data.csv", index=False)
     frame, path = ivb.read_table(tmp_path / "data.csv"), tmp_path / "run.nc"
     arguments = ["--checkpoint", path, "--draws", "100000", "--thin", "50", "--chains", "2"]
-    with subprocess.Popen([sys.executable, "-m", "ivbma_jax", "fit", tmp_path / "data.csv", formula, *arguments]) as process:
+    with subprocess.Popen(
+        [sys.executable, "-m", "ivbma_jax", "fit", tmp_path / "data.csv", formula, *arguments]
+    ) as process:
         try:
-            while process.poll() is None and not (path.exists() and storage.load(path)["draws"]["flips"].size):
+            while process.poll() is None and not (
+                path.exists() and storage.load(path)["draws"]["flips"].size
+            ):
                 time.sleep(0.2)
         finally:
             process.kill()
@@ -113,7 +121,9 @@ def test_a_run_killed_outright_resumes_to_the_same_draws(formula, frame, tmp_pat
     assert_same_draws(ivb.fit(formula, frame, checkpoint=path, **options), ivb.fit(formula, frame, **options))
 
 
-def test_an_interrupt_keeps_the_draws_and_a_resumed_target_ends_in_the_same_place(formula, frame, tmp_path, monkeypatch):
+def test_an_interrupt_keeps_the_draws_and_a_resumed_target_ends_in_the_same_place(
+    formula, frame, tmp_path, monkeypatch
+):
     def interrupt(iterations, *_):
         for iteration in iterations:
             if iteration > 5000:

@@ -42,7 +42,9 @@ class Case:
         z = rng.normal(size=(ROWS, self.q)) * 0.7 + 0.3
         w = rng.normal(size=(ROWS, self.p)) * 1.3 - 0.2 + z[:, :1]
         responses = rng.normal(size=(ROWS, self.r + 1)) * np.linspace(2, 0.6, self.r + 1) + 0.5
-        responses = np.array([observe(family, column, np) for family, column in zip(self.families, responses.T, strict=True)]).T
+        responses = np.array(
+            [observe(family, column, np) for family, column in zip(self.families, responses.T, strict=True)]
+        ).T
         return responses[:, 0], responses[:, 1:], z, w
 
 
@@ -80,7 +82,9 @@ def draw_states(case, count, rng):
             g_factor = rng.random((count, r + 1)) ** -2 - 1
         covered = included & ~(centred & (np.arange(design.shape[1]) == r))
         gram = (design - centre).T @ (design - centre)
-        root = np.linalg.cholesky(np.where(covered[..., None] & covered[..., None, :], gram, np.eye(len(gram))))
+        root = np.linalg.cholesky(
+            np.where(covered[..., None] & covered[..., None, :], gram, np.eye(len(gram)))
+        )
         white = np.linalg.solve(root.swapaxes(-1, -2), rng.normal(size=(*included.shape, 1)))[..., 0]
         coef = white * prior.slab_scale * np.sqrt(g * g_factor * noise_variance)[..., None]
     if centred:
@@ -99,7 +103,16 @@ def draw_states(case, count, rng):
         working_sd = np.where(probit, np.sqrt(np.einsum("njj->nj", cov)), 1)
         coef, cov = coef / working_sd[..., None], cov / working_sd[:, None] / working_sd[..., None]
         extras["latent"] = Latent(np.zeros((count, ROWS, r + 1)), working_sd)
-    return ivb.State(coef[:, 0, :size], included[:, 0, :size], coef[:, 1:, r:], included[:, 1:, r:], cov, factor, g_factor, **extras)
+    return ivb.State(
+        coef[:, 0, :size],
+        included[:, 0, :size],
+        coef[:, 1:, r:],
+        included[:, 1:, r:],
+        cov,
+        factor,
+        g_factor,
+        **extras,
+    )
 
 
 def _masks(case, count, size, rng):
@@ -146,10 +159,14 @@ def _from_grid(grid, distribution, count, rng):
 def _mixtures(prior, scale, count, rng):
     concentration = _from_grid(likelihood.CONCENTRATION_GRID, stats.expon(scale=0.5), count, rng)
     log_left = np.log(rng.random((count, COMPONENTS - 1))) / concentration[:, None]
-    log_weights = np.c_[np.log(-np.expm1(log_left)), np.zeros(count)] + np.c_[np.zeros(count), log_left.cumsum(1)]
+    log_weights = (
+        np.c_[np.log(-np.expm1(log_left)), np.zeros(count)] + np.c_[np.zeros(count), log_left.cumsum(1)]
+    )
     covs, factors, _ = _covariances(prior, scale, count * COMPONENTS, rng)
     covs = covs.reshape(count, COMPONENTS, *covs.shape[1:])
-    means = (np.linalg.cholesky(covs / likelihood.MEAN_PRECISION) @ rng.normal(size=(*covs.shape[:3], 1)))[..., 0]
+    means = (np.linalg.cholesky(covs / likelihood.MEAN_PRECISION) @ rng.normal(size=(*covs.shape[:3], 1)))[
+        ..., 0
+    ]
     centre = np.einsum("nc,ncj->nj", np.exp(log_weights), means)
     means = means - centre[:, None]
     total = np.einsum("nc,ncij->nij", np.exp(log_weights), covs + means[..., None] * means[..., None, :])
@@ -169,8 +186,12 @@ def draw_errors(key, state):
     normal_key, other_key = jax.random.split(key)
     normal = jax.random.normal(normal_key, (ROWS, len(state.error_cov)))
     if state.mixture is not None:
-        members = jax.nn.one_hot(jax.random.categorical(other_key, state.mixture.log_weights, shape=(ROWS,)), COMPONENTS)
-        return members @ state.mixture.means + jnp.einsum("nc,cij,nj->ni", members, _cholesky(state.mixture.covs), normal)
+        members = jax.nn.one_hot(
+            jax.random.categorical(other_key, state.mixture.log_weights, shape=(ROWS,)), COMPONENTS
+        )
+        return members @ state.mixture.means + jnp.einsum(
+            "nc,cij,nj->ni", members, _cholesky(state.mixture.covs), normal
+        )
     errors = normal @ _cholesky(state.error_cov).T
     if state.error_df is not None:
         errors /= jnp.sqrt(jax.random.chisquare(other_key, state.error_df, (ROWS, 1)) / state.error_df)
@@ -182,6 +203,9 @@ def draw_data(key, state, case):
     *_, z, w = case.data()
     errors, exogenous = draw_errors(key, state), np.c_[np.ones(ROWS), w, z]
     latent_x = exogenous @ state.first_stage_coef.T + errors[:, 1:]
-    x = jnp.stack([observe(family, column, jnp) for family, column in zip(case.families[1:], latent_x.T, strict=True)], 1)
+    x = jnp.stack(
+        [observe(family, column, jnp) for family, column in zip(case.families[1:], latent_x.T, strict=True)],
+        1,
+    )
     latent_y = jnp.hstack([x, exogenous])[:, : len(state.outcome_coef)] @ state.outcome_coef + errors[:, 0]
     return observe(case.families[0], latent_y, jnp), x, jnp.hstack([latent_y[:, None], latent_x])

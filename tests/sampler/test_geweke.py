@@ -32,7 +32,9 @@ def weighted_masks(shape, rng):
     # The theory {W2, W3} is in with probability 0.4; given that, its members are as they were.
     for equation in (0, 1):
         pool = masks[masks[:, equation, 3:5].any(1), equation, 3:5]
-        masks[:, equation, 3:5] = pool[rng.integers(len(pool), size=len(masks))] & (rng.random((len(masks), 1)) < 0.4)
+        masks[:, equation, 3:5] = pool[rng.integers(len(pool), size=len(masks))] & (
+            rng.random((len(masks), 1)) < 0.4
+        )
     return masks
 
 
@@ -57,7 +59,9 @@ WEIGHTED = DEFAULT.replace(
     slab_scale=0.5,
 )
 SIZED = DEFAULT.replace(expected_size=2, size_prior="beta-binomial", max_size={"X": 3}, heredity=True)
-DOUBTFUL = DEFAULT.replace(doubtful_instruments=True, exogeneity=0.4, error_df=7, error_scale=1.5, slab_scale=0.6)
+DOUBTFUL = DEFAULT.replace(
+    doubtful_instruments=True, exogeneity=0.4, error_df=7, error_scale=1.5, slab_scale=0.6
+)
 
 CASES = {
     **{
@@ -75,7 +79,11 @@ CASES = {
     "doubtful": Case(DEFAULT.replace(doubtful_instruments=True), q=4, p=0),
     "hyper-g": Case(DEFAULT.replace(g_prior="hyper", slab_scale=0.1), r=2),
     "probit": Case(DOUBTFUL, options={"families": {"Y": "probit", "X": "probit"}}),
-    "censored": Case(DEFAULT.replace(g_prior="unit", slab_scale=0.3), r=2, options={"families": {"Y": ivb.Censored(*CENSORING), "X1": "probit", "X2": ivb.Censored(*CENSORING)}}),
+    "censored": Case(
+        DEFAULT.replace(g_prior="unit", slab_scale=0.3),
+        r=2,
+        options={"families": {"Y": ivb.Censored(*CENSORING), "X1": "probit", "X2": ivb.Censored(*CENSORING)}},
+    ),
     "t": Case(DEFAULT, options={"errors": "t"}),
     "mixture": Case(DEFAULT, options={"errors": "mixture", "components": COMPONENTS}),
 }
@@ -98,8 +106,23 @@ def statistics(state, y, x):
     fit = jnp.tanh((y - y.mean()) @ (x - x.mean(0)) / len(y) * state.outcome_coef[: x.shape[1]])
     shared = state.outcome_included[x.shape[1] :]
     both = (shared & state.first_stage_included[0, : len(shared)]).astype(float)
-    parts = [masks, both, jnp.tanh(coef), jnp.tanh(coef) ** 2, correlation, correlation**2, correlation == 0, fit]
-    return jnp.concatenate([*parts, 1 / (1 + jnp.concatenate(scales)), jnp.stack([masks.mean() ** 2, jnp.tanh(y.std() / sd[0] / 3)])])
+    parts = [
+        masks,
+        both,
+        jnp.tanh(coef),
+        jnp.tanh(coef) ** 2,
+        correlation,
+        correlation**2,
+        correlation == 0,
+        fit,
+    ]
+    return jnp.concatenate(
+        [
+            *parts,
+            1 / (1 + jnp.concatenate(scales)),
+            jnp.stack([masks.mean() ** 2, jnp.tanh(y.std() / sd[0] / 3)]),
+        ]
+    )
 
 
 def z_scores(case, model):
@@ -122,9 +145,13 @@ def z_scores(case, model):
 
     rng = np.random.default_rng(1)
     inputs = rng.integers(2**32, size=(CHAINS, 2), dtype=np.uint32), draw_states(case, CHAINS, rng)
-    after, start, movement = map(np.asarray, compile_for_cpu(lambda *inputs: jax.lax.map(chain, inputs), *inputs)(*inputs))
+    after, start, movement = map(
+        np.asarray, compile_for_cpu(lambda *inputs: jax.lax.map(chain, inputs), *inputs)(*inputs)
+    )
     direct = jax.jit(jax.vmap(lambda key, state: statistics(*refresh(key, state))))
-    reference = np.asarray(direct(jax.random.split(jax.random.key(2), REFERENCE), draw_states(case, REFERENCE, rng)))
+    reference = np.asarray(
+        direct(jax.random.split(jax.random.key(2), REFERENCE), draw_states(case, REFERENCE, rng))
+    )
     assert np.isfinite(after).all()
     varies = reference.std(0) > 1e-6
     np.testing.assert_allclose(after[:, ~varies], start[:, ~varies], atol=1e-6)
@@ -135,7 +162,9 @@ def z_scores(case, model):
 
 def build(case, prior):
     model = ivb.Model.from_arrays(*case.data(), prior=prior, **case.options)
-    layout = dataclasses.replace(model.layout, names=dataclasses.replace(model.layout.names, parents=case.parents))
+    layout = dataclasses.replace(
+        model.layout, names=dataclasses.replace(model.layout.names, parents=case.parents)
+    )
     return dataclasses.replace(model, layout=layout).with_prior(prior)
 
 
@@ -152,5 +181,8 @@ def test_step_leaves_the_joint_distribution_invariant(name):
 
 def test_the_test_detects_a_slab_that_is_five_percent_too_wide():
     with jax.enable_x64(True):
-        scores = z_scores(Case(DEFAULT, options={"average": False}), build(Case(DEFAULT, options={"average": False}), DEFAULT.replace(slab_scale=1.05)))
+        scores = z_scores(
+            Case(DEFAULT, options={"average": False}),
+            build(Case(DEFAULT, options={"average": False}), DEFAULT.replace(slab_scale=1.05)),
+        )
     assert np.abs(scores).max() > limit(scores)

@@ -28,7 +28,10 @@ def test_basic_variates(dtype):
 
 def test_gamma_from_tiny_shapes_to_huge_ones():
     shapes = np.array([0.05, 0.5, 1, 1.5, 30, 5e6])
-    samples = variates(noise.GammaNoise.request(COUNT, len(shapes)), lambda drawn: noise.gamma(drawn, np.tile(shapes, (COUNT, 1))))
+    samples = variates(
+        noise.GammaNoise.request(COUNT, len(shapes)),
+        lambda drawn: noise.gamma(drawn, np.tile(shapes, (COUNT, 1))),
+    )
     for shape, sample in zip(shapes, samples.T, strict=True):
         assert stats.kstest(sample, stats.gamma(shape).cdf).pvalue > LEVEL, shape
 
@@ -36,7 +39,9 @@ def test_gamma_from_tiny_shapes_to_huge_ones():
 def test_categorical():
     weights = np.array([0.5, 0, 0.1, 0.4])
     log_weights = np.tile(special.xlogy(1, weights)[:, None] + 1000, COUNT)
-    counts = np.bincount(variates(noise.Uniform(COUNT), lambda uniform: noise.categorical(uniform, log_weights)))
+    counts = np.bincount(
+        variates(noise.Uniform(COUNT), lambda uniform: noise.categorical(uniform, log_weights))
+    )
     assert counts[1] == 0
     assert stats.chisquare(counts[weights > 0], COUNT * weights[weights > 0]).pvalue > LEVEL
 
@@ -46,4 +51,6 @@ def test_truncated_normals_invert_their_tail_probability_far_out(dtype, toleranc
     uniform, bound = np.meshgrid([1e-7, 1e-3, 0.2, 0.5, 0.9], [-40, -3, 0, 2, 7.9, 8.1, 15, 40, 1e3])
     with jax.enable_x64(True):
         excess = np.asarray(noise.normal_excess(uniform.astype(dtype), bound.astype(dtype)), float)
-    np.testing.assert_allclose(special.log_ndtr(-bound - excess) - special.log_ndtr(-bound), np.log(uniform), rtol=tolerance)
+    np.testing.assert_allclose(
+        special.log_ndtr(-bound - excess) - special.log_ndtr(-bound), np.log(uniform), rtol=tolerance
+    )

@@ -12,7 +12,12 @@ import ivbma_jax as ivb
 
 def arrays(seed, rows=30):
     rng = np.random.default_rng(seed)
-    return rng.normal(size=rows), rng.normal(size=(rows, 2)), rng.normal(size=(rows, 2)), rng.normal(size=(rows, 2))
+    return (
+        rng.normal(size=rows),
+        rng.normal(size=(rows, 2)),
+        rng.normal(size=(rows, 2)),
+        rng.normal(size=(rows, 2)),
+    )
 
 
 def test_hundreds_of_chains_over_keys_and_models_are_identified_at_every_draw():
@@ -21,7 +26,11 @@ def test_hundreds_of_chains_over_keys_and_models_are_identified_at_every_draw():
     def chain(key, *data):
         model = ivb.Model.from_arrays(*data, prior="paper")
         first = ivb.init(key, model)
-        _, (states, infos) = jax.lax.scan(lambda state, key: (lambda both: (both[0], both))(ivb.step(key, state, model)), first, jax.random.split(key, 20))
+        _, (states, infos) = jax.lax.scan(
+            lambda state, key: (lambda both: (both[0], both))(ivb.step(key, state, model)),
+            first,
+            jax.random.split(key, 20),
+        )
         return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, states), infos
 
     stacked = map(np.stack, zip(*(arrays(seed) for seed in range(200)), strict=True))
@@ -40,7 +49,11 @@ def test_hundreds_of_chains_over_keys_and_models_are_identified_at_every_draw():
 def test_a_traced_model_equals_one_built_from_numpy():
     with jax.enable_x64(True):
         built, traced = ivb.Model.from_arrays(*arrays(0)), jax.jit(ivb.Model.from_arrays)(*arrays(0))
-        for part in (lambda model: model.units, lambda model: model.error_prior, lambda model: model.columns.gram):
+        for part in (
+            lambda model: model.units,
+            lambda model: model.error_prior,
+            lambda model: model.columns.gram,
+        ):
             jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), part(built), part(traced))
 
 
@@ -49,16 +62,26 @@ def test_new_data_keep_the_priors_scales():
     with jax.enable_x64(True):
         model = ivb.Model.from_arrays(y, *others)
         changed = model.with_data(y=100 * y)
-        jax.tree.map(np.testing.assert_array_equal, (model.units, model.slab, model.error_prior), (changed.units, changed.slab, changed.error_prior))
+        jax.tree.map(
+            np.testing.assert_array_equal,
+            (model.units, model.slab, model.error_prior),
+            (changed.units, changed.slab, changed.error_prior),
+        )
         squares = (np.asarray(changed.columns.responses)[:, 0] ** 2).sum()
     assert squares == pytest.approx((((100 * y - y.mean()) / y.std()) ** 2).sum())
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("options", [{"kernel": "mc3"}, {"errors": "t"}, {"errors": "mixture"}, {"families": {"Y": "probit"}}])
+@pytest.mark.parametrize(
+    "options", [{"kernel": "mc3"}, {"errors": "t"}, {"errors": "mixture"}, {"families": {"Y": "probit"}}]
+)
 def test_step_keeps_its_models_dtype_and_shapes_without_rank_promotion(options, dtype):
     y, *others = (array.astype(dtype) for array in arrays(0))
-    prior = ivb.Prior() if "mixture" in options.values() else ivb.Prior(g_prior="hyper", exogeneity=True, max_size=3)
+    prior = (
+        ivb.Prior()
+        if "mixture" in options.values()
+        else ivb.Prior(g_prior="hyper", exogeneity=True, max_size=3)
+    )
     with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
         model = ivb.Model.from_arrays((y > 0).astype(dtype), *others, prior=prior, **options)
         state = jax.eval_shape(ivb.init, jax.random.key(0), model)

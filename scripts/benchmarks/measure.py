@@ -1,0 +1,88 @@
+"""Clocks, effective draws and memory."""
+
+import re
+import resource
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+import ivbma_jax as ivb
+from ivbma_jax.results.mixing import mixing
+from ivbma_jax.results.posterior import by_term
+
+from .problems import Problem
+
+REPEATS = 3
+
+
+class Run(NamedTuple):
+    """Whole calls of `fit`, with set-up, warm-up and convergence checks."""
+
+    fit: ivb.Fit
+    first_seconds: float
+    seconds: float  # the median of later calls
+
+    @property
+    def compile_seconds(self) -> float:
+        return self.first_seconds - self.seconds
+
+    @property
+    def microseconds(self) -> float:
+        """For one iteration of one chain."""
+        return 1e6 * self.seconds / (self.fit.shape[0] * self.fit.position[0])
+
+    @property
+    def ess(self) -> float:
+        draws = self.fit.draws
+        return slowest(draws["outcome_coef"][..., : self.fit.layout.endogenous], by_term(draws, "included"))
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def run(problem: Problem, repeats: int = REPEATS, **options: Any) -> Run:
+    def call() -> ivb.Fit:
+        return ivb.fit_arrays(*problem.arrays, intercept=problem.intercept, progress=False, **options)
+
+    first, fit = timed(call)
+    return Run(fit, first, float(np.median([timed(call)[0] for _ in range(repeats)])))
+
+
+def slowest(
+    effects: Float[np.ndarray, "chains draws endogenous"], masks: Bool[np.ndarray, "chains draws terms"]
+) -> float:
+    """Effective draws of the worst of the effects and of the inclusions with probability from 0.05 to 0.95."""
+    included = mixing(masks)
+    return float(np.nanmin(np.append(mixing(effects).ess, included.ess[np.abs(included.mean - 0.5) < 0.45])))
+
+
+def peak_megabytes() -> float:
+    """This process's peak on the host or, on an accelerator, the device's."""
+    if (stats := jax.local_devices()[0].memory_stats()) and "peak_bytes_in_use" in stats:
+        return stats["peak_bytes_in_use"] / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def kernel_counts(model: ivb.Model) -> tuple[int, int]:
+    """Kernels in the optimised program of a vmapped step: in all, and in the loop that makes one sweep.
+
+    An accelerator launches those in a loop once for each trip.
+    """
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(0), 4)
+        states = jax.eval_shape(jax.vmap(ivb.init, (0, None)), keys, model)
+        text = jax.jit(jax.vmap(ivb.step, (0, 0, None))).lower(keys, states, model).compile().as_text()
+    bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \([^\n]*\{\n(.*?)^\}", text, re.M | re.S))
+    fused = set(re.findall(r" fusion\(.*calls=%([\w.-]+)", text))
+    kernel = re.compile(r" (?:fusion|dot|copy|custom-call)\(")
+    counts = {name: len(kernel.findall(body)) for name, body in bodies.items() if name not in fused}
+    sweeps = re.findall(r' while\(.*body=%([\w.-]+).*op_name="[^"]*move_to/while"', text)
+    return sum(counts.values()), min(counts[name] for name in sweeps)

@@ -1,0 +1,165 @@
+"""Each part of the benchmark. It runs in a process of its own, on one subject, and prints a line."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+
+import ivbma_jax as ivb
+from ivbma_jax.results.mixing import mixing
+from ivbma_jax.studies import datasets
+
+from . import problems, rivals
+from .measure import kernel_counts, peak_megabytes, run, slowest, timed
+
+# Enough for the NumPy sampler's slowest quantity to have some tens of effective draws.
+_NUMPY_ITERATIONS = {"simulated": 20_000, "growth": 20_000, "margarine": 80_000, "card": 80_000}
+
+
+def _numpy_rate(problem: problems.Problem, iterations: int) -> tuple[float, float]:
+    """Its microseconds per iteration, and effective draws per second after a tenth is discarded."""
+    seconds, (effects, masks) = timed(lambda: rivals.numpy_ivbma(problem, iterations))
+    return 1e6 * seconds / iterations, slowest(
+        effects[None, iterations // 10 :], masks[None, iterations // 10 :]
+    ) / (0.9 * seconds)
+
+
+def _numpy_seconds(name: str, iterations: int) -> float:
+    problem = problems.load(name)
+    return timed(lambda: rivals.numpy_ivbma(problem, 8000))[0] * iterations / 8000
+
+
+def samplers(name: str) -> str:
+    problem = problems.load(name)
+    ours = run(problem, prior="paper", draws=8000)
+    rate, memory = ours.ess / ours.seconds, peak_megabytes()
+    microseconds, theirs = _numpy_rate(problem, _NUMPY_ITERATIONS[name])
+    return (
+        f"compile {ours.compile_seconds:.1f} s, {ours.microseconds:.1f} µs/iteration, {ours.ess / 64_000:.3f} effective/draw, "
+        f"{rate:,.0f} effective/s, peak {memory:,.0f} MB; NumPy {microseconds:.0f} µs, {theirs:.1f} effective/s: {rate / theirs:,.0f}x"
+    )
+
+
+def rivgibbs(name: str) -> str:
+    problem = problems.load(name)
+    if problem.X.shape[1] > 1 or not rivals.has_bayesm():
+        return "skipped" + " (rivGibbs takes one endogenous variable)" * (problem.X.shape[1] > 1)
+    ours = run(problem, prior="paper", average=False, draws=8000)
+    seconds, draws = rivals.bayesm("rivGibbs", problem, 20_000)
+    theirs, effect = mixing(draws[None, 1000:]), ours.fit.mixing("coef")
+    rates = effect.ess[0] / ours.seconds, theirs.ess[0] / (0.95 * seconds)
+    return (
+        f"{ours.microseconds:.1f} µs/iteration, {rates[0]:,.0f} effective/s, β {effect.mean[0]:.3f}; rivGibbs {seconds / 0.02:.0f} µs, "
+        f"{rates[1]:,.0f} effective/s, β {theirs.mean[0]:.3f}: {rates[0] / rates[1]:,.0f}x"
+    )
+
+
+def rivdp(rows: str) -> str:
+    if not rivals.has_bayesm():
+        return "skipped"
+    problem = problems.log_normal(int(rows), seed=0)
+    ours = run(problem, 1, errors="mixture", average=False, chains=2, draws=8000)
+    seconds, draws = rivals.bayesm("rivDP", problem, 8000)
+    theirs, effect = mixing(draws[None, 500:]), ours.fit.mixing("coef")
+    rates = effect.ess[0] / ours.seconds, theirs.ess[0] / seconds
+    return (
+        f"β {effect.mean[0]:.3f} ± {effect.sd[0]:.3f}, {ours.microseconds:.0f} µs/iteration, {rates[0]:,.0f} effective/s; rivDP "
+        f"{theirs.mean[0]:.3f} ± {theirs.sd[0]:.3f}, {seconds / 0.008:,.0f} µs, {rates[1]:,.0f} effective/s: {rates[0] / rates[1]:.1f}x"
+    )
+
+
+def cores(name: str) -> str:
+    """One core and two take turns, so that a change in the machine's load falls on both."""
+    if not hasattr(os, "sched_setaffinity") or len(allowed := sorted(os.sched_getaffinity(0))) < 2:
+        return "skipped: needs Linux and two cores"
+    problem, seconds = problems.load(name), []
+    for count in (2, *(1, 2) * 7):
+        for thread in os.listdir("/proc/self/task"):
+            if Path("/proc/self/task", thread).exists():
+                os.sched_setaffinity(int(thread), allowed[:count])
+        seconds.append(
+            timed(lambda: ivb.fit_arrays(*problem.arrays, intercept=problem.intercept, progress=False))[0]
+        )
+    one, two = np.array(seconds[1::2]), np.array(seconds[2::2])
+    return f"one core {np.median(one):.2f} s, two {np.median(two):.2f} s: {np.median(one / two):.2f}x"
+
+
+def command(name: str) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        datasets.load(name).to_csv(file := Path(folder, "data.csv"), index=False)
+        arguments = [
+            sys.executable,
+            "-m",
+            "ivbma_jax",
+            "fit",
+            file,
+            datasets.APPLICATIONS[name].formula,
+            "--prior",
+            "paper",
+        ]
+        environment = os.environ | {"XDG_CACHE_HOME": folder}
+        (first, output), *later = (
+            timed(lambda: subprocess.check_output(arguments, env=environment, text=True)) for _ in range(4)
+        )
+    baseline, again = _numpy_seconds(name, 200_000), np.median([seconds for seconds, _ in later])
+    ess = output.partition("effective sample size ")[2].split()[0]
+    return (
+        f"first {first:.1f} s, later {again:.1f} s, least {ess} effective; NumPy's 200,000 iterations {baseline:.0f} s: "
+        f"{baseline / first:.1f}x and {baseline / again:.1f}x"
+    )
+
+
+def study(replicates: str) -> str:
+    seconds, result = timed(lambda: ivb.simulation_study(int(replicates), progress=False))
+    baseline = _numpy_seconds("simulated", int(replicates) * 50_000)
+    ess = result.effects().loc[("X", "ivbma"), "median_ess"]
+    return f"{seconds:.1f} s with compilation, median {ess:,.0f} effective; NumPy {baseline:,.0f} s: {baseline / seconds:.0f}x"
+
+
+def rows(count: str) -> str:
+    """The sampling loop is timed apart from the one pass over the rows."""
+    problem = problems.sparse(int(count), 28)
+    ivb.fit_arrays(*(array[:1000] for array in problem.arrays), progress=False)
+    tracemalloc.start()
+    seconds, fit = timed(lambda: ivb.fit_arrays(*problem.arrays, draws=200, progress=False))
+    extra = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    sampling = np.median([timed(lambda: fit.extend(4000, progress=False))[0] for _ in range(3)])
+    size = sum(array.nbytes for array in problem.arrays) / 1e6
+    return f"reading and a short run {seconds:.2f} s, then {sampling / 0.032:.1f} µs/iteration; {extra:.0f} MB beside {size:,.0f} MB of data"
+
+
+def columns(count: str) -> str:
+    problem = problems.sparse(1000, int(count))
+    ours = run(problem, 1, prior="paper", chains=4, warmup=100, draws=100_000 // int(count) * 2)
+    rate = ours.ess / ours.seconds
+    microseconds, theirs = _numpy_rate(problem, 100 * int(count))
+    return (
+        f"compile {ours.compile_seconds:.1f} s, {ours.microseconds:,.0f} µs/iteration, {rate:,.0f} effective/s, peak {peak_megabytes():,.0f} MB; "
+        f"NumPy {microseconds:,.0f} µs, {theirs:.2f} effective/s: {rate / theirs:,.0f}x"
+    )
+
+
+def endogenous(count: str) -> str:
+    ours = run(problems.sparse(1000, 44, int(count)), 1, chains=2, warmup=100, draws=500)
+    return f"compile {ours.compile_seconds:.1f} s, {ours.microseconds:,.0f} µs/iteration"
+
+
+def batches(width: str) -> str:
+    ours = run(
+        problems.load("simulated"), 1, prior="paper", chains=32, warmup=100, draws=500, batch=int(width)
+    )
+    return f"compile {ours.compile_seconds:.1f} s, {ours.microseconds:.1f} µs/iteration"
+
+
+def operations(name: str) -> str:
+    problem = problems.load(name)
+    fit = ivb.fit_arrays(*problem.arrays, intercept=problem.intercept, prior="paper", progress=False)
+    total, per_sweep = kernel_counts(fit.model)
+    swaps = 2 * len(fit.layout.equations)
+    sweeps = fit.mixing("included").mean.sum() + fit.draws["flips"].mean() + swaps
+    return f"{total} kernels in a step, {per_sweep} in a sweep, {sweeps:.0f} sweeps: about {total + per_sweep * sweeps:,.0f} in sequence"
