@@ -1,7 +1,5 @@
 """`python -m ivbma_jax` is the `ivbma` command."""
 
-import sys
+from .cli import run
 
-from .cli import main
-
-sys.exit(main())
+run()

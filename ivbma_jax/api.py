@@ -52,9 +52,7 @@ def fit(
     """
     from .data.formula import from_formula
 
-    return _fit(
-        from_formula(formula, data, absorb=absorb, weights=weights, context=context), prior=prior, **options
-    )
+    return _fit(from_formula(formula, data, absorb=absorb, weights=weights, context=context), prior=prior, **options)
 
 
 def fit_arrays(
@@ -134,9 +132,7 @@ def warn_about(fits: Mapping[str, Fit]) -> None:
         ),
     ):
         for name, trouble in list(troubles.items())[:1]:
-            warnings.warn(
-                f"In {len(troubles)} of {len(fits)} fits, first {name}: {trouble}", category, stacklevel=3
-            )
+            warnings.warn(f"In {len(troubles)} of {len(fits)} fits, first {name}: {trouble}", category, stacklevel=3)
 
 
 def _fit(

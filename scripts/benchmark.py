@@ -30,9 +30,7 @@ PARTS: dict[str, tuple[tuple[str, ...] | None, bool]] = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--subject", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -47,7 +45,8 @@ def main() -> None:
     from benchmarks.problems import available
 
     print(
-        f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0].device_kind}, {os.cpu_count()} cores"
+        f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.devices()[0].device_kind}, "
+        f"{os.cpu_count()} cores"
     )
     for part in arguments.parts or PARTS:
         print(f"\n{part}", flush=True)

@@ -29,9 +29,7 @@ def environment(target: str) -> Path:
     if not stamp.exists():
         print(f"Installing into {folder.name}. This takes a minute or two, once.", flush=True)
         venv.create(folder, with_pip=True)
-        subprocess.run(
-            [python, "-m", "pip", "install", "--quiet", "--editable", target], cwd=ROOT, check=True
-        )
+        subprocess.run([python, "-m", "pip", "install", "--quiet", "--editable", target], cwd=ROOT, check=True)
         stamp.touch()
     return python
 
@@ -46,9 +44,7 @@ def main() -> int | str:
         python = environment(target)
     except subprocess.CalledProcessError:
         return "The installation failed; pip's message is above."
-    return subprocess.run(
-        [python, "-m", *command, *sys.argv[2:]], cwd=ROOT if "pytest" in command else None
-    ).returncode
+    return subprocess.run([python, "-m", *command, *sys.argv[2:]], cwd=ROOT if "pytest" in command else None).returncode
 
 
 if __name__ == "__main__":

@@ -46,6 +46,4 @@ def rates(replicates: int, correlation: float, direct_effect: float) -> dict[str
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     table = pd.DataFrame([rates(count, *cell) for cell in itertools.product(CORRELATIONS, DIRECT_EFFECTS)])
-    print(
-        f"{table.to_string(index=False)}\nEach rate has a standard error of at most {0.5 / count**0.5:.3f}."
-    )
+    print(f"{table.to_string(index=False)}\nEach rate has a standard error of at most {0.5 / count**0.5:.3f}.")

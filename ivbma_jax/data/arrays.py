@@ -16,9 +16,7 @@ from ivbma_jax.errors import InputError
 SHARED_CELLS = 2**20  # smaller arrays are copied, so that changing them later does not change a fit
 
 
-def from_arrays(
-    y: Any, X: Any, Z: Any, W: Any = None, *, intercept: bool = True, weights: Any = None
-) -> Dataset:
+def from_arrays(y: Any, X: Any, Z: Any, W: Any = None, *, intercept: bool = True, weights: Any = None) -> Dataset:
     """Check and name the outcome, endogenous variables, instruments and controls.
 
     A 1-D array is one column. Series and data frames keep their names, and rows are matched by position.
@@ -33,9 +31,7 @@ def from_arrays(
         if role not in arrays or (role not in ("y", "weights") and arrays[role].size == 0):
             arrays[role] = np.empty((rows, 0))
         elif len(arrays[role]) != rows:
-            raise InputError(
-                f"{role} has {len(arrays[role])} rows and y has {rows}. Give them the same rows."
-            )
+            raise InputError(f"{role} has {len(arrays[role])} rows and y has {rows}. Give them the same rows.")
         elif role in ("y", "weights") and arrays[role].shape[1] != 1:
             raise InputError(f"{role} has {arrays[role].shape[1]} columns. Give it one.")
     _check_alignment(given)
@@ -140,9 +136,7 @@ def encode_arrays(data: Any, names: Names, weighted: bool) -> Rows:
         if labels and is_block and (role not in names.columns or labels == (role,)):
             block = _matrix(data[role], role)
             if block.shape[1] != len(labels):
-                raise InputError(
-                    f"{role} has {block.shape[1]} column(s). Give it {len(labels)}, as in the fit."
-                )
+                raise InputError(f"{role} has {block.shape[1]} column(s). Give it {len(labels)}, as in the fit.")
             order = _labels(data[role], labels)
             columns |= dict(zip(order if set(order) == set(labels) else labels, block.T, strict=True))
         else:
@@ -151,9 +145,7 @@ def encode_arrays(data: Any, names: Names, weighted: bool) -> Rows:
     rows = len(next(iter(columns.values()))) if columns else len(table)
     for name, column in columns.items():
         if len(column) != rows:
-            raise InputError(
-                f"{name!r} has {len(column)} rows and others have {rows}. Give them all the same."
-            )
+            raise InputError(f"{name!r} has {len(column)} rows and others have {rows}. Give them all the same.")
         if np.isinf(column).any():
             raise InputError(f"{name!r} is infinite in the new data. Correct or remove those rows.")
     matrix = np.column_stack([columns.get(name, np.full(rows, np.nan)) for name in names.columns])

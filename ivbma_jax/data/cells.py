@@ -178,8 +178,7 @@ def _decimal_marks(names: list[str], columns: list[tuple[Any, ...]], usual: str 
     for column in columns:
         texts = [cell for cell in dict.fromkeys(column) if isinstance(cell, str) and re.search("[.,]", cell)]
         readable = {
-            text: [mark for mark in NUMBER if NUMBER[mark].fullmatch(_plain(text).rstrip("% "))]
-            for text in texts
+            text: [mark for mark in NUMBER if NUMBER[mark].fullmatch(_plain(text).rstrip("% "))] for text in texts
         }
         settled.append({marks[0] for marks in readable.values() if len(marks) == 1})
         doubtful.append(next((text for text, marks in readable.items() if len(marks) == 2), None))

@@ -116,9 +116,7 @@ class Dataset:
         return json.loads(json.dumps(meta)), {name: a for name, a in arrays.items() if a is not None}
 
     @classmethod
-    def from_storage(
-        cls, meta: Mapping[str, Any], arrays: Mapping[str, Real[np.ndarray, "..."]]
-    ) -> "Dataset":
+    def from_storage(cls, meta: Mapping[str, Any], arrays: Mapping[str, Real[np.ndarray, "..."]]) -> "Dataset":
         """Undo `to_storage`. Nothing is evaluated, and the formula is not trusted afterwards."""
         from ivbma_jax.data.encoding import Encoding
 

@@ -37,9 +37,7 @@ MARKS = (
 )
 
 
-def read_delimited(
-    file: Path, encoding: str | None, delimiter: str | None, decimal: str | None
-) -> pd.DataFrame:
+def read_delimited(file: Path, encoding: str | None, delimiter: str | None, decimal: str | None) -> pd.DataFrame:
     """Read a text file as a table."""
     raw = DECOMPRESS.get(file.suffix.lower(), bytes)(file.read_bytes())
     text = _decode(raw, encoding).lstrip("\ufeff").rstrip("\x1a")

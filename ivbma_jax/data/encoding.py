@@ -99,9 +99,7 @@ class Encoding:
         }
 
     @classmethod
-    def from_json(
-        cls, stored: Mapping[str, Any], effects: Float[np.ndarray, "levels columns"] | None
-    ) -> "Encoding":
+    def from_json(cls, stored: Mapping[str, Any], effects: Float[np.ndarray, "levels columns"] | None) -> "Encoding":
         """An untrusted encoding from `to_json`'s result."""
         factors = [Factor(**(factor | {"state": _unpack(factor["state"])})) for factor in stored["factors"]]
         terms = [Term(name, [dict(piece) for piece in pieces]) for name, pieces in stored["terms"]]
@@ -118,9 +116,7 @@ def _evaluate(factor: Factor, table: Table, rows: int, context: Mapping[str, Any
     values: Values = copy.deepcopy(factor).evaluate(inputs, present, context)[0]
     if isinstance(values, Categories) != (factor.levels is not None):
         kind = "numbers" if factor.levels is None else "categories"
-        raise InputError(
-            f"{factor.name!r} held {kind} in the fitted data. Give it {kind} in the new data too."
-        )
+        raise InputError(f"{factor.name!r} held {kind} in the fitted data. Give it {kind} in the new data too.")
     if isinstance(values, Categories):
         known = Categories(np.where(present, values.codes, -1), values.levels)
         return known.recode(factor.levels or [], factor.name)
@@ -139,9 +135,7 @@ def _pack(value: Any) -> Any:
         return value.item()
     if value is None or isinstance(value, str | int | float):
         return value
-    raise InputError(
-        f"A transform holds a {type(value).__name__}, which cannot be saved. Use a column instead."
-    )
+    raise InputError(f"A transform holds a {type(value).__name__}, which cannot be saved. Use a column instead.")
 
 
 def _unpack(value: Any) -> Any:

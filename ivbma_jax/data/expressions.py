@@ -102,8 +102,7 @@ def _stateful_calls(tree: ast.AST, context: Mapping[str, Any]) -> list[ast.Call]
     return [
         node
         for node in ast.walk(tree)
-        if isinstance(node, ast.Call)
-        and hasattr(names.get(ast.unparse(node.func)), "__is_stateful_transform__")
+        if isinstance(node, ast.Call) and hasattr(names.get(ast.unparse(node.func)), "__is_stateful_transform__")
     ]
 
 

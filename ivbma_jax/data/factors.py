@@ -82,9 +82,7 @@ class Factor:
         # Other expressions see every row, so that a lag never reaches across a dropped one.
         seen = rows if expressions.is_stateful(self.code, context) else np.ones_like(rows)
         try:
-            value = expressions.evaluate(
-                self.code, [_series(column)[seen] for column in inputs], self.state, context
-            )
+            value = expressions.evaluate(self.code, [_series(column)[seen] for column in inputs], self.state, context)
             if isinstance(value, expressions.Marked):
                 categories = Categories.of(value.values)
                 if value.levels is not None:
@@ -95,11 +93,7 @@ class Factor:
             raise
         except Exception as error:  # the code is the user's, and may raise anything
             reason = re.sub(r"_column_(\d+)", lambda match: self.sources[int(match[1])], str(error))
-            text = [
-                name
-                for name, column in zip(self.sources, inputs, strict=True)
-                if isinstance(column, Categories)
-            ]
+            text = [name for name, column in zip(self.sources, inputs, strict=True) if isinstance(column, Categories)]
             remedy = f"Column {text[0]!r} holds text: recode it" if text else "Correct the term"
             raise InputError(
                 f"Cannot evaluate {self.name!r}: {' '.join(reason.split()).rstrip('.')}. "

@@ -92,9 +92,7 @@ def _read_excel(file: Path, sheet: str | int | None, decimal: str | None) -> pd.
         names = [str(name) for name in book.sheet_names]
         if sheet is None:
             names = [name for name in names if pd.read_excel(book, name, nrows=50).shape[1] > 1] or names
-        cells = pd.read_excel(
-            book, _choose(names, sheet, "sheet"), header=None, dtype=object, na_filter=False
-        )
+        cells = pd.read_excel(book, _choose(names, sheet, "sheet"), header=None, dtype=object, na_filter=False)
     return tidy(cells.to_numpy().tolist(), decimal, ".")
 
 

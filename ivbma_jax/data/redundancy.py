@@ -56,8 +56,7 @@ class _Columns:
                 remedy = "Remove it" if index < q + p else "Choose a variable that varies"
                 extra = ": the intercept is already included" if intercept and index < q + p else ""
                 raise InputError(
-                    f"The {self.roles[index]} {self.names[index]!r} is constant in the rows used. "
-                    f"{remedy}{extra}."
+                    f"The {self.roles[index]} {self.names[index]!r} is constant in the rows used. {remedy}{extra}."
                 )
         if not intercept:
             matrix, spread = np.vstack([level, matrix]), size

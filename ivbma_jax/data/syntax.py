@@ -49,9 +49,7 @@ def parse(formula: str) -> Parsed:
     outcome = [term for term in _terms(left, quoted) if term]
     if len(outcome) != 1:
         raise InputError(f"The formula needs exactly one outcome before the first '~'. {SHAPE}")
-    exogenous = _terms(
-        f"1 {controls}" if controls.lstrip().startswith(("+", "-")) else f"1 + {controls}", quoted
-    )
+    exogenous = _terms(f"1 {controls}" if controls.lstrip().startswith(("+", "-")) else f"1 + {controls}", quoted)
     parsed = Parsed(
         outcome[0],
         [term for term in _terms(endogenous, quoted) if term],

@@ -178,9 +178,7 @@ def as_numbers(series: pd.Series, name: str) -> Float[np.ndarray, " rows"]:
     values = interpret(series, name)
     if isinstance(values, Categories):
         example = ", ".join(map(repr, values.levels[:3]))
-        raise InputError(
-            f"Column {name!r} must be numeric, but holds text ({example}). Recode it as numbers."
-        )
+        raise InputError(f"Column {name!r} must be numeric, but holds text ({example}). Recode it as numbers.")
     return values
 
 

@@ -23,8 +23,7 @@ class Term(NamedTuple):
 
     def width(self, factors: Mapping[str, Factor]) -> int:
         return sum(
-            math.prod(len(factors[name].labels(reduced)) for name, reduced in piece.items())
-            for piece in self.pieces
+            math.prod(len(factors[name].labels(reduced)) for name, reduced in piece.items()) for piece in self.pieces
         )
 
     def labels(self, factors: Mapping[str, Factor]) -> list[str]:
@@ -35,9 +34,7 @@ class Term(NamedTuple):
         ]
 
 
-def code_terms(
-    products: Sequence[tuple[str, ...]], factors: Mapping[str, Factor], spanned: Spanned
-) -> list[Term]:
+def code_terms(products: Sequence[tuple[str, ...]], factors: Mapping[str, Factor], spanned: Spanned) -> list[Term]:
     """Code each product with just the columns that `spanned` lacks, and add them to it.
 
     This is patsy's rule. A full set of dummies is the intercept plus a reduced set, so a product of

@@ -69,9 +69,7 @@ class GibbsBlock:
 class _BatchedHMCGibbs(HMCGibbs):
     """Maps itself over a batch of keys, which NumPyro 0.22's own refuses."""
 
-    def init(
-        self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
-    ) -> Any:  # type: ignore[override]
+    def init(self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> Any:  # type: ignore[override]
         def one(key: PRNGKeyArray, start: Any) -> Any:
             return HMCGibbs.init(self, key, num_warmup, start, model_args, model_kwargs)
 

@@ -68,9 +68,7 @@ def empirical_bayes(
     for name in set(tune) - set(_LINKS):
         raise InputError(f"empirical_bayes cannot tune {name!r}. {nearest(name, _LINKS)}")
     if "inclusion" in tune and (prior.expected_size is not None or not model.space.has_moves):
-        raise InputError(
-            "inclusion has no effect beside expected_size or average=False. Pass tune=['slab_scale']."
-        )
+        raise InputError("inclusion has no effect beside expected_size or average=False. Pass tune=['slab_scale'].")
     updates, chains = whole_number("updates", updates, 4), whole_number("chains", chains, 1)
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.1, updates, alpha=0.1))
 
@@ -85,13 +83,10 @@ def empirical_bayes(
         """Its gradient, though not its value, is that of the log marginal likelihood."""
         # The slab's normaliser is known, so the prior's chains need only speak for the inclusions.
         fixed_slab = {
-            name: value if name == "inclusion" else jax.lax.stop_gradient(value)
-            for name, value in free.items()
+            name: value if name == "inclusion" else jax.lax.stop_gradient(value) for name, value in free.items()
         }
         density = jax.vmap(log_density, (0, None))
-        return (
-            density(states[0], models(free, model)[0]) - density(states[1], models(fixed_slab, model)[1])
-        ).mean()
+        return (density(states[0], models(free, model)[0]) - density(states[1], models(fixed_slab, model)[1])).mean()
 
     def update(model: Model, carry: tuple, inputs: tuple[PRNGKeyArray, Array]) -> tuple[tuple, tuple]:
         (free, optimizer_state, states), (key, index) = carry, inputs
@@ -121,7 +116,5 @@ def empirical_bayes(
 
     best, history, gradients = jax.tree.map(np.asarray, run(key, model))
     if not np.isfinite(list(gradients.values())).all():
-        raise SamplingError(
-            "A gradient was not finite. Lower the optimizer's rate, or build the model in float64."
-        )
+        raise SamplingError("A gradient was not finite. Lower the optimizer's rate, or build the model in float64.")
     return Tuning(prior.replace(**{name: float(value) for name, value in best.items()}), history, gradients)

@@ -71,9 +71,7 @@ class Units(eqx.Module):
         squares = ((centred / largest[None]) ** 2).sum(0)
         spread = largest * xp.sqrt(xp.where(squares > 0, squares / count, 1))
         columns = Columns.split(centred / spread[None], count, r)
-        outcome = _residual_sd(
-            columns.design[:, : len(layout.outcome_terms)], columns.responses[:, :1], count
-        )
+        outcome = _residual_sd(columns.design[:, : len(layout.outcome_terms)], columns.responses[:, :1], count)
         first_stages = _residual_sd(columns.design[:, r:], columns.responses[:, 1:], count)
         responses = np.arange(-1, r)
         residual = xp.concatenate([outcome, first_stages])

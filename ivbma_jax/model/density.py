@@ -65,11 +65,7 @@ def _log_slab(parameters: Parameters, model: Model) -> Float[Array, ""]:
     strength = parameters.covariance.noise_precision / (slab.g * parameters.g_factor)
     sizes = (included & slab.covered[None]).sum(1).astype(coef.dtype)
     squares = ((coef @ slab.gram) * coef).sum(1)
-    each = (
-        jax.vmap(slab.log_determinant)(included)
-        + sizes * (jnp.log(strength) - _LOG_TWO_PI)
-        - strength * squares
-    )
+    each = jax.vmap(slab.log_determinant)(included) + sizes * (jnp.log(strength) - _LOG_TWO_PI) - strength * squares
     hyper = (math.log(0.5) - 1.5 * jnp.log1p(parameters.g_factor)).sum() if slab.learns_g else 0
     return total + each.sum() / 2 + hyper
 
@@ -80,28 +76,20 @@ def _log_error_prior(parameters: Parameters, model: Model) -> Float[Array, ""]:
     df, scale, precision = prior.df - 1, prior.scale[1:], covariance.first_stage_precision
     log_precision = _log_determinant(precision)
     total = (df * jnp.log(scale / 2).sum() + (df + r + 1) * log_precision - scale @ diagonal(precision)) / 2
-    total += _log_inverse_gamma(covariance.variance, prior.df / 2, prior.scale[0] / 2) - multigammaln(
-        df / 2, r
-    )
+    total += _log_inverse_gamma(covariance.variance, prior.df / 2, prior.scale[0] / 2) - multigammaln(df / 2, r)
     if prior.endogeneity_df is not None:
-        total += _log_inverse_gamma(
-            parameters.endogeneity_factor, prior.endogeneity_df / 2, prior.endogeneity_df / 2
-        )
+        total += _log_inverse_gamma(parameters.endogeneity_factor, prior.endogeneity_df / 2, prior.endogeneity_df / 2)
     ridge = scale / (prior.endogeneity_variance * parameters.endogeneity_factor * covariance.variance)
     endogeneity = (jnp.log(ridge) - ridge * covariance.endogeneity**2 - _LOG_TWO_PI).sum() / 2 + log_precision
     if (odds := prior.exogeneity_log_odds) is None:
         return total + endogeneity
-    return total + jnp.where(
-        covariance.exogenous, jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds) + endogeneity
-    )
+    return total + jnp.where(covariance.exogenous, jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds) + endogeneity)
 
 
 def _log_jacobian(parameters: Parameters, model: Model) -> Float[Array, ""]:
     """From working units to the data's."""
     log_spread, equations = jnp.log(model.units.response_spread), len(parameters.coef)
-    coefficients = jnp.where(
-        parameters.included, jnp.log(model.units.spread)[None] - log_spread[:, None], 0
-    ).sum()
+    coefficients = jnp.where(parameters.included, jnp.log(model.units.spread)[None] - log_spread[:, None], 0).sum()
     covariance = -(equations + 1) * log_spread.sum()
     if model.error_prior.exogeneity_log_odds is not None:  # then the cross-covariances may be no parameters
         covariance += jnp.where(parameters.covariance.exogenous, (log_spread[0] + log_spread[1:]).sum(), 0)

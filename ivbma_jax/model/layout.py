@@ -64,7 +64,5 @@ class Layout:
         if not isinstance(value, Mapping):
             return [default if value is None else value] * len(self.equations)
         for name in value.keys() - self.equations:
-            raise InputError(
-                f"{option} names {name!r}, which is no equation. {nearest(name, self.equations)}"
-            )
+            raise InputError(f"{option} names {name!r}, which is no equation. {nearest(name, self.equations)}")
         return [value.get(name, default) for name in self.equations]

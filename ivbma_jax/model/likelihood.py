@@ -36,9 +36,7 @@ class Censored:
             except (TypeError, ValueError):
                 raise InputError(f"A censoring bound must be a number, not {value!r}.") from None
         if not self.lower < self.upper or (self.lower, self.upper) == (-math.inf, math.inf):
-            raise InputError(
-                "A censored response needs a lower bound, an upper bound, or both in that order."
-            )
+            raise InputError("A censored response needs a lower bound, an upper bound, or both in that order.")
 
 
 Family = str | Censored
@@ -53,33 +51,23 @@ class Likelihood:
     components: int = 20
 
     @classmethod
-    def parse(
-        cls, layout: Layout, families: Mapping[str, Any] | None, errors: str, components: int
-    ) -> "Likelihood":
+    def parse(cls, layout: Layout, families: Mapping[str, Any] | None, errors: str, components: int) -> "Likelihood":
         if families is not None and not isinstance(families, Mapping):
-            raise InputError(
-                f"families maps a response to its family, as in {{'y': 'probit'}}; got {families!r}."
-            )
+            raise InputError(f"families maps a response to its family, as in {{'y': 'probit'}}; got {families!r}.")
         if not isinstance(errors, str) or errors not in ERRORS:
             raise InputError(f"There is no errors={errors!r}. {nearest(str(errors), ERRORS)}")
         if not isinstance(components, int) or not 2 <= components <= 200:
             raise InputError(f"components must be a whole number from 2 to 200, not {components!r}.")
-        parsed = cls(
-            tuple(map(_family, layout.by_equation(families, "gaussian", "families"))), errors, components
-        )
+        parsed = cls(tuple(map(_family, layout.by_equation(families, "gaussian", "families"))), errors, components)
         if parsed.has_latent and errors != "normal":
-            raise InputError(
-                f"errors={errors!r} is not supported with probit or censored families. Drop one."
-            )
+            raise InputError(f"errors={errors!r} is not supported with probit or censored families. Drop one.")
         return parsed
 
     def check(self, responses: Float[np.ndarray, "rows equations"], layout: Layout) -> None:
         """Refuse observed responses that their family cannot produce, or that leave it nothing to learn."""
         for name, family, values in zip(layout.equations, self.families, responses.T, strict=True):
             if family == "probit" and set(np.unique(values)) != {0, 1}:
-                raise InputError(
-                    f"The probit response {name!r} must hold both 0 and 1, and nothing else. Recode it."
-                )
+                raise InputError(f"The probit response {name!r} must hold both 0 and 1, and nothing else. Recode it.")
             if isinstance(family, Censored):
                 if values.min() < family.lower or values.max() > family.upper:
                     raise InputError(
@@ -87,9 +75,7 @@ class Likelihood:
                         "Correct the bounds, or set such values to them."
                     )
                 if np.isin(values, (family.lower, family.upper)).all():
-                    raise InputError(
-                        f"Every value of {name!r} is censored. Recode it as 0 and 1, and use 'probit'."
-                    )
+                    raise InputError(f"Every value of {name!r} is censored. Recode it as 0 and 1, and use 'probit'.")
 
     @property
     def is_latent(self) -> Bool[np.ndarray, " equations"]:

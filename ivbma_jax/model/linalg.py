@@ -79,13 +79,9 @@ def whitener(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
         pivot_row = take(rows, index)
         pivot_row = pivot_row * lax.rsqrt(take(pivot_row, index))
         multiple = jnp.where(positions(size) > index, pivot_row[:size], 0)
-        return jnp.where(
-            (positions(size) == index)[:, None], pivot_row[None], rows - jnp.outer(multiple, pivot_row)
-        )
+        return jnp.where((positions(size) == index)[:, None], pivot_row[None], rows - jnp.outer(multiple, pivot_row))
 
-    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]))[
-        :, size:
-    ]
+    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]))[:, size:]
 
 
 def inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:

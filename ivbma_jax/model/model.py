@@ -77,13 +77,9 @@ class Model(eqx.Module):
         centred = intercept and not prior.select_intercept
         centre = rows.mean(0) * np.append(~layout.is_intercept & centred, centred).astype(rows.dtype)
         likelihood = Likelihood.parse(layout, families, errors, components)
-        model = cls._build(
-            rows - centre[None], centre, len(rows), rows, layout, likelihood, prior, average, kernel
-        )
+        model = cls._build(rows - centre[None], centre, len(rows), rows, layout, likelihood, prior, average, kernel)
         given = [block.dtype for block in blocks.values() if block.size]
-        return model.astype(
-            jax.numpy.result_type(float, *map(jax.dtypes.canonicalize_dtype, given)), jax.numpy
-        )
+        return model.astype(jax.numpy.result_type(float, *map(jax.dtypes.canonicalize_dtype, given)), jax.numpy)
 
     @classmethod
     def from_dataset(
@@ -104,14 +100,10 @@ class Model(eqx.Module):
         if likelihood.needs_rows:
             if data.absorbed or data.weights is not None:
                 option = "absorb" if data.absorbed else "weights"
-                raise InputError(
-                    f"{option} is supported only with Gaussian families and errors='normal'. Drop one."
-                )
+                raise InputError(f"{option} is supported only with Gaussian families and errors='normal'. Drop one.")
             rows = _stack(_blocks({"X": data.x, "W": data.w, "Z": data.z, "y": data.y}), data.intercept)
         matrix, centre = arrange(data.reduction, layout, data.intercept and not prior.select_intercept)
-        model = cls._build(
-            matrix, centre, data.reduction.count, rows, layout, likelihood, prior, average, kernel
-        )
+        model = cls._build(matrix, centre, data.reduction.count, rows, layout, likelihood, prior, average, kernel)
         return model.astype(np.float64, np)
 
     @classmethod
@@ -136,10 +128,7 @@ class Model(eqx.Module):
         units, xp = Units.measure(centred, centre, count, layout), namespace(centred)
         if likelihood.probit.any():  # the observed 0 and 1 say nothing about a latent scale
             latent = {"response_centre": 0, "response_spread": 1, "residual": 1}
-            changes = {
-                name: xp.where(likelihood.probit, value, getattr(units, name))
-                for name, value in latent.items()
-            }
+            changes = {name: xp.where(likelihood.probit, value, getattr(units, name)) for name, value in latent.items()}
             units = dataclasses.replace(units, **changes)
         return cls(
             columns=units.columns(rows) if likelihood.needs_rows else units.compact(centred, count),
@@ -184,9 +173,7 @@ class Model(eqx.Module):
         blocks = _blocks({name: old[name] if new[name] is None else new[name] for name in old})
         for name, block in blocks.items():
             if block.shape[1] != old[name].shape[1]:
-                raise InputError(
-                    f"{name} has {block.shape[1]} columns where the model has {old[name].shape[1]}."
-                )
+                raise InputError(f"{name} has {block.shape[1]} columns where the model has {old[name].shape[1]}.")
         rows = _stack(blocks, self.layout.intercept)
         if self.likelihood.needs_rows:
             columns = self.units.columns(rows)
@@ -199,13 +186,9 @@ class Model(eqx.Module):
         """The same data and data-based scales under another prior, whose numbers may be traced."""
         prior = as_prior(prior)
         if bool(prior.doubtful_instruments) != self.layout.doubtful:
-            raise InputError(
-                "doubtful_instruments changes the outcome equation's size. Build a new Model for it."
-            )
+            raise InputError("doubtful_instruments changes the outcome equation's size. Build a new Model for it.")
         if (self.layout.intercept and not prior.select_intercept) != self.centred:
-            raise InputError(
-                "select_intercept changes how the columns are centred. Build a new Model for it."
-            )
+            raise InputError("select_intercept changes how the columns are centred. Build a new Model for it.")
         parts = _resolve(prior, self.layout, self.likelihood, self.units, self.average)
         return dataclasses.replace(self, **_cast(parts, self.dtype, jax.numpy))
 
@@ -222,24 +205,18 @@ class Model(eqx.Module):
             columns=jax.tree.map(xp.zeros_like, columns),
             rows=None,
             slab=dataclasses.replace(self.slab, ridge=xp.where(self.slab.covered[None], self.slab.ridge, 1)),
-            likelihood=Likelihood(
-                ("gaussian",) * len(self.layout.equations), "normal", self.likelihood.components
-            ),
+            likelihood=Likelihood(("gaussian",) * len(self.layout.equations), "normal", self.likelihood.components),
             kernel="scan",
         )
 
 
-def _resolve(
-    prior: Prior, layout: Layout, likelihood: Likelihood, units: Units, average: bool
-) -> dict[str, Any]:
+def _resolve(prior: Prior, layout: Layout, likelihood: Likelihood, units: Units, average: bool) -> dict[str, Any]:
     error_prior = build_error_prior(prior, layout, units)
     if likelihood.errors == "mixture":
         tests_exogeneity = error_prior.exogeneity_log_odds is not None and is_known(prior.exogeneity)
         for option, used in (("g_prior", prior.g_prior is not None), ("exogeneity", tests_exogeneity)):
             if used:
-                raise InputError(
-                    f"{option} is not supported with errors='mixture', which has no single Σ. Drop one."
-                )
+                raise InputError(f"{option} is not supported with errors='mixture', which has no single Σ. Drop one.")
         if not layout.intercept or prior.select_intercept:
             raise InputError(
                 "errors='mixture' needs an intercept that is always in, since its components have means. "
@@ -256,9 +233,7 @@ def _cast(tree: Any, dtype: Any, xp: Any) -> Any:
     def cast(leaf: Any) -> Any:
         wanted = dtype if leaf.dtype.kind == "f" else leaf.dtype
         return (
-            leaf.astype(wanted)
-            if isinstance(leaf, jax.Array) and xp is not np
-            else xp.asarray(np.array(leaf, wanted))
+            leaf.astype(wanted) if isinstance(leaf, jax.Array) and xp is not np else xp.asarray(np.array(leaf, wanted))
         )
 
     return jax.tree.map(cast, tree)
@@ -271,14 +246,8 @@ def _blocks(given: dict[str, Any]) -> dict[str, Any]:
         value = given[name]
         block = np.zeros((len(blocks["y"]), 0)) if value is None and name != "y" else value
         block = block if isinstance(block, jax.core.Tracer) else np.asarray(block)
-        if (
-            block.dtype.kind not in "biuf"
-            or block.ndim not in (1, 2)
-            or (name == "y" and block.size != len(block))
-        ):
-            raise InputError(
-                f"{name} must be numbers with a row for each observation, not {block.dtype}{block.shape}."
-            )
+        if block.dtype.kind not in "biuf" or block.ndim not in (1, 2) or (name == "y" and block.size != len(block)):
+            raise InputError(f"{name} must be numbers with a row for each observation, not {block.dtype}{block.shape}.")
         blocks[name] = block[:, None] if block.ndim == 1 else block
         if len(block) != len(blocks["y"]):
             raise InputError(f"{name} has {len(block)} rows and y has {len(blocks['y'])}. They must agree.")
@@ -290,10 +259,6 @@ def _blocks(given: dict[str, Any]) -> dict[str, Any]:
 
 def _stack(blocks: dict[str, Any], intercept: bool) -> Any:
     xp = namespace(blocks)
-    dtype = (
-        np.float64
-        if xp is np
-        else xp.result_type(float, *(block.dtype for block in blocks.values() if block.size))
-    )
+    dtype = np.float64 if xp is np else xp.result_type(float, *(block.dtype for block in blocks.values() if block.size))
     parts = [blocks["X"], np.ones((len(blocks["y"]), int(intercept))), blocks["W"], blocks["Z"], blocks["y"]]
     return xp.concatenate([xp.asarray(part, dtype) for part in parts], axis=1)

@@ -41,9 +41,7 @@ class Covariance(eqx.Module):
     def precision(self) -> Float[Array, "equations equations"]:
         """The paper's K."""
         cross = self.endogeneity / self.variance
-        return bordered(
-            1 / self.variance, -cross, self.first_stage_precision + jnp.outer(cross, self.endogeneity)
-        )
+        return bordered(1 / self.variance, -cross, self.first_stage_precision + jnp.outer(cross, self.endogeneity))
 
     @property
     def noise_precision(self) -> Float[Array, " equations"]:
@@ -105,9 +103,7 @@ def to_parameters(state: State, model: Model) -> Parameters:
     return Parameters(
         coef=coef * (units.spread[None] / units.response_spread[:, None]),
         included=join(state.outcome_included, state.first_stage_included),
-        covariance=Covariance.from_matrix(
-            state.error_cov / jnp.outer(units.response_spread, units.response_spread)
-        ),
+        covariance=Covariance.from_matrix(state.error_cov / jnp.outer(units.response_spread, units.response_spread)),
         endogeneity_factor=state.endogeneity_factor,
         g_factor=state.g_factor,
     )

@@ -162,9 +162,7 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic | np.ndarray | jax.Array) else value
 
 
-def _check_numbers(
-    field: str, value: Any, depths: tuple[int, ...], allowed: str, holds: Any, depth: int = 0
-) -> None:
+def _check_numbers(field: str, value: Any, depths: tuple[int, ...], allowed: str, holds: Any, depth: int = 0) -> None:
     """Check a number, or the numbers in mappings nested to one of `depths`. Traced ones pass."""
     if isinstance(value, Mapping) and depth < max(depths):
         for item in value.values():

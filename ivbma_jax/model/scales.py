@@ -85,9 +85,7 @@ def build_error_prior(prior: Prior, layout: Layout, units: Units) -> ErrorPrior:
     xp = namespace((prior, units))
     df = layout.endogenous + 3 if prior.error_df is None else prior.error_df
     if is_known(df) and float(df) < layout.endogenous + 1:
-        raise InputError(
-            f"error_df must be at least {layout.endogenous + 1}, the number of equations; got {df}."
-        )
+        raise InputError(f"error_df must be at least {layout.endogenous + 1}, the number of equations; got {df}.")
     multiple = xp.stack([1.0 * value for value in layout.by_equation(prior.error_scale, 1, "error_scale")])
     sd = units.residual if prior.standardize else 1 / units.response_spread
     never = is_known(prior.exogeneity) and float(prior.exogeneity) == 0

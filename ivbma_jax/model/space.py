@@ -51,9 +51,7 @@ class Choices(eqx.Module):
             inside = array[(..., *[slice(start, stop)] * axes)]
             return jnp.pad(inside, [(0, 0)] * (array.ndim - axes) + [(0, extra)] * axes)
 
-        per_column = {
-            name: cut(getattr(self, name)) for name in ("free", "counted", "log_odds", "groups", "theories")
-        }
+        per_column = {name: cut(getattr(self, name)) for name in ("free", "counted", "log_odds", "groups", "theories")}
         return dataclasses.replace(self, parents=cut(self.parents, 2), **per_column)
 
     def log_weight(self, included: Bool[Array, " columns"]) -> Float[Array, ""]:
@@ -108,9 +106,7 @@ class ModelSpace(eqx.Module):
         choices = jax.tree.map(lambda stacked: take(stacked, equation), self.choices)
         return choices if locked is None else dataclasses.replace(choices, free=choices.free & ~locked)
 
-    def log_weight(
-        self, included: Bool[Array, "equations columns"], identified: bool = False
-    ) -> Float[Array, ""]:
+    def log_weight(self, included: Bool[Array, "equations columns"], identified: bool = False) -> Float[Array, ""]:
         """The log prior of a model up to a constant, or -inf. `identified` vouches for that one rule."""
         outcome, first_stages = included[0], included[1:]
         instruments = first_stages & ~outcome[None]

@@ -77,21 +77,15 @@ def _candidates(prior: Prior, layout: Layout) -> Masks:
     names = layout.names
     instruments = layout.mask(names.instruments)
     doubted = prior.doubtful_instruments
-    doubtful = (
-        instruments & doubted if isinstance(doubted, bool) else layout.mask(doubted, "doubtful_instruments")
-    )
+    doubtful = instruments & doubted if isinstance(doubted, bool) else layout.mask(doubted, "doubtful_instruments")
     for column in np.nonzero(doubtful & ~instruments)[0]:
-        raise InputError(
-            f"doubtful_instruments names {layout.columns[column]!r}, which is not an instrument."
-        )
+        raise InputError(f"doubtful_instruments names {layout.columns[column]!r}, which is not an instrument.")
     return np.array([~instruments | doubtful, *[~layout.mask(names.endogenous)] * layout.endogenous])
 
 
 def _possible_and_forced(prior: Prior, layout: Layout) -> tuple[Masks, Masks]:
     possible = _candidates(prior, layout)
-    forced = possible & (
-        layout.mask(prior.always, "always") | layout.is_intercept & (not prior.select_intercept)
-    )
+    forced = possible & (layout.mask(prior.always, "always") | layout.is_intercept & (not prior.select_intercept))
     forced[0] &= ~layout.mask(layout.names.instruments)
     forced[0] |= layout.mask(layout.names.endogenous) & (not prior.select_endogenous)
     for equation, columns, probability in _variable_probabilities(prior, layout):
@@ -102,9 +96,7 @@ def _possible_and_forced(prior: Prior, layout: Layout) -> tuple[Masks, Masks]:
     return possible, forced
 
 
-def _variable_probabilities(
-    prior: Prior, layout: Layout
-) -> list[tuple[int, Bool[np.ndarray, " columns"], Any]]:
+def _variable_probabilities(prior: Prior, layout: Layout) -> list[tuple[int, Bool[np.ndarray, " columns"], Any]]:
     return [
         (equation, layout.mask([name], "variable_inclusion"), probability)
         for name, value in (prior.variable_inclusion or {}).items()
@@ -220,8 +212,6 @@ def _theories(
     xp = namespace(prior)
     theories = np.array([members[name] @ together for name in prior.theory_inclusion]) & free[:, None]
     stated = xp.stack(list(prior.theory_inclusion.values()))
-    log_none = xp.where(
-        theories & counted[:, None], xp.log1p(-xp.where(counted, probability, 0))[:, None], 0
-    ).sum(2)
+    log_none = xp.where(theories & counted[:, None], xp.log1p(-xp.where(counted, probability, 0))[:, None], 0).sum(2)
     log_none = xp.where(theories.any(2), log_none, -1.0)
     return theories, xp.log(stated / (1 - stated))[None] - xp.log(xp.expm1(-log_none))

@@ -19,9 +19,7 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike) -> None:
         self._path, self._due = Path(path), 0.0
         if not self._path.parent.is_dir():
-            raise InputError(
-                f"The checkpoint's folder {str(self._path.parent)!r} does not exist. Create it first."
-            )
+            raise InputError(f"The checkpoint's folder {str(self._path.parent)!r} does not exist. Create it first.")
 
     def resume(self, data: Dataset, settings: Settings) -> Posterior | None:
         """What an earlier run of this very fit left, if anything."""

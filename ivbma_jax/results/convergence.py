@@ -29,9 +29,7 @@ class Convergence:
     def __str__(self) -> str:
         if self.ess == 0:
             return "NOT converged: there are too few draws to tell. Raise draws, or call fit.extend(draws)."
-        figures = (
-            f"least effective sample size {self.ess:,.0f} ({self.slowest}), greatest R-hat {self.r_hat:.3f}"
-        )
+        figures = f"least effective sample size {self.ess:,.0f} ({self.slowest}), greatest R-hat {self.r_hat:.3f}"
         if self.converged:
             return f"Converged: {figures}."
         return (
@@ -54,17 +52,11 @@ def assess(posterior: Posterior) -> Convergence:
         fixed = (rows == columns) & likelihood.probit[rows]
         judged.append((["the error covariance"] * len(rows), mixing(covariance[..., rows, columns]), ~fixed))
     if likelihood.errors == "t":
-        judged.append(
-            (["the errors' degrees of freedom"], mixing(posterior.draws["error_df"]), np.ones(1, bool))
-        )
+        judged.append((["the errors' degrees of freedom"], mixing(posterior.draws["error_df"]), np.ones(1, bool)))
     names, ess, r_hat = (
-        np.concatenate(
-            [np.asarray(pick(names, figures))[used & (figures.sd > 0)] for names, figures, used in judged]
-        )
+        np.concatenate([np.asarray(pick(names, figures))[used & (figures.sd > 0)] for names, figures, used in judged])
         for pick in (lambda names, _: names, lambda _, figures: figures.ess, lambda _, figures: figures.r_hat)
     )
     if len(ess) == 0 or np.isnan(ess).any():
         return Convergence(0.0, "", np.inf, "")
-    return Convergence(
-        float(ess.min()), str(names[ess.argmin()]), float(r_hat.max()), str(names[r_hat.argmax()])
-    )
+    return Convergence(float(ess.min()), str(names[ess.argmin()]), float(r_hat.max()), str(names[r_hat.argmax()]))

@@ -39,18 +39,16 @@ def sections(fit: "Fit") -> list[Section]:
             ),
         )
 
-    acting = fit.instruments().iloc[
-        :, : 2 if layout.endogenous in (1, *range(5, len(layout.columns))) else None
-    ]
+    acting = fit.instruments().iloc[:, : 2 if layout.endogenous in (1, *range(5, len(layout.columns))) else None]
     if layout.doubtful:
         acting = acting.assign(**{"P(invalid)": outcome["pip"].reindex(names.instruments)})
     listed = acting[(acting["role"] == "instrument") | (acting["probability"] >= _NOTABLE)]
     borrowed = acting.index[(acting["role"] == "control") & (acting["probability"] > 0.5)]
-    remark = f"Controls that probably act as instruments: {', '.join(borrowed)}. The effects assume that they are valid."
-    heading = "Probability of acting as an instrument (in a first stage, not in the outcome equation)"
-    found.append(
-        _shortened(heading, listed, "probability", "fit.instruments()", (remark,) if len(borrowed) else ())
+    remark = (
+        f"Controls that probably act as instruments: {', '.join(borrowed)}. The effects assume that they are valid."
     )
+    heading = "Probability of acting as an instrument (in a first stage, not in the outcome equation)"
+    found.append(_shortened(heading, listed, "probability", "fit.instruments()", (remark,) if len(borrowed) else ()))
     controls = outcome.loc[~outcome.index.isin(names.endogenous + names.instruments), columns]
     if len(controls):
         found.append(_shortened("Controls in the outcome equation", controls, "pip", "fit.summary()"))
@@ -84,16 +82,12 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
         if values.dtype.kind != "f":
             return values
         is_probability = values.name in _PROBABILITIES or str(values.name).startswith(("for ", "P("))
-        return values.map(
-            lambda value: "" if pd.isna(value) else f"{value:.2f}" if is_probability else f"{value:.4g}"
-        )
+        return values.map(lambda value: "" if pd.isna(value) else f"{value:.2f}" if is_probability else f"{value:.4g}")
 
     return table.apply(column)
 
 
-def _shortened(
-    heading: str, table: pd.DataFrame, by: str, whole: str, lines: tuple[str, ...] = ()
-) -> Section:
+def _shortened(heading: str, table: pd.DataFrame, by: str, whole: str, lines: tuple[str, ...] = ()) -> Section:
     table = table.sort_values(by, ascending=False, kind="stable")
     more = (f"... and {len(table) - _MOST_ROWS} more in {whole}",) if len(table) > _MOST_ROWS else ()
     return Section(heading, table.head(_MOST_ROWS), more + lines)
@@ -120,7 +114,5 @@ def _facts(fit: "Fit") -> list[str]:
         facts.append(
             f"Probability that all is exogenous: {fit.exogeneity():.2f} (prior {settings.prior.exogeneity:.2f})."
         )
-    facts.append(
-        f"Draws: {fit.shape[0]:,} chains of {fit.shape[1]:,}, {settings.kernel} kernel, seed {settings.seed}."
-    )
+    facts.append(f"Draws: {fit.shape[0]:,} chains of {fit.shape[1]:,}, {settings.kernel} kernel, seed {settings.seed}.")
     return [*facts, str(fit.convergence), *(f"Note: {note}" for note in fit.notes)]

@@ -29,27 +29,19 @@ def average_effects(posterior: Posterior) -> pd.DataFrame:
     for position, name in enumerate(layout.outcome_terms):
         if name == INTERCEPT and layout.intercept:
             continue
-        if np.isin(
-            design[:, position], (0, 1)
-        ).all():  # from 0 to 1, or from a category's base level to this one
+        if np.isin(design[:, position], (0, 1)).all():  # from 0 to 1, or from a category's base level to this one
             term = np.isin(layout.outcome_terms, siblings.get(name, (name,)))
             base = index - coef[:, term] @ design[:, term].T
-            change = expected_value(family, base + coef[:, position, None], sd) - expected_value(
-                family, base, sd
-            )
+            change = expected_value(family, base + coef[:, position, None], sd) - expected_value(family, base, sd)
             kind, effect = "0 to 1", change.mean(1)
         else:
             kind, effect = "slope", slope * coef[:, position]
         table[name] = (kind, effect.mean(), effect.std(), *np.quantile(effect, (0.025, 0.5, 0.975)))
-    frame = pd.DataFrame.from_dict(
-        table, orient="index", columns=["effect", "mean", "sd", "q2.5", "median", "q97.5"]
-    )
+    frame = pd.DataFrame.from_dict(table, orient="index", columns=["effect", "mean", "sd", "q2.5", "median", "q97.5"])
     return frame.rename_axis("variable")
 
 
-def expected_value(
-    family: Family, index: Float[np.ndarray, "*shape"], sd: np.ndarray
-) -> Float[np.ndarray, "*shape"]:
+def expected_value(family: Family, index: Float[np.ndarray, "*shape"], sd: np.ndarray) -> Float[np.ndarray, "*shape"]:
     """The mean of the observed response when the latent one is N(index, sd²)."""
     if family == "gaussian":
         return index
@@ -67,9 +59,7 @@ def expected_value(
     return mean
 
 
-def expected_slope(
-    family: Family, index: Float[np.ndarray, "*shape"], sd: np.ndarray
-) -> Float[np.ndarray, "*shape"]:
+def expected_slope(family: Family, index: Float[np.ndarray, "*shape"], sd: np.ndarray) -> Float[np.ndarray, "*shape"]:
     """The derivative of `expected_value` in the index."""
     if isinstance(family, Censored):
         return ndtr((family.upper - index) / sd) - ndtr((family.lower - index) / sd)

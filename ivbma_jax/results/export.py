@@ -34,9 +34,7 @@ _SAMPLE_STATS = {
 }
 
 
-def labelled(
-    posterior: Posterior, draws: Record, dimensions: dict[str, tuple[str, ...]] | None = None
-) -> xr.Dataset:
+def labelled(posterior: Posterior, draws: Record, dimensions: dict[str, tuple[str, ...]] | None = None) -> xr.Dataset:
     """Those of the draws that `dimensions` names. Masks become int8, since ArviZ 1 fails on booleans."""
     layout = posterior.layout
     variables = {

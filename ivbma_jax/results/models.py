@@ -74,13 +74,10 @@ def model_size(posterior: Posterior) -> pd.DataFrame:
     layout, rows = posterior.layout, []
     for equation in layout.equations:
         prior, found = (
-            draws_of(draws, layout, equation, "included").sum(-1)
-            for draws in (prior_draws(posterior), posterior.draws)
+            draws_of(draws, layout, equation, "included").sum(-1) for draws in (prior_draws(posterior), posterior.draws)
         )
         interval = np.quantile(found, (0.025, 0.975), method="inverted_cdf")
-        rows.append(
-            (len(terms_of(layout, equation)), prior.mean(), prior.std(), found.mean(), found.std(), *interval)
-        )
+        rows.append((len(terms_of(layout, equation)), prior.mean(), prior.std(), found.mean(), found.std(), *interval))
     columns = ["columns", "prior_mean", "prior_sd", "mean", "sd", "q2.5", "q97.5"]
     return pd.DataFrame(rows, index=pd.Index(layout.equations, name="equation"), columns=columns)
 

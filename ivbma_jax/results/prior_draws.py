@@ -41,9 +41,7 @@ def prior_draws(posterior: Posterior) -> Record:
                 break
             draws *= 2
         if error > _TOLERATED_ERROR:
-            message = (
-                f"prior_pip has a Monte Carlo error of up to {error:.2f}. The posterior is not affected."
-            )
+            message = f"prior_pip has a Monte Carlo error of up to {error:.2f}. The posterior is not affected."
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
     posterior.prior_draws.update(
         {name: values.copy() for name, values in kept.items() if name.endswith(("included", "probability"))}

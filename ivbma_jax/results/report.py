@@ -131,11 +131,7 @@ def _attempt(name: str, build: Callable[[], Any], alerts: list[str]) -> list[Sec
         warnings.simplefilter("always")
         try:
             made = build()
-            blocks = (
-                made
-                if isinstance(made, list)
-                else [Picture(name, base64.b64encode(made._repr_png_()).decode())]
-            )
+            blocks = made if isinstance(made, list) else [Picture(name, base64.b64encode(made._repr_png_()).decode())]
         except Exception as error:  # whatever it is, the rest of the report is still worth having
             failure = f"The report's part {name!r} could not be made: {type(error).__name__}: {error}"
             warnings.warn(failure, DataWarning, stacklevel=1)

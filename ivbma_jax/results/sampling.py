@@ -98,7 +98,10 @@ def sample(
             keeper.write(so_far())
         if chains.draws == 0:
             raise
-        message = f"Interrupted after {chains.draws:,} of {total:,} draws per chain. They are kept; fit.extend(draws) adds more."
+        message = (
+            f"Interrupted after {chains.draws:,} of {total:,} draws per chain. They are kept; "
+            "fit.extend(draws) adds more."
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return so_far()
     if chains.draws > total:  # the checkpoint was already longer
@@ -107,14 +110,15 @@ def sample(
         keeper.write(posterior)
     if length.target_is_stated and (ess := assess(posterior).ess) < (length.target_ess or 0):
         limit = "max_draws" if total >= length.max_draws else "the memory available"
-        message = f"Stopped at {limit}, {total:,} draws per chain, with {ess:,.0f} effective draws of the {length.target_ess:,.0f} asked for. Raise max_draws or thin."
+        message = (
+            f"Stopped at {limit}, {total:,} draws per chain, "
+            f"with {ess:,.0f} effective draws of the {length.target_ess:,.0f} asked for. Raise max_draws or thin."
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     return posterior
 
 
-def sample_many(
-    problems: Sequence[tuple[Dataset, Settings]], draws: int, *, progress: bool
-) -> list[Posterior]:
+def sample_many(problems: Sequence[tuple[Dataset, Settings]], draws: int, *, progress: bool) -> list[Posterior]:
     """Run several models, together where their shapes agree. The settings may differ in the model alone."""
     models = [settings.model(data) for data, settings in problems]
     batches: dict[tuple, list[int]] = {}
@@ -144,6 +148,4 @@ def shape_of(model: Model) -> tuple:
 
 def _check_iterations(settings: Settings, draws: int) -> None:
     if settings.schedule.iterations(draws + 1) > MOST_ITERATIONS:
-        raise InputError(
-            f"A chain can run {MOST_ITERATIONS:,} iterations at most. Lower draws, thin or warmup."
-        )
+        raise InputError(f"A chain can run {MOST_ITERATIONS:,} iterations at most. Lower draws, thin or warmup.")

@@ -24,9 +24,7 @@ def terms_of(layout: Layout, equation: str) -> tuple[str, ...]:
     return layout.outcome_terms if equation == layout.names.outcome else layout.first_stage_terms
 
 
-def draws_of(
-    draws: Record, layout: Layout, equation: str, kind: str
-) -> Shaped[np.ndarray, "chains draws terms"]:
+def draws_of(draws: Record, layout: Layout, equation: str, kind: str) -> Shaped[np.ndarray, "chains draws terms"]:
     """One equation's "coef", "included" or "probability"."""
     if equation == layout.names.outcome:
         return draws[f"outcome_{kind}"]

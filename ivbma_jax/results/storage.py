@@ -35,9 +35,7 @@ def save(posterior: Posterior, path: str | os.PathLike) -> None:
     own.attrs = {"format": FORMAT, "meta": meta, "sha256": _digest(meta, arrays | posterior.draws)}
     temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
     try:
-        xr.DataTree.from_dict(export.groups(posterior) | {"ivbma": own}).to_netcdf(
-            temporary, engine="h5netcdf"
-        )
+        xr.DataTree.from_dict(export.groups(posterior) | {"ivbma": own}).to_netcdf(temporary, engine="h5netcdf")
         with open(temporary, "rb+") as file:
             os.fsync(file.fileno())
         os.replace(temporary, path)
@@ -56,20 +54,14 @@ def load(path: str | os.PathLike) -> dict[str, Any]:
     if not Path(path).is_file():
         raise InputError(f"There is no file {name}. Check the path.")
     try:
-        with xr.open_datatree(
-            Path(path), engine="h5netcdf", decode_times=False, decode_timedelta=False
-        ) as tree:
+        with xr.open_datatree(Path(path), engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
             attrs = dict(tree["ivbma"].attrs)
             if attrs["format"] > FORMAT:
                 raise InputError(
                     f"{name} was saved in format {attrs['format']} by a later ivbma-jax. Upgrade to open it."
                 )
             arrays, posterior, statistics = (
-                {
-                    str(key): value.to_numpy()
-                    for key, value in tree[group].data_vars.items()
-                    if key not in _SIZES
-                }
+                {str(key): value.to_numpy() for key, value in tree[group].data_vars.items() if key not in _SIZES}
                 for group in ("ivbma", "posterior", "sample_stats")
             )
         draws = {
@@ -83,7 +75,8 @@ def load(path: str | os.PathLike) -> dict[str, Any]:
         raise
     except Exception as error:  # HDF5 reports damage in many ways
         raise InputError(
-            f"{name} is damaged or is not a saved fit ({type(error).__name__}). It was left as it is; fit again to another path."
+            f"{name} is damaged or is not a saved fit ({type(error).__name__}). It was left as it is; "
+            "fit again to another path."
         ) from error
 
     def part(prefix: str) -> dict[str, np.ndarray]:
@@ -105,7 +98,5 @@ def _digest(meta: str, arrays: Mapping[str, np.ndarray]) -> str:
     for name in sorted(arrays):
         array = arrays[name]
         digest.update(name.encode())
-        digest.update(
-            np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data
-        )
+        digest.update(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data)
     return digest.hexdigest()

@@ -18,16 +18,12 @@ def summarise(posterior: Posterior) -> pd.DataFrame:
     """`Fit.summary`."""
     coef, included, probability = map(posterior.mixing, ("coef", "included", "probability"))
     given = []
-    for values, mask in zip(
-        _series(posterior.draws, "coef"), _series(posterior.draws, "included"), strict=True
-    ):
+    for values, mask in zip(_series(posterior.draws, "coef"), _series(posterior.draws, "included"), strict=True):
         kept = values[mask].astype(float)
         moments = (kept.mean(), kept.std()) if len(kept) else (np.nan, np.nan)
         given.append((*np.quantile(values, (0.025, 0.5, 0.975)), *moments))
     columns = {"pip": probability.mean.clip(0, 1), "mean": coef.mean, "sd": coef.sd}
-    columns |= zip(
-        ("q2.5", "median", "q97.5", "cond_mean", "cond_sd"), np.transpose(given) + 0.0, strict=True
-    )
+    columns |= zip(("q2.5", "median", "q97.5", "cond_mean", "cond_sd"), np.transpose(given) + 0.0, strict=True)
     columns |= {
         "ess": np.fmin(coef.ess, included.ess),
         "r_hat": np.fmax(coef.r_hat, included.r_hat),

@@ -48,7 +48,7 @@ class Chains:
 
     def __init__(
         self, models: Sequence[Model], per_model: int, seed: int, schedule: Schedule, width: int | None = None
-    ):
+    ) -> None:
         self.models, self.per_model, self.schedule = list(models), per_model, schedule
         self.count = len(models) * per_model
         self._seeds = np.random.SeedSequence(seed).generate_state(2 * self.count).reshape(self.count, 2)
@@ -79,9 +79,7 @@ class Chains:
         if self.iteration >= end:
             return
         size = self.placement.batch  # the last batch is filled up with repeats
-        batches = [
-            np.minimum(np.arange(first, first + size), self.count - 1) for first in range(0, self.count, size)
-        ]
+        batches = [np.minimum(np.arange(first, first + size), self.count - 1) for first in range(0, self.count, size)]
         call = self._prepare(batches[0])
         pool = ThreadPoolExecutor(min(self.placement.threads, len(batches)))
         try:
@@ -91,9 +89,7 @@ class Chains:
                 self._run_chunk(call, pool, batches, stop, sink)
                 seconds = (time.perf_counter() - began) / math.ceil(len(batches) / self.placement.threads)
                 # Processes must agree on where chunks end, so they cannot go by their clocks.
-                affordable = (
-                    (stop - start) * _SECONDS_PER_CALL / seconds if jax.process_count() == 1 else _MOST_SLOTS
-                )
+                affordable = (stop - start) * _SECONDS_PER_CALL / seconds if jax.process_count() == 1 else _MOST_SLOTS
                 self._chunk = max(int(affordable), 1)
                 yield stop
         finally:
@@ -104,9 +100,7 @@ class Chains:
     ) -> None:
         (start, states), first = self.position, self.draws
         kept = self.schedule.draws(stop) - first
-        clock = Clock(
-            *np.array([start, stop, self.schedule.iterations(first + 1), self.schedule.thin], np.int32)
-        )
+        clock = Clock(*np.array([start, stop, self.schedule.iterations(first + 1), self.schedule.thin], np.int32))
         new_states = {name: np.empty_like(states[name]) for name in self._leaves}
 
         def work(batch: np.ndarray) -> None:

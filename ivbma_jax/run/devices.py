@@ -57,9 +57,7 @@ class Placement:
         sharding = self.sharding(split)
         if len(self.devices) == 1:
             return jax.device_put(tree, sharding)
-        return jax.tree.map(
-            lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree
-        )
+        return jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree)
 
 
 def widest(chains: int, limit: int) -> int:

@@ -53,17 +53,13 @@ def record(state: State, info: Info, model: Model) -> Record:
     return kept
 
 
-def advance(
-    model: Model, seed: UInt32[Array, " 2"], state: State, clock: Clock, slots: int
-) -> tuple[State, Record]:
+def advance(model: Model, seed: UInt32[Array, " 2"], state: State, clock: Clock, slots: int) -> tuple[State, Record]:
     """Run one chain for a chunk, starting it if the clock is at zero. Slots that never fall due hold filler.
 
     Each iteration's key is folded from its number, so the draws do not depend on where chunks end.
     """
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    state = lax.cond(
-        clock.start == 0, lambda: init(jax.random.fold_in(key, jnp.int32(-1)), model), lambda: state
-    )
+    state = lax.cond(clock.start == 0, lambda: init(jax.random.fold_in(key, jnp.int32(-1)), model), lambda: state)
     info = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, key, state, model)[1])
 
     def iterate(iteration: Int[Array, ""], carry: tuple[State, Info]) -> tuple[State, Info]:

@@ -17,23 +17,17 @@ def check_precision(model: Model, dtype: np.dtype) -> None:
     names, r = np.array(layout.columns + layout.equations), layout.endogenous
     spreads = np.append(units.spread, units.response_spread)
     for name in names[np.abs(np.log(spreads)) > np.log(np.finfo(dtype).max) / 6][:1]:
-        raise InputError(
-            f"The squares of {str(name)!r} are too large or small for {dtype}. Rescale it, or {remedy}."
-        )
+        raise InputError(f"The squares of {str(name)!r} are too large or small for {dtype}. Rescale it, or {remedy}.")
 
     # A coefficient's posterior sd is about `resolution` in working units.
     resolution = units.residual.min() / np.sqrt(columns.count)
     offsets = np.abs(np.append(units.centre, units.response_centre)) / spreads
     if dtype == np.float32 and eps * offsets.max() > _TOLERANCE * resolution:
         name = str(names[offsets.argmax()])
-        raise InputError(
-            f"The mean of {name!r} is too far above its spread for float32. Centre it, or {remedy}."
-        )
+        raise InputError(f"The mean of {name!r} is too far above its spread for float32. Centre it, or {remedy}.")
 
     size, first_stage = len(layout.outcome_terms), columns.design[:, r:]
-    errors = (
-        columns.responses[:, 1:] - first_stage @ np.linalg.lstsq(first_stage, columns.responses[:, 1:])[0]
-    )
+    errors = columns.responses[:, 1:] - first_stage @ np.linalg.lstsq(first_stage, columns.responses[:, 1:])[0]
     ridge = model.slab.ridge * units.residual[:, None] ** 2
     if model.slab.gram is not None:  # collinear models are never entered, so only the g-prior's floor counts
         ridge = ridge + columns.count * eps**0.7

@@ -52,9 +52,7 @@ class Settings:
         }
         if options.get("batch") is not None:
             limits["batch"] = (1, _MOST_CHAINS)
-        options |= {
-            name: whole_number(name, options[name], *limits[name]) for name in limits.keys() & options
-        }
+        options |= {name: whole_number(name, options[name], *limits[name]) for name in limits.keys() & options}
         try:
             dtype = np.dtype(options.get("dtype", "float64")).name
         except TypeError:
@@ -78,9 +76,7 @@ class Settings:
             "errors": self.errors,
             "components": self.components,
         }
-        model = Model.from_dataset(
-            data, prior=self.prior, average=self.average, kernel=self.kernel, **likelihood
-        )
+        model = Model.from_dataset(data, prior=self.prior, average=self.average, kernel=self.kernel, **likelihood)
         check_precision(model, np.dtype(self.dtype))
         return model
 

@@ -14,8 +14,7 @@ class Store:
     def __init__(self, chains: Chains, earlier: Record | None = None) -> None:
         self._chains = chains
         self._arrays = earlier or {
-            name: np.empty((chains.count, 0, *shape.shape), shape.dtype)
-            for name, shape in chains.shapes.items()
+            name: np.empty((chains.count, 0, *shape.shape), shape.dtype) for name, shape in chains.shapes.items()
         }
 
     def most_draws(self) -> int:
@@ -28,13 +27,12 @@ class Store:
             return
         if draws > (most := self.most_draws()):
             raise InputError(
-                f"{chains.count:,} chains of {draws:,} draws need {draws * chains.count * chains.draw_bytes / 1e9:,.1f} GB, "
-                f"and memory has room for {most:,} draws. Lower draws or chains; thin= runs longer without keeping more."
+                f"{chains.count:,} chains of {draws:,} draws need "
+                f"{draws * chains.count * chains.draw_bytes / 1e9:,.1f} GB, "
+                f"and memory has room for {most:,} draws. Lower draws or chains; "
+                "thin= runs longer without keeping more."
             )
-        grown = {
-            name: np.empty((chains.count, draws, *old.shape[2:]), old.dtype)
-            for name, old in self._arrays.items()
-        }
+        grown = {name: np.empty((chains.count, draws, *old.shape[2:]), old.dtype) for name, old in self._arrays.items()}
         for name, old in self.kept().items():
             grown[name][:, : old.shape[1]] = old
         self._arrays = grown

@@ -31,9 +31,7 @@ def update_covariance(noise: CovarianceNoise, parameters: Parameters, model: Mod
     errors, slab = model.columns.errors(parameters.coef), model.slab
     counts = jnp.full(len(errors), model.columns.count)
     if slab.gram is None:
-        drawn = draw_covariance(
-            noise, errors @ errors.T, counts, parameters.endogeneity_factor, model.error_prior
-        )
+        drawn = draw_covariance(noise, errors @ errors.T, counts, parameters.endogeneity_factor, model.error_prior)
         return parameters.replace(covariance=drawn[0], endogeneity_factor=drawn[1])
 
     # Under a g-prior the coefficients count as further observations of their equation's error.
@@ -123,6 +121,4 @@ def _update_g(
         return (1 - sizes / 2) * jnp.log(factor) - squares / (2 * factor) - 1.5 * jnp.log1p(factor)
 
     proposed = factor * jnp.exp(noise.normal[0] * 2.4 * jnp.sqrt(2 / (sizes + 0.5)))
-    return jnp.where(
-        jnp.log(noise.uniform[2:]) < log_density(proposed) - log_density(factor), proposed, factor
-    )
+    return jnp.where(jnp.log(noise.uniform[2:]) < log_density(proposed) - log_density(factor), proposed, factor)

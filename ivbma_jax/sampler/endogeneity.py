@@ -14,7 +14,7 @@ from ..model.model import Model
 from ..model.parameters import Covariance, Parameters
 from .equations import outcome_rules, select, slab_precision, with_outcome
 from .exclusions import JumpNoise, jump
-from .moves import MoveNoise, Probabilities, gibbs_flip
+from .moves import MoveNoise, Probabilities, flip_together
 from .noise import Uniform, logistic
 from .table import Regression
 
@@ -38,9 +38,7 @@ def update_outcome_and_endogeneity(
     columns, prior, covariance = model.columns, model.error_prior, parameters.covariance
     design, errors = columns.design[:, :size], columns.errors(parameters.coef)[1:]
     cross, outcome = errors @ design, columns.responses[:, 0]
-    precision = (
-        jnp.block([[columns.gram[:size, :size], cross.T], [cross, errors @ errors.T]]) / covariance.variance
-    )
+    precision = jnp.block([[columns.gram[:size, :size], cross.T], [cross, errors @ errors.T]]) / covariance.variance
     linear = jnp.append(outcome @ design, errors @ outcome) / covariance.variance
     ridge, slab = slab_precision(0, slice(size), parameters, model)
 
@@ -61,7 +59,7 @@ def update_outcome_and_endogeneity(
     table, probabilities = select(noise.moves, regression(factor), included, rules, model)
     if prior.exogeneity_log_odds is not None:
         log_ratio = jnp.where(exogenous, -prior.exogeneity_log_odds, prior.exogeneity_log_odds)
-        table, _ = gibbs_flip(logistic(noise.exogeneity), table, positions(size + r) >= size, log_ratio)
+        table, _ = flip_together(logistic(noise.exogeneity), table, positions(size + r) >= size, log_ratio)
 
     drawn = table.draw()
     covariance = Covariance(covariance.first_stage_precision, drawn[size:], covariance.variance)

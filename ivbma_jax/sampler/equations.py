@@ -81,9 +81,7 @@ def with_outcome(parameters: Parameters, coef: Float[Array, " terms"], included:
     def replaced(whole: Array, row: Array) -> Array:
         return jnp.vstack([jnp.pad(row, (0, whole.shape[1] - len(row)))[None], whole[1:]])
 
-    return parameters.replace(
-        coef=replaced(parameters.coef, coef), included=replaced(parameters.included, included)
-    )
+    return parameters.replace(coef=replaced(parameters.coef, coef), included=replaced(parameters.included, included))
 
 
 def slab_precision(
@@ -112,9 +110,7 @@ def outcome_rules(included: Bool[Array, "equations columns"], model: Model, extr
     return Rules(choices, guard)
 
 
-def first_stage_rules(
-    equation: Int[Array, ""], included: Bool[Array, "equations columns"], model: Model
-) -> Rules:
+def first_stage_rules(equation: Int[Array, ""], included: Bool[Array, "equations columns"], model: Model) -> Rules:
     """The prior on M_j given L and the other first stages, which leave it a fixed set of instruments."""
     r = model.layout.endogenous
     choices = model.space.of(equation, locked=model.space.tied & ~included[0]).window(r, included.shape[1])

@@ -51,9 +51,7 @@ def jump(
 ) -> tuple[Mask, Float[Array, ""]]:
     """A new mask for the outcome's table, and a new endogeneity factor, from which `regression` is built."""
     r, factor, df = model.layout.endogenous, parameters.endogeneity_factor, model.error_prior.endogeneity_df
-    active = jnp.pad(
-        parameters.included[1:].any(0) & model.layout.mask(model.layout.names.instruments), (0, r)
-    )
+    active = jnp.pad(parameters.included[1:].any(0) & model.layout.mask(model.layout.names.instruments), (0, r))
     doubted = active & rules.choices.single
     needed = jnp.maximum(r - (active & ~doubted & ~included).sum(), 0)
     new_factor, wide_factor, log_ratio = factor, factor, jnp.zeros_like(factor)
@@ -88,9 +86,7 @@ def jump(
             return jnp.where(index == 0, drawn, proposed), (odds, evidence)
 
         # The first table makes the proposal, the second would have made its reverse, and the last two are its ends.
-        masks = jnp.stack(
-            [(included | doubted) & ~forward, (included | doubted) & ~backward, included, included]
-        )
+        masks = jnp.stack([(included | doubted) & ~forward, (included | doubted) & ~backward, included, included])
         factors = jnp.stack([wide_factor, wide_factor, factor, new_factor])
         proposed, (odds, evidence) = lax.scan(evaluate, included, (positions(4), masks, factors))
         prior = jnp.where((proposed == included).all(), 0, rules.log_ratio(included, proposed ^ included))

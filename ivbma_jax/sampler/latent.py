@@ -31,9 +31,7 @@ def update(key: PRNGKeyArray, state: State, model: Model) -> Update:
     assert state.latent is not None
     rows, equations = model.columns.responses.shape
     latent_key, kernel_key = jax.random.split(key)
-    families = {
-        index: family for index, family in enumerate(model.likelihood.families) if family != "gaussian"
-    }
+    families = {index: family for index, family in enumerate(model.likelihood.families) if family != "gaussian"}
     requests = ({index: Uniform(rows) for index in families}, Normal(equations), Uniform(equations))
     uniforms, normal, uniform = draw(latent_key, requests, model.dtype)
     latent = state.latent
@@ -76,13 +74,9 @@ def _observed(model: Model) -> Float[Array, "rows equations"]:
     return jnp.hstack([model.rows[:, -1:], model.rows[:, : model.layout.endogenous]])
 
 
-def _bounds(
-    family: Family, observed: Float[Array, " rows"]
-) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
+def _bounds(family: Family, observed: Float[Array, " rows"]) -> tuple[Float[Array, " rows"], Float[Array, " rows"]]:
     if isinstance(family, Censored):
-        side = (observed >= family.upper).astype(observed.dtype) - (observed <= family.lower).astype(
-            observed.dtype
-        )
+        side = (observed >= family.upper).astype(observed.dtype) - (observed <= family.lower).astype(observed.dtype)
         return side, jnp.clip(observed, family.lower, family.upper)
     return jnp.sign(observed - 0.5), jnp.zeros_like(observed)
 
@@ -114,7 +108,5 @@ def _rescaling(
     rising = (slab.ridge * parameters.coef**2).sum(1)
     falling = prior.scale * (covariance.noise_precision + jnp.append(0, covariance.endogeneity**2 / spread))
     log_factor = normal * 1.7 / jnp.sqrt(sizes + prior.df)
-    log_ratio = (
-        power * log_factor - (rising * jnp.expm1(2 * log_factor) + falling * jnp.expm1(-2 * log_factor)) / 2
-    )
+    log_ratio = power * log_factor - (rising * jnp.expm1(2 * log_factor) + falling * jnp.expm1(-2 * log_factor)) / 2
     return jnp.where(model.likelihood.probit & (jnp.log(uniform) < log_ratio), jnp.exp(log_factor), 1)

@@ -27,8 +27,7 @@ def start(parameters: Parameters, model: Model) -> State:
     """Equal, wide components with halving weights. The first step's labels tell them apart."""
     size, ones = model.likelihood.components, jnp.ones(model.likelihood.components, model.dtype)
     covs = (
-        ones[:, None, None]
-        * (parameters.covariance.matrix() + jnp.eye(len(parameters.coef), dtype=model.dtype))[None]
+        ones[:, None, None] * (parameters.covariance.matrix() + jnp.eye(len(parameters.coef), dtype=model.dtype))[None]
     )
     log_weights = jnp.log(ones / 2) * jnp.minimum(positions(size) + 1, size - 1).astype(model.dtype)
     return _to_state(parameters, log_weights, jnp.zeros_like(covs[:, 0]), covs, ones[0], ones, model)
@@ -59,9 +58,7 @@ def update(key: PRNGKeyArray, state: State, model: Model) -> Update:
     members = (labels[None] == positions(size)[:, None]).astype(model.dtype)
 
     concentration, log_weights = _draw_weights(*stick_noise, members.sum(1))
-    means, covs, precisions, factors = _draw_components(
-        *component_noise, errors, members, state.mixture, model
-    )
+    means, covs, precisions, factors = _draw_components(*component_noise, errors, members, state.mixture, model)
     shift = _draw_shift(shift_noise, parameters, means, precisions, model)
     parameters, means = _shift_intercepts(parameters, shift, model), means - shift[None]
     row_means = means.T @ members
@@ -89,9 +86,7 @@ def _draw_weights(
     here, later = counts[:-1], counts @ earlier
     grid = jnp.asarray(CONCENTRATION_GRID, counts.dtype)[:, None]
     evidence = (jnp.log(grid) + gammaln(grid + later[None]) - gammaln(grid + (1 + here + later)[None])).sum(1)
-    concentration = take(
-        grid[:, 0], categorical(uniform, CONCENTRATION_LOG_PRIOR.astype(counts.dtype) + evidence)
-    )
+    concentration = take(grid[:, 0], categorical(uniform, CONCENTRATION_LOG_PRIOR.astype(counts.dtype) + evidence))
     values, log_factors = gamma_parts(noise, jnp.stack([1 + here, concentration + later]))
     taken, left = jax.nn.log_softmax(jnp.log(values) + log_factors, axis=0)
     return concentration, jnp.pad(taken, (0, 1)) + earlier @ left
@@ -111,20 +106,14 @@ def _draw_components(
         -1, equations, equations
     )
 
-    def one(
-        noise: CovarianceNoise, normal: Array, count: Array, total: Array, products: Array, factor: Array
-    ) -> tuple:
+    def one(noise: CovarianceNoise, normal: Array, count: Array, total: Array, products: Array, factor: Array) -> tuple:
         weight = count + MEAN_PRECISION
         scatter = products - jnp.outer(total, total) / weight
-        covariance, factor = draw_covariance(
-            noise, scatter, jnp.full(equations, count), factor, model.error_prior
-        )
+        covariance, factor = draw_covariance(noise, scatter, jnp.full(equations, count), factor, model.error_prior)
         precision = covariance.precision()
         return total / weight + normal @ whitener(weight * precision), covariance.matrix(), precision, factor
 
-    return jax.vmap(one)(
-        noise, normal, members.sum(1), members @ errors.T, products, mixture.endogeneity_factors
-    )
+    return jax.vmap(one)(noise, normal, members.sum(1), members @ errors.T, products, mixture.endogeneity_factors)
 
 
 def _draw_shift(
@@ -142,9 +131,7 @@ def _draw_shift(
 
 
 def _shift_intercepts(parameters: Parameters, shift: Float[Array, " equations"], model: Model) -> Parameters:
-    return parameters.replace(
-        coef=parameters.coef + jnp.where(model.layout.is_intercept[None], shift[:, None], 0)
-    )
+    return parameters.replace(coef=parameters.coef + jnp.where(model.layout.is_intercept[None], shift[:, None], 0))
 
 
 def _to_state(
@@ -161,9 +148,7 @@ def _to_state(
     centre = weights @ means
     means = means - centre[None]
     total = (weights[:, None, None] * (covs + means[:, :, None] * means[:, None])).sum(0)
-    parameters = _shift_intercepts(parameters, centre, model).replace(
-        covariance=Covariance.from_matrix(total)
-    )
+    parameters = _shift_intercepts(parameters, centre, model).replace(covariance=Covariance.from_matrix(total))
     scaled_covs = covs * jnp.outer(spread, spread)[None]
     mixture = Mixture(log_weights, means * spread[None], scaled_covs, centre * spread, concentration, factors)
     return to_state(parameters, model.units, model, mixture=mixture)

@@ -10,8 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from ..model.linalg import first, positions, take
 from ..model.space import Choices
-from .noise import Normal, Uniform, gumbel, logistic
+from .noise import Normal, Uniform, flip_threshold, gumbel
 from .table import Table
+
+_SWAPS = 2  # the table leaves room for four
 
 Mask = Bool[Array, " terms"]
 Probabilities = Float[Array, " terms"]
@@ -39,9 +41,7 @@ class Rules(NamedTuple):
         """The change in log prior when all the members flip."""
         flipped = included ^ members
         allowed = self.guard(flipped)[0] & (self.choices.free | ~members).all() & members.any()
-        return jnp.where(
-            allowed, self.choices.log_weight(flipped) - self.choices.log_weight(included), -jnp.inf
-        )
+        return jnp.where(allowed, self.choices.log_weight(flipped) - self.choices.log_weight(included), -jnp.inf)
 
 
 class MoveNoise(NamedTuple):
@@ -52,20 +52,23 @@ class MoveNoise(NamedTuple):
 
     @classmethod
     def request(cls, *shape: int, moves: bool) -> "MoveNoise":
-        return cls(Normal(*shape), *(Uniform(*shape) if moves else None for _ in range(3)))
+        if not moves:
+            return cls(Normal(*shape), None, None, None)
+        swaps = (*shape[:-1], _SWAPS, shape[-1])
+        return cls(Normal(*shape), Uniform(*shape), Uniform(*swaps), Uniform(*swaps))
 
 
 def explore(noise: MoveNoise, table: Table, rules: Rules) -> tuple[Table, Probabilities]:
-    """The default kernel's moves: a Gibbs draw of every term in turn, then a swap."""
-    thresholds = logistic(noise.threshold)
-    table, odds = _scan(thresholds, table, rules)
+    """The default kernel's moves: a chance for every term in turn to flip, then swaps."""
+    thresholds = flip_threshold(noise.threshold)
+    table, odds = _scan(jnp.where(table.included, -thresholds, thresholds), table, rules)
     probabilities = jax.nn.sigmoid(odds)
     if rules.choices.groups is not None:
 
         def visit(carry: tuple[Table, Array], members: Mask) -> tuple[tuple[Table, Array], None]:
             table, probabilities = carry
             prior = rules.log_ratio(table.included, members)
-            table, probability = gibbs_flip(take(thresholds, first(members)), table, members, prior)
+            table, probability = flip_together(take(thresholds, first(members)), table, members, prior)
             return (table, jnp.where(members, probability, probabilities)), None
 
         table, probabilities = lax.scan(visit, (table, probabilities), rules.choices.groups)[0]
@@ -74,7 +77,7 @@ def explore(noise: MoveNoise, table: Table, rules: Rules) -> tuple[Table, Probab
 
 def propose_one(noise: MoveNoise, table: Table, rules: Rules) -> tuple[Table, Probabilities]:
     """The paper's MC3 move: propose to flip one term, chosen at random."""
-    column = _largest(jnp.where(rules.choices.counted, noise.leaving, -1))
+    column = _largest(jnp.where(rules.choices.counted, noise.leaving[0], -1))
     members = positions(len(table.included)) == column
     if (groups := rules.choices.groups) is not None:
         members |= (groups & take(groups.T, column)[:, None]).any(0)
@@ -84,10 +87,10 @@ def propose_one(noise: MoveNoise, table: Table, rules: Rules) -> tuple[Table, Pr
     return table, jax.nn.sigmoid(rules.log_odds(table))
 
 
-def gibbs_flip(
+def flip_together(
     threshold: Float[Array, ""], table: Table, members: Mask, log_prior_ratio: Float[Array, ""]
 ) -> tuple[Table, Float[Array, ""]]:
-    """Draw whether a set of columns is in or out. Also returns the probability of in."""
+    """Flip a set of columns if the log posterior ratio passes a threshold. Also returns the probability of in."""
     proposed, log_bayes_factor = flip_all(table, members & (log_prior_ratio > -jnp.inf))
     log_ratio = log_bayes_factor + log_prior_ratio
     probability = jax.nn.sigmoid(jnp.where((table.included & members).any(), -log_ratio, log_ratio))
@@ -109,10 +112,8 @@ def flip_all(table: Table, members: Mask) -> tuple[Table, Float[Array, ""]]:
     return lax.while_loop(unfinished, flip, (table, jnp.zeros_like(table.border[0]), first(members)))[:2]
 
 
-def _scan(
-    thresholds: Float[Array, " terms"], table: Table, rules: Rules
-) -> tuple[Table, Float[Array, " terms"]]:
-    """Gibbs over the single columns in order, jumping straight to the next one that changes."""
+def _scan(thresholds: Float[Array, " terms"], table: Table, rules: Rules) -> tuple[Table, Float[Array, " terms"]]:
+    """Visit the single columns in order, jumping straight to the next one that changes."""
     size = len(thresholds)
 
     def look_ahead(table: Table, after: Array) -> tuple[Table, Array, Array]:
@@ -130,22 +131,28 @@ def _scan(
 
 
 def _swap(noise: MoveNoise, table: Table, rules: Rules) -> Table:
-    """Drop a random included column and refill its place by Gibbs. This crosses between stand-ins."""
+    """Drop a random included column and refill its place by Gibbs, twice. This crosses between stand-ins."""
     eligible, parents = rules.choices.single, rules.choices.parents
     if parents is not None:
         eligible &= ~parents.any(0) & ~parents.any(1)
-    occupied = eligible & table.included
+    entering = gumbel(noise.entering)
+
+    def leaver(table: Table, swap: Array) -> Array:
+        return _largest(jnp.where(eligible & table.included, take(noise.leaving, swap), -1))
 
     def half_swap(carry: tuple[Table, Array, Array]) -> tuple[Table, Array, Array]:
         table, column, done = carry
         table = table.flip(column)
-        weights = jnp.where(
-            eligible & ~table.included, rules.log_odds(table) + gumbel(noise.entering), -jnp.inf
-        )
-        return table, jnp.where(weights.max() > -jnp.inf, _largest(weights), column), done + 1
 
-    start = (table, _largest(jnp.where(occupied, noise.leaving, -1)), jnp.where(occupied.any(), 0, 2))
-    return lax.while_loop(lambda carry: carry[2] < 2, half_swap, start)[0]
+        def refill() -> Array:
+            weights = jnp.where(eligible & ~table.included, rules.log_odds(table) + take(entering, done // 2), -jnp.inf)
+            return jnp.where(weights.max() > -jnp.inf, _largest(weights), column)
+
+        return table, lax.cond(done % 2 == 0, refill, lambda: leaver(table, (done + 1) // 2)), done + 1
+
+    start = (table, leaver(table, jnp.int32(0)), jnp.int32(0))
+    halves = jnp.where((eligible & table.included).any(), 2 * _SWAPS, 0)
+    return lax.while_loop(lambda carry: carry[2] < halves, half_swap, start)[0]
 
 
 def _largest(values: Float[Array, " terms"]) -> Array:

@@ -15,6 +15,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 _GAMMA_TRIES = 4
+_RELUCTANCE = 0.25
 _FAR = 8.0  # standard deviations
 
 
@@ -35,9 +36,7 @@ def draw(key: PRNGKeyArray, requests: PyTree[Uniform], dtype: Any) -> PyTree[Arr
     sizes = [math.prod(leaf.shape) for leaf in leaves]
     pieces = lax.split(jax.random.bits(key, (sum(sizes),), jnp.uint32), sizes)
     variates = [
-        (_normal(bits) if isinstance(leaf, Normal) else _uniform(bits, dtype))
-        .astype(dtype)
-        .reshape(leaf.shape)
+        (_normal(bits) if isinstance(leaf, Normal) else _uniform(bits, dtype)).astype(dtype).reshape(leaf.shape)
         for leaf, bits in zip(leaves, pieces, strict=True)
     ]
     return jax.tree.unflatten(structure, variates)
@@ -56,6 +55,15 @@ def _normal(bits: Array) -> Array:
 def logistic(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """A threshold that log odds exceed with the probability that they stand for."""
     return quick_log(uniform / (1 - uniform))
+
+
+def flip_threshold(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A threshold that a flip's log posterior ratio, log r, must exceed for the flip to be made.
+
+    The flip then has probability r / (max(1, r) + c min(1, r)), which is reversible for any c. At c = 1 that is
+    Gibbs. Nearer to Metropolis, at c = 0, the chain moves more (Liu, 1996), but at 0 itself it can cycle.
+    """
+    return quick_log(uniform * jnp.maximum(1 / (1 - _RELUCTANCE * uniform), _RELUCTANCE / (1 - uniform)))
 
 
 def gumbel(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -94,11 +102,7 @@ def gamma_parts(
     boosted = shape < 1
     d = (jnp.where(boosted, shape + 1, shape) - 1 / 3)[..., None]
     step = jnp.maximum(noise.normal * lax.rsqrt(9 * d), -1)
-    slack = (
-        noise.normal**2 / 2
-        + d * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
-        - quick_log(noise.uniform)
-    )
+    slack = noise.normal**2 / 2 + d * (3 * jnp.log1p(step) - step * (3 + step * (3 + step))) - quick_log(noise.uniform)
     value, spare = d[..., 0] + 1 / 3, jnp.ones_like(shape)
     for index in range(_GAMMA_TRIES):
         accepted = slack[..., index] > 0
@@ -108,9 +112,7 @@ def gamma_parts(
     return value, jnp.where(boosted, -spare / shape, 0)
 
 
-def categorical(
-    uniform: Float[Array, "*batch"], log_weights: Float[Array, "options *batch"]
-) -> Int[Array, "*batch"]:
+def categorical(uniform: Float[Array, "*batch"], log_weights: Float[Array, "options *batch"]) -> Int[Array, "*batch"]:
     """An index along the first axis, drawn in proportion to the weights."""
     weights = jnp.exp(log_weights - log_weights.max(0, keepdims=True))
     cumulative = jnp.tri(len(weights), dtype=weights.dtype) @ weights

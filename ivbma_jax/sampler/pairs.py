@@ -31,9 +31,7 @@ class PairNoise(NamedTuple):
         shared = len(layout.outcome_terms) - layout.endogenous
         if not (model.space.has_moves and shared):
             return None
-        return cls(
-            Uniform(), Normal(len(layout.outcome_terms) + len(layout.first_stage_terms)), Uniform(shared)
-        )
+        return cls(Uniform(), Normal(len(layout.outcome_terms) + len(layout.first_stage_terms)), Uniform(shared))
 
 
 def update_pair(noise: PairNoise | None, parameters: Parameters, model: Model) -> Parameters:
@@ -54,9 +52,7 @@ def update_pair(noise: PairNoise | None, parameters: Parameters, model: Model) -
     return parameters.replace(coef=coef, included=included)
 
 
-def _redraw(
-    noise: PairNoise, stage: Int[Array, ""], parameters: Parameters, model: Model
-) -> tuple[Array, Array]:
+def _redraw(noise: PairNoise, stage: Int[Array, ""], parameters: Parameters, model: Model) -> tuple[Array, Array]:
     r, size, space = model.layout.endogenous, len(model.layout.outcome_terms), model.space
     shared = size - r
     in_outcome, in_stage = slice(r, size), slice(size, size + shared)  # where the table has those columns

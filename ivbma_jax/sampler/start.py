@@ -40,12 +40,8 @@ def _random_model(
     space, choices = model.space, model.space.choices
     room = jnp.minimum(_MOST_COLUMNS, model.columns.count / 2 + 1)
     if choices.size_weight is not None:
-        room = jnp.minimum(
-            room, (choices.size_weight > -jnp.inf).sum(1, keepdims=True).astype(model.dtype) / 2
-        )
-    rate = density * jnp.minimum(
-        1, room / jnp.maximum(choices.counted.sum(1, keepdims=True), 1).astype(model.dtype)
-    )
+        room = jnp.minimum(room, (choices.size_weight > -jnp.inf).sum(1, keepdims=True).astype(model.dtype) / 2)
+    rate = density * jnp.minimum(1, room / jnp.maximum(choices.counted.sum(1, keepdims=True), 1).astype(model.dtype))
     added = choices.counted & (uniform < rate)
     if choices.groups is not None:
         added |= (choices.groups & (choices.groups & added[:, None]).any(2, keepdims=True)).any(1)

@@ -35,12 +35,8 @@ def update(key: PRNGKeyArray, state: State, model: Model) -> Update:
     misfit = (grid + equations) / 2 * quick_log(1 + distances[:, None] / grid[None]).sum(0)
     df = take(grid, categorical(uniform, T_DF_LOG_PRIOR.astype(model.dtype) + rows * constant - misfit))
 
-    root_weights = jnp.sqrt(2 * gamma(gamma_noise, jnp.full(rows, (df + equations) / 2)) / (df + distances))[
-        :, None
-    ]
+    root_weights = jnp.sqrt(2 * gamma(gamma_noise, jnp.full(rows, (df + equations) / 2)) / (df + distances))[:, None]
     design = columns.design * root_weights
     weighted = Columns(design, columns.responses * root_weights, design.T @ design, columns.count)
-    parameters, *probabilities = gaussian_kernel(
-        kernel_key, parameters, dataclasses.replace(model, columns=weighted)
-    )
+    parameters, *probabilities = gaussian_kernel(kernel_key, parameters, dataclasses.replace(model, columns=weighted))
     return to_state(parameters, model.units, model, error_df=df), probabilities[0], probabilities[1]

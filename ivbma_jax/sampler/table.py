@@ -144,9 +144,7 @@ class Table(eqx.Module):
             table = carry[0].flip(carry[1])
             return table, first(included != table.included)
 
-        return lax.while_loop(
-            lambda carry: carry[1] < len(included), flip, (self, first(included != self.included))
-        )[0]
+        return lax.while_loop(lambda carry: carry[1] < len(included), flip, (self, first(included != self.included)))[0]
 
     def flip(self, column: Int[Array, ""]) -> "Table":
         """The table of the model with one column added or dropped."""
@@ -183,9 +181,7 @@ class Table(eqx.Module):
         pivots, cross = self.posterior.pivots, self.posterior.entries(these, those)
         pivot = pivots[those] - cross**2 / pivots[these]
         border = self.border[those] - cross * self.border[these] / pivots[these]
-        return (
-            border**2 / pivot - self.border[those] ** 2 / pivots[those] - quick_log(pivot / pivots[those])
-        ) / 2
+        return (border**2 / pivot - self.border[those] ** 2 / pivots[those] - quick_log(pivot / pivots[those])) / 2
 
     def keep_if(self, accepted: Bool[Array, ""], earlier: "Table") -> "Table":
         """This table, or else the one that it was flipped from. The stored updates serve either."""

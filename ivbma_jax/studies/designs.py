@@ -60,15 +60,11 @@ def _linear(
     epsilon = correlation * eta + (1 - correlation**2) ** 0.5 * normal[:, -1]
 
     def mean(coef: Mapping[str, float]) -> Array:
-        return coef.get("Intercept", 0) + regressors @ jnp.asarray(
-            np.array([coef.get(name, 0.0) for name in names])
-        )
+        return coef.get("Intercept", 0) + regressors @ jnp.asarray(np.array([coef.get(name, 0.0) for name in names]))
 
     x = mean(first_stage) + eta
     y = outcome["X"] * x + mean(outcome) + epsilon
-    return Replicate(
-        y, x, regressors[:, :instruments], regressors[:, instruments:], {"Y": outcome, "X": first_stage}
-    )
+    return Replicate(y, x, regressors[:, :instruments], regressors[:, instruments:], {"Y": outcome, "X": first_stage})
 
 
 def _each(letter: str, count: int, value: float) -> dict[str, float]:

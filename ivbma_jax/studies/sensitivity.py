@@ -33,9 +33,7 @@ class Sensitivity:
         """The endogenous variables' effects, indexed by (variable, prior)."""
         names = next(iter(self.fits.values())).layout.names
         outcome = self.summary().xs(names.outcome, level="equation")[["mean", "sd", "q2.5", "q97.5", "pip"]]
-        return pd.concat(
-            {name: outcome.xs(name, level="variable") for name in names.endogenous}, names=["variable"]
-        )
+        return pd.concat({name: outcome.xs(name, level="variable") for name in names.endogenous}, names=["variable"])
 
     def inclusion(self) -> pd.DataFrame:
         """Inclusion probabilities with a column for each prior, and their `range`, the widest first."""
@@ -76,20 +74,13 @@ def sensitivity(
     if priors is None:
         changes = ({}, {"slab_scale": 0.5}, {"slab_scale": 2.0}, {"inclusion": 0.25}, {"inclusion": 0.75})
         priors = [Prior().replace(**change) for change in changes]
-    if (
-        isinstance(priors, str)
-        or not isinstance(priors, Mapping | Sequence)
-        or not priors
-        or "prior" in options
-    ):
+    if isinstance(priors, str) or not isinstance(priors, Mapping | Sequence) or not priors or "prior" in options:
         raise InputError("Give the priors to compare as priors=[...], or as a mapping from labels to priors.")
     if not isinstance(priors, Mapping):
         priors = {as_prior(prior).describe(): prior for prior in priors}
     dataset = from_formula(formula, data, absorb=absorb, weights=weights, context=context)
     problems = [(dataset, Settings.parse(prior=prior, **options)) for prior in priors.values()]
     posteriors = sample_many(problems, draws, progress=progress)
-    fits = {
-        str(label): Fit.of(posterior, warn=False) for label, posterior in zip(priors, posteriors, strict=True)
-    }
+    fits = {str(label): Fit.of(posterior, warn=False) for label, posterior in zip(priors, posteriors, strict=True)}
     warn_about({f"prior {label!r}": fit for label, fit in fits.items()})
     return Sensitivity(fits)

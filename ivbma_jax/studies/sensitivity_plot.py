@@ -52,8 +52,6 @@ def plot_sensitivity(effects: pd.DataFrame, inclusion: pd.DataFrame) -> Figure:
     axes.set_xlim(-0.02, 1.02)
     tidy(axes, "Inclusion probabilities that move most")
     name_rows(axes, [f"{variable} in {equation}" for equation, variable in inclusion.index])
-    entries = {
-        textwrap.fill(literal(prior, 200), 60): Line2D([], [], **style) for prior, style in styles.items()
-    }
+    entries = {textwrap.fill(literal(prior, 200), 60): Line2D([], [], **style) for prior, style in styles.items()}
     legend(figure, entries, columns=2)
     return figure

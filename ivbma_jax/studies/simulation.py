@@ -49,8 +49,7 @@ class Study:
         2.5% and 97.5% quantiles of the inclusion probability.
         """
         grouped = {
-            method: self._scored().loc[method].groupby(["equation", "variable"], sort=False)
-            for method in _METHODS
+            method: self._scored().loc[method].groupby(["equation", "variable"], sort=False) for method in _METHODS
         }
         columns = {
             "true": grouped["ivbma"]["true"].median(),
@@ -113,9 +112,7 @@ def simulation_study(
     """
     if not isinstance(design, Design):
         if not isinstance(design, str) or design not in DESIGNS:
-            raise InputError(
-                f"design must be an ivb.Design or a name, not {design!r}. {nearest(str(design), DESIGNS)}"
-            )
+            raise InputError(f"design must be an ivb.Design or a name, not {design!r}. {nearest(str(design), DESIGNS)}")
         design = DESIGNS[design]
     if "average" in options:
         raise InputError("A study always fits both with and without averaging. Leave out average.")
@@ -133,9 +130,7 @@ def simulation_study(
         truth = np.array([_truth(stated, layout) for _, stated in simulated])
         chains = settings.start(models)
         tally = Tally(chains, draws, truth)
-        list(
-            with_progress(chains.run(draws, tally), 0, settings.schedule.iterations(draws), progress, method)
-        )
+        list(with_progress(chains.run(draws, tally), 0, settings.schedule.iterations(draws), progress, method))
         scores = tally.scores()
         _warn_if_unsettled(scores, method, layout.endogenous)
         tables[method] = _table(scores._asdict(), truth, terms(layout))
@@ -180,26 +175,21 @@ def _truth(stated: Any, layout: Layout) -> list[float]:
         raise InputError(
             f"The design's truth names {name!r}, which is not a regressor. {nearest(name, layout.columns)}"
         )
-    return [
-        stated[equation].get(name, 0.0) if equation in stated else np.nan for equation, name in terms(layout)
-    ]
+    return [stated[equation].get(name, 0.0) if equation in stated else np.nan for equation, name in terms(layout)]
 
 
-def _table(
-    figures: dict[str, np.ndarray], truth: Float[np.ndarray, "replicates terms"], labels: list
-) -> pd.DataFrame:
+def _table(figures: dict[str, np.ndarray], truth: Float[np.ndarray, "replicates terms"], labels: list) -> pd.DataFrame:
     levels = [np.repeat(np.arange(len(truth)), len(labels)), *np.tile(np.transpose(labels), len(truth))]
     index = pd.MultiIndex.from_arrays(levels, names=["replicate", "equation", "variable"])
-    return pd.DataFrame(
-        {name: values.ravel() for name, values in ({"true": truth} | figures).items()}, index=index
-    )
+    return pd.DataFrame({name: values.ravel() for name, values in ({"true": truth} | figures).items()}, index=index)
 
 
 def _warn_if_unsettled(scores: Scores, method: str, endogenous: int) -> None:
     unsettled = ((scores.ess < _LEAST_ESS) | (scores.r_hat > _MOST_R_HAT))[:, :endogenous].any(1)
     if unsettled.any():
         warnings.warn(
-            f"In {unsettled.sum()} of {len(unsettled)} replicates, {method} has an effect with under {_LEAST_ESS} effective "
+            f"In {unsettled.sum()} of {len(unsettled)} replicates, "
+            f"{method} has an effect with under {_LEAST_ESS} effective "
             f"draws or an R-hat above {_MOST_R_HAT}. Raise draws or thin; study.replicates shows which.",
             ConvergenceWarning,
             stacklevel=3,

@@ -35,17 +35,13 @@ class Tally:
     def __call__(self, chain: int, first: int, records: Record) -> None:
         coef, truth = by_term(records, "coef"), self._truth[chain // self._per_model]
         self._coef.add(chain, first, coef)
-        for sums, values in zip(
-            self._sums, (by_term(records, "probability"), coef < truth, coef > truth), strict=True
-        ):
+        for sums, values in zip(self._sums, (by_term(records, "probability"), coef < truth, coef > truth), strict=True):
             sums[chain] += np.ones(len(values)) @ values
 
     def scores(self) -> Scores:
         size = self._per_model
         pip, below, above = self._sums.reshape(3, len(self._truth), size, -1).mean(2) / self._draws
-        each = [
-            self._coef.result(slice(index * size, (index + 1) * size)) for index in range(len(self._truth))
-        ]
+        each = [self._coef.result(slice(index * size, (index + 1) * size)) for index in range(len(self._truth))]
         mean, sd, ess, r_hat = np.array(each).transpose(1, 0, 2)
         # The 95% interval holds the truth unless over 97.5% of the draws lie on one side of it.
         return Scores(mean, sd, pip, np.maximum(below, above) <= 0.975, ess, r_hat)

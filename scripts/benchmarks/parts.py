@@ -23,9 +23,9 @@ _NUMPY_ITERATIONS = {"simulated": 20_000, "growth": 20_000, "margarine": 80_000,
 def _numpy_rate(problem: problems.Problem, iterations: int) -> tuple[float, float]:
     """Its microseconds per iteration, and effective draws per second after a tenth is discarded."""
     seconds, (effects, masks) = timed(lambda: rivals.numpy_ivbma(problem, iterations))
-    return 1e6 * seconds / iterations, slowest(
-        effects[None, iterations // 10 :], masks[None, iterations // 10 :]
-    ) / (0.9 * seconds)
+    return 1e6 * seconds / iterations, slowest(effects[None, iterations // 10 :], masks[None, iterations // 10 :]) / (
+        0.9 * seconds
+    )
 
 
 def _numpy_seconds(name: str, iterations: int) -> float:
@@ -39,8 +39,10 @@ def samplers(name: str) -> str:
     rate, memory = ours.ess / ours.seconds, peak_megabytes()
     microseconds, theirs = _numpy_rate(problem, _NUMPY_ITERATIONS[name])
     return (
-        f"compile {ours.compile_seconds:.1f} s, {ours.microseconds:.1f} µs/iteration, {ours.ess / 64_000:.3f} effective/draw, "
-        f"{rate:,.0f} effective/s, peak {memory:,.0f} MB; NumPy {microseconds:.0f} µs, {theirs:.1f} effective/s: {rate / theirs:,.0f}x"
+        f"compile {ours.compile_seconds:.1f} s, {ours.microseconds:.1f} µs/iteration, "
+        f"{ours.ess / 64_000:.3f} effective/draw, "
+        f"{rate:,.0f} effective/s, peak {memory:,.0f} MB; NumPy {microseconds:.0f} µs, "
+        f"{theirs:.1f} effective/s: {rate / theirs:,.0f}x"
     )
 
 
@@ -53,7 +55,8 @@ def rivgibbs(name: str) -> str:
     theirs, effect = mixing(draws[None, 1000:]), ours.fit.mixing("coef")
     rates = effect.ess[0] / ours.seconds, theirs.ess[0] / (0.95 * seconds)
     return (
-        f"{ours.microseconds:.1f} µs/iteration, {rates[0]:,.0f} effective/s, β {effect.mean[0]:.3f}; rivGibbs {seconds / 0.02:.0f} µs, "
+        f"{ours.microseconds:.1f} µs/iteration, {rates[0]:,.0f} effective/s, β {effect.mean[0]:.3f}; "
+        f"rivGibbs {seconds / 0.02:.0f} µs, "
         f"{rates[1]:,.0f} effective/s, β {theirs.mean[0]:.3f}: {rates[0] / rates[1]:,.0f}x"
     )
 
@@ -67,8 +70,10 @@ def rivdp(rows: str) -> str:
     theirs, effect = mixing(draws[None, 500:]), ours.fit.mixing("coef")
     rates = effect.ess[0] / ours.seconds, theirs.ess[0] / seconds
     return (
-        f"β {effect.mean[0]:.3f} ± {effect.sd[0]:.3f}, {ours.microseconds:.0f} µs/iteration, {rates[0]:,.0f} effective/s; rivDP "
-        f"{theirs.mean[0]:.3f} ± {theirs.sd[0]:.3f}, {seconds / 0.008:,.0f} µs, {rates[1]:,.0f} effective/s: {rates[0] / rates[1]:.1f}x"
+        f"β {effect.mean[0]:.3f} ± {effect.sd[0]:.3f}, {ours.microseconds:.0f} µs/iteration, "
+        f"{rates[0]:,.0f} effective/s; rivDP "
+        f"{theirs.mean[0]:.3f} ± {theirs.sd[0]:.3f}, {seconds / 0.008:,.0f} µs, "
+        f"{rates[1]:,.0f} effective/s: {rates[0] / rates[1]:.1f}x"
     )
 
 
@@ -81,9 +86,7 @@ def cores(name: str) -> str:
         for thread in os.listdir("/proc/self/task"):
             if Path("/proc/self/task", thread).exists():
                 os.sched_setaffinity(int(thread), allowed[:count])
-        seconds.append(
-            timed(lambda: ivb.fit_arrays(*problem.arrays, intercept=problem.intercept, progress=False))[0]
-        )
+        seconds.append(timed(lambda: ivb.fit_arrays(*problem.arrays, intercept=problem.intercept, progress=False))[0])
     one, two = np.array(seconds[1::2]), np.array(seconds[2::2])
     return f"one core {np.median(one):.2f} s, two {np.median(two):.2f} s: {np.median(one / two):.2f}x"
 
@@ -108,7 +111,8 @@ def command(name: str) -> str:
     baseline, again = _numpy_seconds(name, 200_000), np.median([seconds for seconds, _ in later])
     ess = output.partition("effective sample size ")[2].split()[0]
     return (
-        f"first {first:.1f} s, later {again:.1f} s, least {ess} effective; NumPy's 200,000 iterations {baseline:.0f} s: "
+        f"first {first:.1f} s, later {again:.1f} s, least {ess} effective; "
+        f"NumPy's 200,000 iterations {baseline:.0f} s: "
         f"{baseline / first:.1f}x and {baseline / again:.1f}x"
     )
 
@@ -117,7 +121,10 @@ def study(replicates: str) -> str:
     seconds, result = timed(lambda: ivb.simulation_study(int(replicates), progress=False))
     baseline = _numpy_seconds("simulated", int(replicates) * 50_000)
     ess = result.effects().loc[("X", "ivbma"), "median_ess"]
-    return f"{seconds:.1f} s with compilation, median {ess:,.0f} effective; NumPy {baseline:,.0f} s: {baseline / seconds:.0f}x"
+    return (
+        f"{seconds:.1f} s with compilation, median {ess:,.0f} effective; NumPy {baseline:,.0f} s: "
+        f"{baseline / seconds:.0f}x"
+    )
 
 
 def rows(count: str) -> str:
@@ -130,7 +137,10 @@ def rows(count: str) -> str:
     tracemalloc.stop()
     sampling = np.median([timed(lambda: fit.extend(4000, progress=False))[0] for _ in range(3)])
     size = sum(array.nbytes for array in problem.arrays) / 1e6
-    return f"reading and a short run {seconds:.2f} s, then {sampling / 0.032:.1f} µs/iteration; {extra:.0f} MB beside {size:,.0f} MB of data"
+    return (
+        f"reading and a short run {seconds:.2f} s, then {sampling / 0.032:.1f} µs/iteration; "
+        f"{extra:.0f} MB beside {size:,.0f} MB of data"
+    )
 
 
 def columns(count: str) -> str:
@@ -139,7 +149,8 @@ def columns(count: str) -> str:
     rate = ours.ess / ours.seconds
     microseconds, theirs = _numpy_rate(problem, 100 * int(count))
     return (
-        f"compile {ours.compile_seconds:.1f} s, {ours.microseconds:,.0f} µs/iteration, {rate:,.0f} effective/s, peak {peak_megabytes():,.0f} MB; "
+        f"compile {ours.compile_seconds:.1f} s, {ours.microseconds:,.0f} µs/iteration, "
+        f"{rate:,.0f} effective/s, peak {peak_megabytes():,.0f} MB; "
         f"NumPy {microseconds:,.0f} µs, {theirs:.2f} effective/s: {rate / theirs:,.0f}x"
     )
 
@@ -150,9 +161,7 @@ def endogenous(count: str) -> str:
 
 
 def batches(width: str) -> str:
-    ours = run(
-        problems.load("simulated"), 1, prior="paper", chains=32, warmup=100, draws=500, batch=int(width)
-    )
+    ours = run(problems.load("simulated"), 1, prior="paper", chains=32, warmup=100, draws=500, batch=int(width))
     return f"compile {ours.compile_seconds:.1f} s, {ours.microseconds:.1f} µs/iteration"
 
 
@@ -162,4 +171,7 @@ def operations(name: str) -> str:
     total, per_sweep = kernel_counts(fit.model)
     swaps = 2 * len(fit.layout.equations)
     sweeps = fit.mixing("included").mean.sum() + fit.draws["flips"].mean() + swaps
-    return f"{total} kernels in a step, {per_sweep} in a sweep, {sweeps:.0f} sweeps: about {total + per_sweep * sweeps:,.0f} in sequence"
+    return (
+        f"{total} kernels in a step, {per_sweep} in a sweep, {sweeps:.0f} sweeps: "
+        f"about {total + per_sweep * sweeps:,.0f} in sequence"
+    )

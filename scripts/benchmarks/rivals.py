@@ -55,9 +55,7 @@ def numpy_ivbma(
                 effects.append(coef[: equations - 1])
         normal = np.tril(rng.standard_normal((equations, equations)), -1)
         chi = np.sqrt(rng.chisquare(rows + equations + 2 - np.arange(equations)))
-        factor = np.linalg.solve(
-            np.linalg.cholesky(errors.T @ errors + np.eye(equations)).T, normal + np.diag(chi)
-        )
+        factor = np.linalg.solve(np.linalg.cholesky(errors.T @ errors + np.eye(equations)).T, normal + np.diag(chi))
         precision = factor @ factor.T
         masks.append(np.concatenate(included))
     return np.array(effects), np.array(masks)

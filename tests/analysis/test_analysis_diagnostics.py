@@ -44,9 +44,7 @@ def test_classical_figures_match_linearmodels(case):
     for ours, theirs in ((two_stage_least_squares(data), iv), (ordinary_least_squares(data), ols)):
         np.testing.assert_allclose(ours, [theirs.params[["a", "b"]], theirs.std_errors[["a", "b"]]])
     table, cragg_donald = strength(data)
-    np.testing.assert_allclose(
-        table["partial_r2"], iv.first_stage.diagnostics["partial.rsquared"].astype(float)
-    )
+    np.testing.assert_allclose(table["partial_r2"], iv.first_stage.diagnostics["partial.rsquared"].astype(float))
 
     def wald(response):
         result = fitted(response.rename("response"), controls.join(z), None, None)
@@ -54,9 +52,7 @@ def test_classical_figures_match_linearmodels(case):
         return coef @ np.linalg.solve(result.cov.loc[INSTRUMENTS, INSTRUMENTS], coef)
 
     np.testing.assert_allclose(table["F"], [wald(frame.a) / 4, wald(frame.b) / 4])
-    assert table.loc["a", "conditional_F"] == pytest.approx(
-        wald(fitted(frame.a, controls, frame.b, z).resids) / 3
-    )
+    assert table.loc["a", "conditional_F"] == pytest.approx(wald(fitted(frame.a, controls, frame.b, z).resids) / 3)
     short, long = (
         np.array([fitted(frame[name], design, None, None).wresids for name in "ab"])
         for design in (controls, controls.join(z))
@@ -87,9 +83,7 @@ def test_the_bayes_factor_is_a_ratio_of_normal_densities(invent, prior):
     precision = np.linalg.inv(COV)
     nu = frame.y - x @ [1, -1] - 2 - frame.w + (x - kept[:, 2:]) @ precision[0, 1:] / precision[0, 0]
     null, wider = (
-        stats.multivariate_normal(cov=(np.eye(120) + g * directions @ directions.T) / precision[0, 0]).logpdf(
-            nu
-        )
+        stats.multivariate_normal(cov=(np.eye(120) + g * directions @ directions.T) / precision[0, 0]).logpdf(nu)
         for g in (0, 120 / 2)
     )
     found = invent(TWO, frame, prior=prior, **DRAW).diagnostics().validity

@@ -20,16 +20,12 @@ def test_top_models_count_the_draws(sampled):
 def test_model_size_has_the_enumerated_prior(sampled):
     # A control is in neither equation, the outcome's or both. The instruments have three non-empty subsets.
     sizes = sampled.model_size()
-    np.testing.assert_allclose(
-        sizes["prior_mean"], [2 + 2 * 2 / 3, 1 + 2 / 3 + 4 / 3], atol=4 * 0.82 / 1000**0.5
-    )
+    np.testing.assert_allclose(sizes["prior_mean"], [2 + 2 * 2 / 3, 1 + 2 / 3 + 4 / 3], atol=4 * 0.82 / 1000**0.5)
     assert sizes.loc["y", "mean"] == pytest.approx(sampled.pooled("outcome_included").sum(1).mean())
 
 
 def test_jointness_and_the_median_model(invent, rows):
-    stages = [
-        [[1, 0, *pattern]] for pattern in [(1, 0, 0)] * 4 + [(0, 1, 0)] * 3 + [(0, 0, 1)] * 2 + [(0, 1, 1)]
-    ]
+    stages = [[[1, 0, *pattern]] for pattern in [(1, 0, 0)] * 4 + [(0, 1, 0)] * 3 + [(0, 0, 1)] * 2 + [(0, 1, 1)]]
     given = {"outcome_coef": [1, 1, 0], "first_stage_coef": stages, "error_cov": np.eye(2)}
     fit = invent("y ~ w1 + [x ~ z1 + z2 + w2]", rows, **given)
     pair = fit.jointness(equation="x").loc["z2", "w2"]

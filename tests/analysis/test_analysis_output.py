@@ -77,9 +77,7 @@ def test_a_failing_part_is_stated_and_the_rest_reruns(formula, rows, tmp_path, m
     assert "Sargan" in page
     assert str(tmp_path) not in page
 
-    code = {
-        name: html.unescape(text) for name, text in re.findall(r'<pre id="(\w+)">(.*?)</pre>', page, re.S)
-    }
+    code = {name: html.unescape(text) for name, text in re.findall(r'<pre id="(\w+)">(.*?)</pre>', page, re.S)}
     exec(code["snippet"], scope := {})
     pd.testing.assert_frame_equal(scope["fit"].summary(), fit.summary())
     assert main(shlex.split(code["command"])[1:]) == 0

@@ -84,9 +84,7 @@ def test_forecast_conditions_on_several_first_stages_and_uses_weights(invent, ro
     given = {"outcome_coef": [0.5, 2.0], "first_stage_coef": stages, "error_cov": cov}
     fit = invent("y ~ 0 + [x + w1 ~ z1 + z2]", frame, weights="precision", **given)
     x, precision = frame[["x", "w1"]].to_numpy(), np.linalg.inv(cov)
-    mean = (
-        x @ [0.5, 2.0] - (x - frame[["z1", "z2"]].to_numpy() @ stages.T) @ precision[0, 1:] / precision[0, 0]
-    )
+    mean = x @ [0.5, 2.0] - (x - frame[["z1", "z2"]].to_numpy() @ stages.T) @ precision[0, 1:] / precision[0, 0]
     exact = stats.norm(mean, (precision[0, 0] * frame.precision) ** -0.5)
     np.testing.assert_allclose(fit.predict(frame)["upper"], exact.ppf(0.975), atol=1e-6)
     likelihood = fit.to_arviz(log_likelihood=True).log_likelihood["y"]
@@ -102,9 +100,7 @@ def test_absorbed_effects_return_with_their_uncertainty(invent, rows):
     with pytest.warns(ivb.DataWarning, match="balanced"):
         found = fit.predict(frame, kind="causal")
     index = 0.5 * frame.x + frame.w1
-    np.testing.assert_allclose(
-        found["mean"], index + (frame.y - index).groupby(frame.group).transform("mean")
-    )
+    np.testing.assert_allclose(found["mean"], index + (frame.y - index).groupby(frame.group).transform("mean"))
     np.testing.assert_allclose(found["upper"] - found["mean"], 1.96 * np.sqrt(1 + 1 / 3), rtol=0.005)
     for refused in (fit.predict, fit.cross_validate, lambda: fit.to_arviz(log_likelihood=True)):
         with pytest.raises(ivb.InputError, match="absorb"):

@@ -45,10 +45,7 @@ VARIANTS = {
     "minus sign": CLEAN.replace("-", "−"),
     "trailing minus": CLEAN.replace("-2.25", "2.25-"),
     "rule": CLEAN.replace("\n", "\n-,-,\n", 1),
-    **{
-        f"missing {word}": CLEAN.replace(",,", f",{word},")
-        for word in ("NA", "n/a", ".", "NULL", "#N/A", "-")
-    },
+    **{f"missing {word}": CLEAN.replace(",,", f",{word},") for word in ("NA", "n/a", ".", "NULL", "#N/A", "-")},
 }
 
 
@@ -58,9 +55,7 @@ def test_text_as_people_save_it(variant, tmp_path):
 
 
 def test_doubles_are_read_exactly(tmp_path):
-    frame = pd.DataFrame(
-        np.random.default_rng(0).normal(size=(50, 3)) * [1, 1e12, 1e-12], columns=list("abc")
-    )
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 3)) * [1, 1e12, 1e-12], columns=list("abc"))
     for text in (frame.to_csv(index=False), frame.to_csv(index=False, sep=";", decimal=",")):
         np.testing.assert_array_equal(read(tmp_path, text), frame)
 

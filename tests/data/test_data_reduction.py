@@ -75,9 +75,7 @@ def test_arrays_encode_by_block_or_by_name_after_storage():
     original = fit(matrix)
     data = Dataset.from_storage(*original.to_storage())
     assert data.names == original.names
-    assert (
-        data.fingerprint() == fit(np.asfortranarray(matrix)).fingerprint() != fit(matrix[::-1]).fingerprint()
-    )
+    assert data.fingerprint() == fit(np.asfortranarray(matrix)).fingerprint() != fit(matrix[::-1]).fingerprint()
     rows = data.encode({"X": matrix[:3, 1], "W": matrix[:3, 4:], "Z2": matrix[:3, 3]})
     assert rows.missing == ("Z1", "Y")
     np.testing.assert_array_equal(rows.w, matrix[:3, 4:])

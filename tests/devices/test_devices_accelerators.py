@@ -55,9 +55,7 @@ def test_the_whole_loop_exports_for_accelerators_with_no_call_to_the_host(dtype,
 
 def test_a_wide_batch_gives_the_draws_of_single_chains(formula, frame):
     with pytest.warns(ivb.ConvergenceWarning):
-        single, wide = (
-            ivb.fit(formula, frame, chains=6, warmup=10, draws=40, batch=batch) for batch in (1, 4)
-        )
+        single, wide = (ivb.fit(formula, frame, chains=6, warmup=10, draws=40, batch=batch) for batch in (1, 4))
     assert len(np.unique(single.draws["outcome_coef"][:, -1, 0])) == 6
     for name, draws in single.draws.items():
         tolerance = 1e-5 if draws.dtype == np.float32 else 1e-8

@@ -67,9 +67,7 @@ def run_together(commands, folder, devices):
         for command, log in zip(commands, logs, strict=True):
             with log.open("w") as file:
                 processes.append(
-                    subprocess.Popen(
-                        [sys.executable, *command], cwd=folder, env=environment, stdout=file, stderr=file
-                    )
+                    subprocess.Popen([sys.executable, *command], cwd=folder, env=environment, stdout=file, stderr=file)
                 )
         for process, log in zip(processes, logs, strict=True):
             assert process.wait(DEADLINE_SECONDS) == 0, log.read_text()

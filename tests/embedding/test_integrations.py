@@ -17,9 +17,7 @@ ETA, NU = rng.normal(size=(2, ROWS))
 X = 0.7 * DOSE[:, 0] ** 1.5 + ETA
 Y = 0.8 * X + 0.5 * W[:, 0] + 0.4 * ETA + NU
 # Masks over [X, W1, W2 | W1, W2, Z1, Z2] that have an instrument.
-MASKS = np.array(
-    [m for m in itertools.product([False, True], repeat=7) if m[5] or m[6] or m[3] > m[1] or m[4] > m[2]]
-)
+MASKS = np.array([m for m in itertools.product([False, True], repeat=7) if m[5] or m[6] or m[3] > m[1] or m[4] > m[2]])
 
 
 def log_evidence(slab_scale=1.0, power=1.0):
@@ -31,9 +29,7 @@ def log_evidence(slab_scale=1.0, power=1.0):
     covs = proposal.rvs(3000, random_state=0)
     precision, responses = np.linalg.inv(covs), np.c_[Y, X]
     log_weight = stats.invwishart(4, np.eye(2)).logpdf(covs.T) - proposal.logpdf(covs.T)
-    log_weight += (
-        ROWS * np.linalg.slogdet(precision)[1] - (precision * (responses.T @ responses)).sum((1, 2))
-    ) / 2
+    log_weight += (ROWS * np.linalg.slogdet(precision)[1] - (precision * (responses.T @ responses)).sum((1, 2))) / 2
     design, equation = np.c_[X, W, W, DOSE**power] * slab_scale, np.array([0, 0, 0, 1, 1, 1, 1])
     matrix = precision[:, equation][:, :, equation] * (design.T @ design) + np.eye(7)
     linear = (precision[:, equation] * (design.T @ responses)).sum(2)
@@ -57,9 +53,7 @@ def model():
 
 def assert_mean(draws, expected):
     figures = mixing(np.asarray(draws, float))
-    assert np.all(
-        np.abs(figures.mean - expected) < 4 * np.hypot(figures.mcse, figures.sd / REFERENCE_ESS**0.5) + 1e-3
-    )
+    assert np.all(np.abs(figures.mean - expected) < 4 * np.hypot(figures.mcse, figures.sd / REFERENCE_ESS**0.5) + 1e-3)
 
 
 def test_blackjax_runs_the_sampler(model):
@@ -68,9 +62,7 @@ def test_blackjax_runs_the_sampler(model):
 
     algorithm = sampling_algorithm(model)
     start = algorithm.init(None, jax.random.key(0))
-    _, (states, _) = blackjax.util.run_inference_algorithm(
-        jax.random.key(1), algorithm, 10_000, initial_position=start
-    )
+    _, (states, _) = blackjax.util.run_inference_algorithm(jax.random.key(1), algorithm, 10_000, initial_position=start)
     assert isinstance(algorithm, blackjax.base.SamplingAlgorithm)
     assert_mean(
         np.c_[states.outcome_included, states.first_stage_included[:, 0]][None, 100:],
@@ -109,12 +101,8 @@ def test_numpyro_samples_a_nonlinear_parameter_beside_the_block(model, power_pos
     assert not np.array_equal(*draws["power"])
 
     last = {name: values[:, -1] for name, values in draws.items()}
-    batch = jax.eval_shape(
-        block.gibbs_fn, jax.random.split(jax.random.key(0)), last, {"power": last["power"]}
-    )
-    assert {name: value.shape for name, value in batch.items()} == {
-        name: last[name].shape for name in block.sites
-    }
+    batch = jax.eval_shape(block.gibbs_fn, jax.random.split(jax.random.key(0)), last, {"power": last["power"]})
+    assert {name: value.shape for name, value in batch.items()} == {name: last[name].shape for name in block.sites}
 
 
 def test_empirical_bayes_finds_the_maximum_of_the_enumerated_marginal_likelihood(model):

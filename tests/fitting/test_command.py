@@ -33,9 +33,7 @@ def test_fit_writes_what_the_library_computes(file, formula, tmp_path, capsys):
     assert cli.main(["fit", file, formula, *flags, "--out", str(tmp_path / "out")]) == 0
     prior = ivb.Prior(always=["w1", "w2"], variable_inclusion={"z2": 0.2}, slab_scale=2)
     expected = ivb.fit(formula, ivb.read_table(file), seed=5, prior=prior)
-    pd.testing.assert_frame_equal(
-        pd.read_csv(tmp_path / "out/summary.csv", index_col=[0, 1]), expected.summary()
-    )
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out/summary.csv", index_col=[0, 1]), expected.summary())
     assert {path.name for path in (tmp_path / "out").iterdir()} == {"summary.csv", "fit.nc", "report.html"}
     assert str(expected) in capsys.readouterr().out
 
@@ -43,9 +41,7 @@ def test_fit_writes_what_the_library_computes(file, formula, tmp_path, capsys):
 def test_demo_finds_a_return_to_schooling(capsys):
     assert cli.main(["demo"]) == 0
     output = capsys.readouterr()
-    mean, sd = map(
-        float, next(line for line in output.out.splitlines() if line.split()[:1] == ["educ"]).split()[1:3]
-    )
+    mean, sd = map(float, next(line for line in output.out.splitlines() if line.split()[:1] == ["educ"]).split()[1:3])
     assert abs(mean - 0.132) < sd < 0.1  # Card's own estimate
     assert "Converged" in output.out
     assert output.err == ""

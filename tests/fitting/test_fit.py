@@ -74,9 +74,7 @@ def test_arviz_reads_the_export_and_agrees_with_our_diagnostics(fit):
         )
     ours = fit.mixing("coef")
     np.testing.assert_allclose(ours.r_hat[:4], r_hat, atol=1e-4)
-    np.testing.assert_allclose(
-        ours.ess[:4], ess, rtol=0.25
-    )  # four standard errors of an estimate from 2,000 blocks
+    np.testing.assert_allclose(ours.ess[:4], ess, rtol=0.25)  # four standard errors of an estimate from 2,000 blocks
 
 
 def test_display_leads_with_effects_and_names_instruments_prior_and_verdict(fit):
@@ -88,9 +86,7 @@ def test_display_leads_with_effects_and_names_instruments_prior_and_verdict(fit)
 
 
 def test_names_stay_text_in_the_notebook_display(frame):
-    html = ivb.fit(
-        "`<b>` ~ w1 + w2 + [`<i>` ~ z1 + z2]", frame.rename(columns={"y": "<b>", "x": "<i>"})
-    )._repr_html_()
+    html = ivb.fit("`<b>` ~ w1 + w2 + [`<i>` ~ z1 + z2]", frame.rename(columns={"y": "<b>", "x": "<i>"}))._repr_html_()
     assert "<b>" not in html
     assert "<i>" not in html
     assert "&lt;i&gt;" in html
@@ -160,9 +156,7 @@ def test_absorbing_equals_dummies_that_are_always_in_with_a_flat_prior(formula, 
     dummies = ivb.fit(formula + " + C(unit)", frame, prior=prior, average=False, draws=8000)
     for pick in (lambda fit: fit.pooled("outcome_coef")[:, 0], lambda fit: fit.pooled("error_cov")[:, 1, 1]):
         below = (pick(absorbed) < np.median(pick(dummies))).mean()
-        assert abs(below - 0.5) < 4 * 0.5 * np.sqrt(
-            1 / absorbed.convergence.ess + 1 / dummies.convergence.ess
-        )
+        assert abs(below - 0.5) < 4 * 0.5 * np.sqrt(1 / absorbed.convergence.ess + 1 / dummies.convergence.ess)
 
 
 def test_weights_are_precisions(frame):
@@ -176,9 +170,7 @@ def test_weights_are_precisions(frame):
 
 
 @pytest.mark.filterwarnings("ignore::ivbma_jax.ConvergenceWarning")
-@pytest.mark.parametrize(
-    "prior", [ivb.Prior(), ivb.Prior(g_prior="bric", expected_size=3)], ids=["default", "g"]
-)
+@pytest.mark.parametrize("prior", [ivb.Prior(), ivb.Prior(g_prior="bric", expected_size=3)], ids=["default", "g"])
 def test_more_candidates_than_rows(prior):
     rng = np.random.default_rng(0)
     z, w = rng.normal(size=(25, 3)), rng.normal(size=(25, 30))
@@ -248,22 +240,17 @@ def test_too_few_instruments_depends_on_the_prior(frame):
 def test_float32_refuses_with_the_reason(formula, frame, change, message):
     frame = frame.assign(**change(frame))
     with pytest.raises(ivb.InputError, match=f"{message}.*float64"):
-        ivb.fit(
-            formula, frame - frame.mean() * ("y" in message), prior=ivb.Prior(slab_scale=100), dtype="float32"
-        )
+        ivb.fit(formula, frame - frame.mean() * ("y" in message), prior=ivb.Prior(slab_scale=100), dtype="float32")
     assert ivb.fit(formula, frame).convergence.converged
 
 
 def test_a_stack_gives_each_data_set_its_own_posterior(formula, make_frame):
     frames = [make_frame(seed=seed) for seed in range(3)]
-    stacks = [
-        np.stack([frame[columns] for frame in frames]) for columns in ("y", "x", ["z1", "z2"], ["w1", "w2"])
-    ]
+    stacks = [np.stack([frame[columns] for frame in frames]) for columns in ("y", "x", ["z1", "z2"], ["w1", "w2"])]
     for frame, together in zip(frames, ivb.fit_stack(*stacks), strict=True):
         alone = ivb.fit(formula, frame).mixing("coef")
         assert (
-            abs(together.mixing("coef").mean - alone.mean)
-            < 4.5 * np.hypot(alone.mcse, together.mixing("coef").mcse)
+            abs(together.mixing("coef").mean - alone.mean) < 4.5 * np.hypot(alone.mcse, together.mixing("coef").mcse)
         ).all()
     with pytest.raises(ivb.InputError, match="first axis"):
         ivb.fit_stack(stacks[0][:2], *stacks[1:])
@@ -272,9 +259,7 @@ def test_a_stack_gives_each_data_set_its_own_posterior(formula, make_frame):
 def test_sensitivity_tabulates_and_plots_each_prior(formula, frame):
     result = ivb.sensitivity(formula, frame, {"sparse": ivb.Prior(inclusion=0.1), "even": "default"})
     odds = result.inclusion().loc["x", "z2"][["sparse", "even"]].pipe(lambda pip: pip / (1 - pip))
-    assert odds["even"] / odds["sparse"] == pytest.approx(
-        9, rel=0.1
-    )  # z1 is sure, so z2's odds follow the prior's
+    assert odds["even"] / odds["sparse"] == pytest.approx(9, rel=0.1)  # z1 is sure, so z2's odds follow the prior's
     assert list(result.effects().index) == [("x", "sparse"), ("x", "even")]
     assert "sparse" in repr(result)
     assert len(result.plot().axes) >= 2
@@ -304,8 +289,7 @@ def test_theories_doubtful_instruments_and_exogeneity_are_reported(formula, make
 def test_heavy_libraries_stay_off_the_start_up_path():
     code = "import sys, ivbma_jax.cli; a = set(sys.modules); import ivbma_jax.api; print(*a); print(*sys.modules)"
     start, fitting = (
-        set(line.split())
-        for line in subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+        set(line.split()) for line in subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
     )
     assert not start & {"jax", "numpy", "pandas"}
     assert not fitting & {"arviz", "matplotlib", "xarray", "optax", "formulaic"}

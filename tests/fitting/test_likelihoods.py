@@ -31,9 +31,7 @@ def test_a_binary_treatment_and_outcome(tmp_path):
     assert_recovers(effect(fit), 1.0)
     assert_recovers(fit.summary().loc["X", "Z1"], 1.5)
     np.testing.assert_allclose(np.einsum("nii->ni", fit.pooled("error_cov")), 1)
-    assert_recovers(
-        fit.average_effects().loc["X"], (stats.norm.cdf(index + 1) - stats.norm.cdf(index)).mean()
-    )
+    assert_recovers(fit.average_effects().loc["X"], (stats.norm.cdf(index + 1) - stats.norm.cdf(index)).mean())
     assert_recovers(fit.average_effects().loc["W1"], 0.5 * stats.norm.pdf(index + x).mean())
     assert str(fit).startswith("Average effects on the probability of Y")
     fit.save(tmp_path / "fit.nc")
@@ -47,9 +45,7 @@ def test_an_outcome_censored_on_both_sides(tmp_path):
     index, bounds = x + 0.5 * W[:, 0], ivb.Censored(0, 2)
     fit = ivb.fit_arrays(np.clip(index + EPSILON, 0, 2), x, Z, W, families={"Y": bounds}, **OPTIONS)
     assert_recovers(effect(fit), 1.0)
-    assert_recovers(
-        fit.average_effects().loc["X"], (stats.norm.cdf(2 - index) - stats.norm.cdf(-index)).mean()
-    )
+    assert_recovers(fit.average_effects().loc["X"], (stats.norm.cdf(2 - index) - stats.norm.cdf(-index)).mean())
     fit.save(tmp_path / "fit.nc")
     assert ivb.load(tmp_path / "fit.nc").model.likelihood.families == (bounds, "gaussian")
 
@@ -71,9 +67,7 @@ def test_a_mixture_sharpens_the_effect_under_log_normal_errors(tmp_path):
     assert effect(mixture)["sd"] < effect(gaussian)["sd"] / 2
     assert mixture.notes == []
     mixture.save(tmp_path / "fit.nc")
-    np.testing.assert_array_equal(
-        ivb.load(tmp_path / "fit.nc").draws["mixture_covs"], mixture.draws["mixture_covs"]
-    )
+    np.testing.assert_array_equal(ivb.load(tmp_path / "fit.nc").draws["mixture_covs"], mixture.draws["mixture_covs"])
     with pytest.warns(ivb.DataWarning, match="truncation binds.*Raise components"):
         ivb.fit_arrays(*arrays, errors="mixture", components=2, draws=200, average=False)
 

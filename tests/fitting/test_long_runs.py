@@ -35,9 +35,7 @@ def test_a_saved_fit_opens_here_and_in_arviz_and_goes_on_as_if_never_stopped(fit
     fit.save(tmp_path / "fit.nc")
     loaded = ivb.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
-    np.testing.assert_array_equal(
-        az.from_netcdf(tmp_path / "fit.nc").posterior["error_cov"], fit.draws["error_cov"]
-    )
+    np.testing.assert_array_equal(az.from_netcdf(tmp_path / "fit.nc").posterior["error_cov"], fit.draws["error_cov"])
     assert_same_draws(loaded.extend(1500), ivb.fit(formula, frame, **OPTIONS | {"draws": 2100}))
     assert loaded.shape == (4, 600)
 
@@ -72,9 +70,7 @@ def flip_a_draw(content, fit):
     return content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :]
 
 
-@pytest.mark.parametrize(
-    "damage", [lambda content, _: content[: len(content) // 2], lambda *_: b"y,x\n", flip_a_draw]
-)
+@pytest.mark.parametrize("damage", [lambda content, _: content[: len(content) // 2], lambda *_: b"y,x\n", flip_a_draw])
 def test_a_damaged_checkpoint_is_refused_and_left_alone(fit, formula, frame, tmp_path, damage):
     fit.save(path := tmp_path / "fit.nc")
     path.write_bytes(content := damage(path.read_bytes(), fit))
@@ -110,9 +106,7 @@ def test_a_run_killed_outright_resumes_to_the_same_draws(formula, frame, tmp_pat
         [sys.executable, "-m", "ivbma_jax", "fit", tmp_path / "data.csv", formula, *arguments]
     ) as process:
         try:
-            while process.poll() is None and not (
-                path.exists() and storage.load(path)["draws"]["flips"].size
-            ):
+            while process.poll() is None and not (path.exists() and storage.load(path)["draws"]["flips"].size):
                 time.sleep(0.2)
         finally:
             process.kill()

@@ -9,9 +9,7 @@ from ivbma_jax.results.mixing import BlockSums, mixing
 
 @pytest.mark.parametrize("correlation", [0, 0.5, 0.98])
 def test_effective_sample_size_of_an_autoregression(correlation):
-    series = lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=(4, 11_000, 50)), axis=1)[
-        :, 1000:
-    ]
+    series = lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=(4, 11_000, 50)), axis=1)[:, 1000:]
     ratio = mixing(series + 1e9).ess / (40_000 * (1 - correlation) / (1 + correlation))
     assert ratio.mean() == pytest.approx(1, abs=0.08)
 

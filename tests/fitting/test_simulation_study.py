@@ -24,9 +24,7 @@ def test_a_users_design_is_scored_against_its_own_truth():
     assert (abs(effects["coverage"] - 0.95) < 4 * np.sqrt(0.05 * 0.95 / 200)).all()
     np.testing.assert_allclose(effects["mse"], 1.25 / 200, rtol=4 * np.sqrt(2 / 200))
     assert summary.loc[("Y", "W2"), "ivbma_mse"] < summary.loc[("Y", "W2"), "iv_mse"] / 2
-    assert (
-        summary.loc["X", ["true", "ivbma_coverage"]].isna().all().all()
-    )  # the design left that equation unscored
+    assert summary.loc["X", ["true", "ivbma_coverage"]].isna().all().all()  # the design left that equation unscored
     assert summary.loc[("X", "Z1"), "pip_lower"] > 0.99 > 0.2 > summary.loc[("X", "Z2"), "pip_median"]
 
     with pytest.warns(ivb.ConvergenceWarning, match="of 3 replicates.*Raise draws"):
@@ -55,17 +53,13 @@ def test_the_running_tally_equals_statistics_of_the_kept_draws(formula, frame):
 def test_each_design_states_the_truth_that_it_simulates(name, correlation):
     y, x, z, w, truth = DESIGNS[name].simulate(jax.random.key(0))
     columns = {"X": x, "Intercept": 1} | {
-        f"{letter}{i + 1}": column
-        for letter, block in (("Z", z), ("W", w))
-        for i, column in enumerate(block.T)
+        f"{letter}{i + 1}": column for letter, block in (("Z", z), ("W", w)) for i, column in enumerate(block.T)
     }
     errors = [
         response - sum(coef * columns[term] for term, coef in truth[equation].items())
         for equation, response in (("Y", y), ("X", x))
     ]
-    np.testing.assert_allclose(
-        np.cov(errors), [[1, correlation], [correlation, 1]], atol=4 * np.sqrt(2 / len(y))
-    )
+    np.testing.assert_allclose(np.cov(errors), [[1, correlation], [correlation, 1]], atol=4 * np.sqrt(2 / len(y)))
 
 
 @pytest.mark.parametrize(

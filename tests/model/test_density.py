@@ -49,15 +49,12 @@ def test_zellners_prior():
         stats.multivariate_normal(cov=ROWS * variance * np.linalg.inv(design.T @ design)).logpdf(coef)
         for variance, design, coef in zip(variances, designs, coefs, strict=True)
     )
-    assert density(prior=ivb.Prior.paper(g_prior="unit")) == pytest.approx(
-        LIKELIHOOD + WISHART + slab - 17 * np.log(2)
-    )
+    assert density(prior=ivb.Prior.paper(g_prior="unit")) == pytest.approx(LIKELIHOOD + WISHART + slab - 17 * np.log(2))
 
 
 def test_student_errors_change_only_the_likelihood():
     state, other = (
-        dataclasses.replace(STATE, error_df=np.float64(4), outcome_coef=STATE.outcome_coef * k)
-        for k in (1, 0)
+        dataclasses.replace(STATE, error_df=np.float64(4), outcome_coef=STATE.outcome_coef * k) for k in (1, 0)
     )
     likelihood = stats.multivariate_t(shape=COV, df=4).logpdf
     expected = (
@@ -65,9 +62,9 @@ def test_student_errors_change_only_the_likelihood():
         - likelihood(np.c_[Y, ERRORS[:, 1:]]).sum()
         - STATE.outcome_coef @ STATE.outcome_coef / 2
     )
-    assert density(state, prior="paper", errors="t") - density(
-        other, prior="paper", errors="t"
-    ) == pytest.approx(expected)
+    assert density(state, prior="paper", errors="t") - density(other, prior="paper", errors="t") == pytest.approx(
+        expected
+    )
 
 
 def test_models_that_the_prior_forbids():
@@ -84,9 +81,7 @@ def test_gradients_in_parameters_data_and_prior_with_a_rank_deficient_design():
 
     @jax.jit
     def function(point):
-        state = dataclasses.replace(
-            STATE, outcome_coef=STATE.outcome_coef * point[0], error_cov=COV + point[1]
-        )
+        state = dataclasses.replace(STATE, outcome_coef=STATE.outcome_coef * point[0], error_cov=COV + point[1])
         changed = model.with_data(y=Y * point[2], Z=Z[:, [0, 0, 1]] * point[3])
         return ivb.log_density(
             state,

@@ -22,6 +22,4 @@ def test_match_agrees_with_scipy(stages, seed, density):
         complete, needed = compiled(edges)
         assert complete == is_complete(edges)
         if complete:
-            assert list(needed) == [
-                not is_complete(edges & ~column) for column in np.eye(stages + 2, dtype=bool)
-            ]
+            assert list(needed) == [not is_complete(edges & ~column) for column in np.eye(stages + 2, dtype=bool)]

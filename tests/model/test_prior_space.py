@@ -49,9 +49,7 @@ RICH = ivb.Prior(
 def test_flip_odds_are_differences_of_log_weights(mask):
     choices = space_of(RICH)[0].of(1)
     if choices.log_weight(mask) > -np.inf:
-        expected = [
-            choices.log_weight(mask | one) - choices.log_weight(mask & ~one) for one in np.eye(9, dtype=bool)
-        ]
+        expected = [choices.log_weight(mask | one) - choices.log_weight(mask & ~one) for one in np.eye(9, dtype=bool)]
         np.testing.assert_allclose(choices.flip_log_odds(mask), expected, atol=1e-5)
 
 

@@ -82,9 +82,7 @@ def draw_states(case, count, rng):
             g_factor = rng.random((count, r + 1)) ** -2 - 1
         covered = included & ~(centred & (np.arange(design.shape[1]) == r))
         gram = (design - centre).T @ (design - centre)
-        root = np.linalg.cholesky(
-            np.where(covered[..., None] & covered[..., None, :], gram, np.eye(len(gram)))
-        )
+        root = np.linalg.cholesky(np.where(covered[..., None] & covered[..., None, :], gram, np.eye(len(gram))))
         white = np.linalg.solve(root.swapaxes(-1, -2), rng.normal(size=(*included.shape, 1)))[..., 0]
         coef = white * prior.slab_scale * np.sqrt(g * g_factor * noise_variance)[..., None]
     if centred:
@@ -159,14 +157,10 @@ def _from_grid(grid, distribution, count, rng):
 def _mixtures(prior, scale, count, rng):
     concentration = _from_grid(likelihood.CONCENTRATION_GRID, stats.expon(scale=0.5), count, rng)
     log_left = np.log(rng.random((count, COMPONENTS - 1))) / concentration[:, None]
-    log_weights = (
-        np.c_[np.log(-np.expm1(log_left)), np.zeros(count)] + np.c_[np.zeros(count), log_left.cumsum(1)]
-    )
+    log_weights = np.c_[np.log(-np.expm1(log_left)), np.zeros(count)] + np.c_[np.zeros(count), log_left.cumsum(1)]
     covs, factors, _ = _covariances(prior, scale, count * COMPONENTS, rng)
     covs = covs.reshape(count, COMPONENTS, *covs.shape[1:])
-    means = (np.linalg.cholesky(covs / likelihood.MEAN_PRECISION) @ rng.normal(size=(*covs.shape[:3], 1)))[
-        ..., 0
-    ]
+    means = (np.linalg.cholesky(covs / likelihood.MEAN_PRECISION) @ rng.normal(size=(*covs.shape[:3], 1)))[..., 0]
     centre = np.einsum("nc,ncj->nj", np.exp(log_weights), means)
     means = means - centre[:, None]
     total = np.einsum("nc,ncij->nij", np.exp(log_weights), covs + means[..., None] * means[..., None, :])

@@ -30,9 +30,7 @@ def test_posterior_matches_enumeration(name, options):
 
     # Both sides have Monte Carlo error. A spike and slab has a kurtosis of about 3 / pip.
     error = 4 * np.sqrt(1 / found["ess"] + 1 / facts["importance_ess"])
-    assert (
-        abs(found["pip"] - exact["pip"]) < error * np.sqrt(exact["pip"] * (1 - exact["pip"])) + 1e-4
-    ).all()
+    assert (abs(found["pip"] - exact["pip"]) < error * np.sqrt(exact["pip"] * (1 - exact["pip"])) + 1e-4).all()
     assert (abs(found["mean"] - exact["mean"]) < error * exact["sd"]).all()
     assert (abs(found["sd"] - exact["sd"]) < error * exact["sd"] / np.sqrt(exact["pip"])).all()
     covariance = fit.pooled("error_cov")

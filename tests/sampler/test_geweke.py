@@ -32,9 +32,7 @@ def weighted_masks(shape, rng):
     # The theory {W2, W3} is in with probability 0.4; given that, its members are as they were.
     for equation in (0, 1):
         pool = masks[masks[:, equation, 3:5].any(1), equation, 3:5]
-        masks[:, equation, 3:5] = pool[rng.integers(len(pool), size=len(masks))] & (
-            rng.random((len(masks), 1)) < 0.4
-        )
+        masks[:, equation, 3:5] = pool[rng.integers(len(pool), size=len(masks))] & (rng.random((len(masks), 1)) < 0.4)
     return masks
 
 
@@ -59,9 +57,7 @@ WEIGHTED = DEFAULT.replace(
     slab_scale=0.5,
 )
 SIZED = DEFAULT.replace(expected_size=2, size_prior="beta-binomial", max_size={"X": 3}, heredity=True)
-DOUBTFUL = DEFAULT.replace(
-    doubtful_instruments=True, exogeneity=0.4, error_df=7, error_scale=1.5, slab_scale=0.6
-)
+DOUBTFUL = DEFAULT.replace(doubtful_instruments=True, exogeneity=0.4, error_df=7, error_scale=1.5, slab_scale=0.6)
 
 CASES = {
     **{
@@ -149,9 +145,7 @@ def z_scores(case, model):
         np.asarray, compile_for_cpu(lambda *inputs: jax.lax.map(chain, inputs), *inputs)(*inputs)
     )
     direct = jax.jit(jax.vmap(lambda key, state: statistics(*refresh(key, state))))
-    reference = np.asarray(
-        direct(jax.random.split(jax.random.key(2), REFERENCE), draw_states(case, REFERENCE, rng))
-    )
+    reference = np.asarray(direct(jax.random.split(jax.random.key(2), REFERENCE), draw_states(case, REFERENCE, rng)))
     assert np.isfinite(after).all()
     varies = reference.std(0) > 1e-6
     np.testing.assert_allclose(after[:, ~varies], start[:, ~varies], atol=1e-6)
@@ -162,9 +156,7 @@ def z_scores(case, model):
 
 def build(case, prior):
     model = ivb.Model.from_arrays(*case.data(), prior=prior, **case.options)
-    layout = dataclasses.replace(
-        model.layout, names=dataclasses.replace(model.layout.names, parents=case.parents)
-    )
+    layout = dataclasses.replace(model.layout, names=dataclasses.replace(model.layout.names, parents=case.parents))
     return dataclasses.replace(model, layout=layout).with_prior(prior)
 
 

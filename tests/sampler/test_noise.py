@@ -39,9 +39,7 @@ def test_gamma_from_tiny_shapes_to_huge_ones():
 def test_categorical():
     weights = np.array([0.5, 0, 0.1, 0.4])
     log_weights = np.tile(special.xlogy(1, weights)[:, None] + 1000, COUNT)
-    counts = np.bincount(
-        variates(noise.Uniform(COUNT), lambda uniform: noise.categorical(uniform, log_weights))
-    )
+    counts = np.bincount(variates(noise.Uniform(COUNT), lambda uniform: noise.categorical(uniform, log_weights)))
     assert counts[1] == 0
     assert stats.chisquare(counts[weights > 0], COUNT * weights[weights > 0]).pvalue > LEVEL
 

@@ -77,11 +77,7 @@ def test_new_data_keep_the_priors_scales():
 )
 def test_step_keeps_its_models_dtype_and_shapes_without_rank_promotion(options, dtype):
     y, *others = (array.astype(dtype) for array in arrays(0))
-    prior = (
-        ivb.Prior()
-        if "mixture" in options.values()
-        else ivb.Prior(g_prior="hyper", exogeneity=True, max_size=3)
-    )
+    prior = ivb.Prior() if "mixture" in options.values() else ivb.Prior(g_prior="hyper", exogeneity=True, max_size=3)
     with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
         model = ivb.Model.from_arrays((y > 0).astype(dtype), *others, prior=prior, **options)
         state = jax.eval_shape(ivb.init, jax.random.key(0), model)

@@ -17,9 +17,7 @@ def regression(seed, with_slab):
     scales = 10.0 ** rng.integers(-4, 5, SIZE)
     design, other = ((rng.normal(size=(12, SIZE)) + rng.normal(size=(12, 1))) * scales for _ in range(2))
     slab = other.T @ other / 10 if with_slab else None
-    return Regression(
-        design.T @ design, design.T @ rng.normal(size=12), scales**2 * rng.uniform(0.1, 2, SIZE), slab
-    )
+    return Regression(design.T @ design, design.T @ rng.normal(size=12), scales**2 * rng.uniform(0.1, 2, SIZE), slab)
 
 
 def dense(problem, mask):
@@ -70,9 +68,7 @@ def test_any_route_to_a_model_gives_its_bayes_factors_and_posterior(with_slab, s
 def test_a_collinear_column_has_no_probability_under_a_g_prior():
     design = np.random.default_rng(0).normal(size=(12, SIZE))
     design[:, 2] = design[:, 0] - 3 * design[:, 1]
-    problem = Regression(
-        design.T @ design, design.T @ np.arange(12.0), np.zeros(SIZE), design.T @ design / 12
-    )
+    problem = Regression(design.T @ design, design.T @ np.arange(12.0), np.zeros(SIZE), design.T @ design / 12)
     mask = np.arange(SIZE) < 2
     with jax.enable_x64(True):
         factors = np.asarray(read(problem, mask, mask)[0])

@@ -105,9 +105,7 @@ def _validity(posterior: Posterior, checks: pd.DataFrame) -> tuple[pd.Series, li
         reason = "The posterior is exactly identified" if exact == 1 else "The models have too few rows"
         readings.append(_Reading(f"{reason}, so there is nothing to test in it."))
     elif exact > 0:
-        readings.append(
-            _Reading(f"{exact:.1%} of the posterior is exactly identified, with nothing to test.")
-        )
+        readings.append(_Reading(f"{exact:.1%} of the posterior is exactly identified, with nothing to test."))
 
     if likelihood.is_latent[0]:
         readings.append(_Reading("Sargan's test is not available for a probit or censored outcome."))
@@ -121,9 +119,7 @@ def _validity(posterior: Posterior, checks: pd.DataFrame) -> tuple[pd.Series, li
             readings.append(_read_sargan("with every instrument", p, not posterior.layout.doubtful))
 
     if likelihood.needs_rows:
-        readings.append(
-            _Reading("The Bayesian Sargan test is not available: it needs a Gaussian likelihood.")
-        )
+        readings.append(_Reading("The Bayesian Sargan test is not available: it needs a Gaussian likelihood."))
     elif len(tested):
         log_factor = logsumexp(tested["log_bayes_factor"]) - np.log(len(tested))
         figures |= {"log_bayes_factor": log_factor, "probability_invalid": expit(log_factor)}
@@ -159,8 +155,7 @@ def _strength(posterior: Posterior, checks: pd.DataFrame) -> tuple[pd.DataFrame,
             f"Identification rests {'mainly' if worrying else 'partly'} on controls left out of the outcome "
             f"equation: they give {shares.max():.0%} of the excluded variables' fit to "
             f"{table.index[shares.argmax()]}"
-            + f", and the named instruments are too few in {needed:.0%} of the posterior"
-            * int(needed >= 0.01)
+            + f", and the named instruments are too few in {needed:.0%} of the posterior" * int(needed >= 0.01)
             + ". See fit.instruments(), or set controls_as_instruments=False."
         )
         readings.append(_Reading(text, worrying))
@@ -189,9 +184,7 @@ def _endogeneity(posterior: Posterior) -> tuple[pd.DataFrame, list[_Reading]]:
     correlation = cov[:, 0, 1:] / sd[:, :1] / sd[:, 1:]
     table = _describe(posterior, correlation).assign(**{"P(positive)": (correlation > 0).mean(0)})
     if len(clear := table.index[(table["q2.5"] > 0) | (table["q97.5"] < 0)]):
-        text = (
-            f"Endogeneity is clear for {_listing(clear)}: the 95% interval excludes zero, so OLS is biased."
-        )
+        text = f"Endogeneity is clear for {_listing(clear)}: the 95% interval excludes zero, so OLS is biased."
     else:
         text = "Every 95% interval includes zero: the data do not show endogeneity, nor do they rule it out."
     return table, [_Reading(text)]
@@ -201,9 +194,7 @@ def _comparison(posterior: Posterior) -> tuple[pd.DataFrame, list[_Reading]]:
     layout, readings = posterior.layout, []
     if posterior.model.likelihood.is_latent[0]:
         table = average_effects(posterior).loc[list(layout.names.endogenous), ["mean", "sd"]]
-        readings.append(
-            _Reading("mean and sd are of average effects on the observed scale; the rest is linear.")
-        )
+        readings.append(_Reading("mean and sd are of average effects on the observed scale; the rest is linear."))
     else:
         table = _describe(posterior, posterior.pooled("outcome_coef")[:, : layout.endogenous])[["mean", "sd"]]
     for name, estimator in (("ols", ordinary_least_squares), ("2sls", two_stage_least_squares)):

@@ -30,9 +30,7 @@ def strength(data: Dataset) -> tuple[pd.DataFrame, float] | None:
     )
     if r > 1:
         # Each variable less its 2SLS fit on the others.
-        partial = [
-            np.insert(-np.linalg.lstsq(np.delete(fitted, j, 1), fitted[:, j])[0], j, 1) for j in range(r)
-        ]
+        partial = [np.insert(-np.linalg.lstsq(np.delete(fitted, j, 1), fitted[:, j])[0], j, 1) for j in range(r)]
         table["conditional_F"] = ratio(np.transpose(partial)) * df / (q - r + 1)
     span = basis(full.x)
     least = np.linalg.svd(full.instruments.T @ span, compute_uv=False)[-1] ** 2 if span.shape[1] == r else 0

@@ -79,9 +79,7 @@ def _check(
 
     from_controls = np.zeros(r)
     for j in np.flatnonzero((acting & ~named).any(1)):
-        own, whole = (
-            ((basis(exogenous[:, mask]).T @ x[:, j]) ** 2).sum() for mask in (acting[j] & named, acting[j])
-        )
+        own, whole = (((basis(exogenous[:, mask]).T @ x[:, j]) ** 2).sum() for mask in (acting[j] & named, acting[j]))
         from_controls[j] = 1 - own / whole if whole > 0 else 0
     sources = (bool((acting & ~named).any()) and not is_matched(acting & named), from_controls)
 
@@ -95,9 +93,7 @@ def _check(
     # The directions among the instruments that are orthogonal to the fitted first stages, and the outcome's
     # error ν given the first stages'. Each direction's coefficient has the prior N(0, g ξ).
     fitted = exogenous @ first_coef.T
-    directions = (
-        instruments @ np.linalg.qr(instruments.T @ fitted[:, effective], "complete")[0][:, -restrictions:]
-    )
+    directions = instruments @ np.linalg.qr(instruments.T @ fitted[:, effective], "complete")[0][:, -restrictions:]
     phi = np.linalg.solve(cov[1:, 1:], cov[1:, 0])
     nu = y - x @ coef[:r] - (x - fitted) @ phi
     evidence, g = ((directions.T @ nu) ** 2).sum() / (cov[0, 0] - cov[0, 1:] @ phi), count / restrictions

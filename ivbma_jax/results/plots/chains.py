@@ -26,9 +26,7 @@ def plot_convergence(fit: "Fit") -> Figure:
     series, steps = by_term(draws, "coef"), np.arange(0, count, -(-count // _MOST_POINTS))
 
     figure = new_figure(9, 2.9 + 1.7 * len(traced))
-    *rows, (agreement, diagnostics) = figure.subplots(
-        len(traced) + 1, 2, height_ratios=[1] * len(traced) + [1.6]
-    )
+    *rows, (agreement, diagnostics) = figure.subplots(len(traced) + 1, 2, height_ratios=[1] * len(traced) + [1.6])
     for (trace, running), term in zip(rows, traced, strict=True):
         for colour, values in zip(PALETTE, series[..., term].astype(float), strict=False):
             trace.plot(steps, values[steps], color=colour, linewidth=0.4, alpha=0.7)

@@ -40,12 +40,9 @@ def plot_coefficient(fit: "Fit", variable: str, equation: str | None) -> Figure:
     names = terms_of(layout, equation)
     if variable not in names:
         remedy = "Name a first stage with equation=." if variable in layout.first_stage_terms else None
-        raise InputError(
-            f"The equation of {equation!r} has no {variable!r}. {remedy or nearest(str(variable), names)}"
-        )
+        raise InputError(f"The equation of {equation!r} has no {variable!r}. {remedy or nearest(str(variable), names)}")
     coef, included = (
-        draws_of(fit.draws, layout, equation, kind)[..., names.index(variable)].ravel()
-        for kind in ("coef", "included")
+        draws_of(fit.draws, layout, equation, kind)[..., names.index(variable)].ravel() for kind in ("coef", "included")
     )
     values, share = coef[included].astype(float), included.mean()
 
@@ -85,9 +82,7 @@ def plot_forest(fit: "Fit", equation: str | None, most: int) -> Figure:
     layout, reduction = fit.layout, fit.data.reduction
     equation = choose_equation(layout, equation)
     centred = arrange(reduction, layout, True)[0][:, :-1]
-    spread = dict(
-        zip(layout.columns, np.linalg.norm(centred, axis=0) / np.sqrt(reduction.weight), strict=True)
-    )
+    spread = dict(zip(layout.columns, np.linalg.norm(centred, axis=0) / np.sqrt(reduction.weight), strict=True))
     table = fit.summary().loc[equation]
     table = table[~table.index.isin(np.array(layout.columns)[layout.is_intercept])]
     table = table.assign(effect=table.index.isin(layout.names.endogenous))
@@ -98,9 +93,7 @@ def plot_forest(fit: "Fit", equation: str | None, most: int) -> Figure:
     axes, rows = figure.subplots(), np.arange(len(kept))
     axes.axvline(0, color=GREY, linewidth=0.8)
     axes.grid(axis="y", color=FAINT)
-    entries: dict[str, Artist] = {
-        "95% interval": axes.hlines(rows, scaled["q2.5"], scaled["q97.5"], color=BLUE)
-    }
+    entries: dict[str, Artist] = {"95% interval": axes.hlines(rows, scaled["q2.5"], scaled["q97.5"], color=BLUE)}
     for label, chosen, face in (("above", kept["pip"] > 0.5, BLUE), ("below", kept["pip"] <= 0.5, "white")):
         entries[f"mean, inclusion {label} 0.5"] = axes.scatter(
             scaled["mean"][chosen], rows[chosen], 22, facecolors=face, edgecolors=BLUE, zorder=3

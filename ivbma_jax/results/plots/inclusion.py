@@ -94,9 +94,7 @@ def plot_models(fit: "Fit", equation: str | None, most: int) -> Figure:
     title = f"The most probable models for {literal(equation)}: {len(masks):,} of {ranks.max() + 1:,} visited"
     tidy(axes, title, "Cumulative posterior probability" + shown(len(order), len(names)))
     name_rows(axes, names[order].tolist())
-    legend(
-        figure, {"positive": Patch(color=BLUE), "negative": Patch(color=ORANGE), "out": Patch(color=FAINT)}
-    )
+    legend(figure, {"positive": Patch(color=BLUE), "negative": Patch(color=ORANGE), "out": Patch(color=FAINT)})
     return figure
 
 

@@ -71,9 +71,7 @@ def cross_validate(
         held_out = [np.flatnonzero(fold == number) for number in range(first, min(first + at_once, count))]
         settings = posterior.settings.replace(chains=_CHAINS, seed=seed + first)
         try:
-            refits = sample_many(
-                [(without(data, rows), settings) for rows in held_out], draws, progress=progress
-            )
+            refits = sample_many([(without(data, rows), settings) for rows in held_out], draws, progress=progress)
         except InputError as error:
             raise InputError(f"With a fold held out, the model cannot be fitted: {error}") from error
         for rows, refit in zip(held_out, refits, strict=True):
@@ -100,13 +98,9 @@ def without(data: Dataset, rows: Int[np.ndarray, " held_out"]) -> Dataset:
 
 def _assign(rows: int, folds: int | None, seed: int) -> Int[np.ndarray, " rows"]:
     if folds is not None:
-        return np.random.default_rng(seed).permutation(rows) % whole_number(
-            "folds", folds, 2, min(rows, _MOST_FOLDS)
-        )
+        return np.random.default_rng(seed).permutation(rows) % whole_number("folds", folds, 2, min(rows, _MOST_FOLDS))
     if rows > _MOST_FOLDS:
-        raise InputError(
-            f"Leave-one-out would take {rows:,} refits, and the limit is {_MOST_FOLDS:,}. Pass folds=10."
-        )
+        raise InputError(f"Leave-one-out would take {rows:,} refits, and the limit is {_MOST_FOLDS:,}. Pass folds=10.")
     return np.arange(rows)
 
 

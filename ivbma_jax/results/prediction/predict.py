@@ -38,17 +38,13 @@ def predict(
     if new_data is not None:
         cases, offset, index = _new_cases(posterior, new_data, kind, trust, context)
     elif data.absorbed:
-        raise InputError(
-            "A fit with absorb keeps its rows without their fixed effects. Pass the data to predict."
-        )
+        raise InputError("A fit with absorb keeps its rows without their fixed effects. Pass the data to predict.")
     else:
         cases, offset, index = Cases.of(data, data.intercept), np.zeros(len(data.y)), row_index(data)
 
     complete = np.isfinite(cases.design).all(1) & np.isfinite(cases.weights + offset)
     if not complete.all():
-        _warn(
-            f"{(~complete).sum():,} of {len(complete):,} rows have missing values, and are predicted as NaN."
-        )
+        _warn(f"{(~complete).sum():,} of {len(complete):,} rows have missing values, and are predicted as NaN.")
     if data.absorbed:
         _warn("The intervals give every absorbed effect the same uncertainty, as in a balanced panel.")
     tails, values = ((1 - level) / 2, (1 + level) / 2), np.full((len(complete), len(_COLUMNS)), np.nan)

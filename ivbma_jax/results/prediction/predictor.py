@@ -70,9 +70,7 @@ class Predictor:
         self._log_weights = np.log(np.maximum(weights, np.finfo(float).tiny))[..., None]
 
         # A latent first stage comes last, so that it alone sets the last of the standard normals.
-        self._stages = np.argsort(likelihood.is_latent[1:], kind="stable")[
-            : None if kind == "forecast" else 0
-        ]
+        self._stages = np.argsort(likelihood.is_latent[1:], kind="stable")[: None if kind == "forecast" else 0]
         self._first_stages = taken("first_stage_coef")[:, self._stages]
         order = np.append(self._stages + 1, 0)
         covs, self._means = covs[..., order[:, None], order], means[..., order, None]
