@@ -16,8 +16,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 # The mark is internal to XLA, so it is used only with versions that the tests have passed on.
 _FIRST_UNTESTED_JAX = (0, 13)
-# Library fusions cannot sit inside a single kernel, and LLVM's level 3 compiles longer for no gain.
-_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_backend_optimization_level": 2}
+_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # library fusions cannot sit inside a single kernel
+    "xla_backend_optimization_level": 2,  # level 3 compiles longer and runs no faster
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 def compile_for_cpu(function: Callable, *example: Any, around: Callable = jax.jit) -> Callable:

@@ -36,10 +36,11 @@ def update_outcome_and_endogeneity(
     """Draw L, then ρ and φ, given ξ and the first stages."""
     r, size = model.layout.endogenous, len(model.layout.outcome_terms)
     columns, prior, covariance = model.columns, model.error_prior, parameters.covariance
-    design, errors = columns.design[:, :size], columns.errors(parameters.coef)[1:]
-    cross, outcome = errors @ design, columns.responses[:, 0]
-    precision = jnp.block([[columns.gram[:size, :size], cross.T], [cross, errors @ errors.T]]) / covariance.variance
-    linear = jnp.append(outcome @ design, errors @ outcome) / covariance.variance
+    errors = columns.errors(parameters.coef)[1:]
+    targets = jnp.vstack([columns.responses[:, 0], errors])  # [y, η], whose products complete the Gram matrix
+    cross, inner, weight = (targets @ columns.design)[:, :size], targets @ errors.T, 1 / covariance.variance
+    precision = weight * jnp.block([[columns.gram[:size, :size], cross[1:].T], [cross[1:], inner[1:]]])
+    linear = weight * jnp.append(cross[0], inner[0])
     ridge, slab = slab_precision(0, slice(size), parameters, model)
 
     def regression(factor: Float[Array, ""]) -> Regression:

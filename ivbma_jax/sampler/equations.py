@@ -13,10 +13,10 @@ from ..model.parameters import Parameters
 from .moves import Mask, MoveNoise, Probabilities, Rules, explore, propose_one
 from .table import Regression, Table
 
-# An error model: from an equation's number, its columns, its coefficients and all equations' errors, the
-# precision and linear term that the likelihood gives those coefficients.
+# An error model: from an equation's number, its columns and all equations' errors, the precision and linear
+# term that the likelihood gives the equation's coefficients.
 Conditional = Callable[
-    [Int[Array, ""] | int, slice, Float[Array, " terms"], Float[Array, "equations rows"]],
+    [Int[Array, ""] | int, slice, Float[Array, "equations rows"]],
     tuple[Float[Array, "terms terms"], Float[Array, " terms"]],
 ]
 
@@ -24,10 +24,10 @@ Conditional = Callable[
 def gaussian_conditional(precision: Float[Array, "equations equations"], model: Model) -> Conditional:
     """Equation j regresses response_j + Σ_{l≠j} (K_jl / K_jj) error_l on its design, with precision K_jj."""
 
-    def conditional(equation: Array | int, terms: slice, coef: Array, errors: Array) -> tuple[Array, Array]:
-        design, row = model.columns.design[:, terms], take(precision, equation)
-        own = take(row, equation)
-        return own * model.columns.gram[terms, terms], (row @ errors + own * (design @ coef)) @ design
+    def conditional(equation: Array | int, terms: slice, errors: Array) -> tuple[Array, Array]:
+        columns, row = model.columns, take(precision, equation)
+        target = row @ put(errors, equation, take(columns.responses.T, equation))
+        return take(row, equation) * columns.gram[terms, terms], (target @ columns.design)[terms]
 
     return conditional
 
@@ -37,7 +37,7 @@ def update_outcome(
 ) -> tuple[Parameters, Probabilities]:
     """Draw L and then ρ, given Σ and the first stages."""
     terms = slice(len(model.layout.outcome_terms))
-    likelihood = conditional(0, terms, parameters.coef[0, terms], model.columns.errors(parameters.coef))
+    likelihood = conditional(0, terms, model.columns.errors(parameters.coef))
     regression = Regression(*likelihood, *slab_precision(0, terms, parameters, model))
     rules = outcome_rules(parameters.included, model)
     table, probabilities = select(noise, regression, parameters.included[0, terms], rules, model)
@@ -52,14 +52,14 @@ def update_first_stages(
     terms = slice(r, None)
 
     def update(carry: tuple[Array, Array, Array], inputs: tuple[Array, MoveNoise]) -> tuple[tuple, Array]:
-        (coef, included, errors), (equation, noise) = carry, inputs
-        likelihood = conditional(equation, terms, take(coef, equation)[terms], errors)
+        (_, included, errors), (equation, noise) = carry, inputs
+        likelihood = conditional(equation, terms, errors)
         regression = Regression(*likelihood, *slab_precision(equation, terms, parameters, model))
         rules = first_stage_rules(equation, included, model)
         table, probabilities = select(noise, regression, take(included, equation)[terms], rules, model)
-        drawn = table.draw()
-        error = take(model.columns.responses.T, equation) - model.columns.design[:, terms] @ drawn
-        rows = jnp.pad(drawn, (r, 0)), jnp.pad(table.included, (r, 0)), error
+        drawn = jnp.pad(table.draw(), (r, 0))
+        error = take(model.columns.responses.T, equation) - model.columns.design @ drawn
+        rows = drawn, jnp.pad(table.included, (r, 0)), error
         return tuple(put(whole, equation, row) for whole, row in zip(carry, rows, strict=True)), probabilities
 
     start = (parameters.coef, parameters.included, model.columns.errors(parameters.coef))

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..model.likelihood import CONCENTRATION_GRID, CONCENTRATION_LOG_PRIOR, MEAN_PRECISION
-from ..model.linalg import diagonal, positions, take, whitener
+from ..model.linalg import diagonal, positions, put, take, whitener
 from ..model.model import Model
 from ..model.parameters import Covariance, Parameters, to_parameters, to_state
 from ..model.state import Mixture, State
@@ -63,10 +63,10 @@ def update(key: PRNGKeyArray, state: State, model: Model) -> Update:
     parameters, means = _shift_intercepts(parameters, shift, model), means - shift[None]
     row_means = means.T @ members
 
-    def conditional(equation: Array | int, terms: slice, coef: Array, errors: Array) -> tuple[Array, Array]:
+    def conditional(equation: Array | int, terms: slice, errors: Array) -> tuple[Array, Array]:
         design, row_precisions = columns.design[:, terms], take(precisions.T, equation) @ members
         own = take(row_precisions, equation)
-        target = (row_precisions * (errors - row_means)).sum(0) + own * (design @ coef)
+        target = (row_precisions * (put(errors, equation, take(columns.responses.T, equation)) - row_means)).sum(0)
         return design.T @ (design * own[:, None]), target @ design
 
     parameters, outcome = update_outcome(outcome_noise, parameters, conditional, model)

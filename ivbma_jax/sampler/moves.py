@@ -13,7 +13,7 @@ from ..model.space import Choices
 from .noise import Normal, Uniform, flip_threshold, gumbel
 from .table import Table
 
-_SWAPS = 2  # the table leaves room for four
+_SWAPS = 2  # `table._SPARE_SWEEPS` leaves room for these
 
 Mask = Bool[Array, " terms"]
 Probabilities = Float[Array, " terms"]

@@ -22,6 +22,7 @@ from .noise import quick_log
 
 # A table sweeps each column in at most once, flips it at most once more, and then makes a few swaps.
 _SPARE_SWEEPS = 8
+_BLOCK = 4  # updates that a CPU applies in one pass over a row
 
 
 class Regression(NamedTuple):
@@ -43,6 +44,7 @@ class Swept(eqx.Module):
         matrix: the original; its diagonal is not read.
         pivots: the swept diagonal. It is negative at the swept columns.
         updates: row i is the vector c of the i-th update, which subtracted c cᵀ × `strengths[i]`.
+        strengths: zero from `count` on.
     """
 
     matrix: Float[Array, "terms terms"]
@@ -54,7 +56,7 @@ class Swept(eqx.Module):
 
     @classmethod
     def start(cls, matrix: Float[Array, "terms terms"], squares: Float[Array, " terms"]) -> "Swept":
-        capacity = 2 * len(squares) + _SPARE_SWEEPS
+        capacity = (2 * len(squares) + _SPARE_SWEEPS) // _BLOCK * _BLOCK
         updates = jnp.zeros((capacity, len(squares)), squares.dtype)
         return cls(matrix, lax.rsqrt(squares), jnp.ones_like(squares), updates, updates[:, 0], jnp.int32(0))
 
@@ -62,25 +64,25 @@ class Swept(eqx.Module):
         """One row of the swept matrix, apart from its diagonal entry."""
         original = take(self.matrix, column) * self.scale * take(self.scale, column)
 
-        def one_by_one() -> Array:
-            def subtract(index: Array, row: Array) -> Array:
-                update = take(self.updates, index)
-                return row - update * (take(update, column) * take(self.strengths, index))
+        def block_by_block() -> Array:
+            def subtract(block: Array, row: Array) -> Array:
+                updates = take(self.updates.reshape(-1, _BLOCK, len(row)), block)
+                strengths = take(self.strengths.reshape(-1, _BLOCK), block)
+                shares = take(updates.T, column) * strengths
+                return row - sum(updates[index] * shares[index] for index in range(_BLOCK))
 
-            return lax.fori_loop(jnp.int32(0), self.count, subtract, original)
+            return lax.fori_loop(jnp.int32(0), (self.count + _BLOCK - 1) // _BLOCK, subtract, original)
 
         def all_at_once() -> Array:
-            shares = take(self.updates.T, column) * self.strengths
-            return original - jnp.where(positions(len(shares)) < self.count, shares, 0) @ self.updates
+            return original - (take(self.updates.T, column) * self.strengths) @ self.updates
 
         # A CPU gains by skipping the unused capacity; an accelerator gains by launching one kernel.
-        return lax.platform_dependent(cpu=one_by_one, default=all_at_once)
+        return lax.platform_dependent(cpu=block_by_block, default=all_at_once)
 
     def entries(self, rows: slice, columns: slice) -> Float[Array, " pairs"]:
         """The swept matrix at (rows[i], columns[i]), for two runs that do not overlap."""
         original = diagonal(self.matrix[rows, columns]) * self.scale[rows] * self.scale[columns]
-        strengths = jnp.where(positions(len(self.strengths)) < self.count, self.strengths, 0)
-        return original - strengths @ (self.updates[:, rows] * self.updates[:, columns])
+        return original - self.strengths @ (self.updates[:, rows] * self.updates[:, columns])
 
     def sweep(self, column: Int[Array, ""]) -> tuple["Swept", Float[Array, " terms"]]:
         """Sweep a column in, or back out. Also returns the update's vector."""
@@ -190,7 +192,7 @@ class Table(eqx.Module):
             return {name: jnp.where(accepted, getattr(new, name), getattr(old, name)) for name in names}
 
         swept = {
-            name: dataclasses.replace(new, **choose(new, getattr(earlier, name), "pivots", "count"))
+            name: dataclasses.replace(new, **choose(new, getattr(earlier, name), "pivots", "strengths", "count"))
             for name in ("posterior", "prior")
             if (new := getattr(self, name)) is not None
         }
