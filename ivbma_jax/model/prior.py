@@ -135,14 +135,19 @@ class Prior(eqx.Module):
         fields |= {name: {label: list(members) for label, members in fields[name]} for name in _SETS}
         return {name: _plain(value) for name, value in fields.items()}
 
-    def describe(self) -> str:
-        """The nearest preset and what differs from it, such as "paper, slab_scale=2"."""
+    def nearest_preset(self) -> tuple[str, dict[str, Any]]:
+        """That preset's name, and the fields that differ from it."""
         fields = self.to_dict()
-        descriptions = (
-            [name, *(f"{field}={value!r}" for field, value in fields.items() if value != preset[field])]
+        changes = {
+            name: {field: value for field, value in fields.items() if value != preset[field]}
             for name, preset in (("default", Prior().to_dict()), ("paper", Prior.paper().to_dict()))
-        )
-        return ", ".join(min(descriptions, key=len))
+        }
+        return min(changes.items(), key=lambda item: len(item[1]))
+
+    def describe(self) -> str:
+        """The same as text, such as "paper, slab_scale=2"."""
+        preset, changes = self.nearest_preset()
+        return ", ".join([preset, *(f"{field}={value!r}" for field, value in changes.items())])
 
 
 def as_prior(prior: "str | Prior") -> Prior:

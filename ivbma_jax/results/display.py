@@ -57,18 +57,18 @@ def sections(fit: "Fit") -> list[Section]:
     return [*found, Section("Fit", lines=tuple(_facts(fit)))]
 
 
-def as_text(fit: "Fit") -> str:
+def as_text(sections: list[Section]) -> str:
     blocks = []
-    for heading, table, lines in sections(fit):
+    for heading, table, lines in sections:
         body = [] if table is None else formatted(table).to_string(index_names=False).splitlines()
         body += [part for line in lines for part in textwrap.wrap(line, 100, subsequent_indent="  ")]
         blocks.append("\n".join([heading, *(f"  {line}" for line in body)]))
     return "\n\n".join(blocks)
 
 
-def as_html(fit: "Fit") -> str:
+def as_html(sections: list[Section]) -> str:
     parts = []
-    for heading, table, lines in sections(fit):
+    for heading, table, lines in sections:
         parts.append(f"<h4>{html.escape(heading)}</h4>")
         parts += [] if table is None else [formatted(table).to_html(index_names=False, border=0)]
         parts += [f"<p>{html.escape(line)}</p>" for line in lines]

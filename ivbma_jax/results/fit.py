@@ -226,11 +226,11 @@ class Fit(Posterior):
         save(self, path)
 
     def __repr__(self) -> str:
-        from .display import as_text
+        from .display import as_text, sections
 
-        return as_text(self)
+        return as_text(sections(self))
 
     def _repr_html_(self) -> str:
-        from .display import as_html
+        from .display import as_html, sections
 
-        return as_html(self)
+        return as_html(sections(self))

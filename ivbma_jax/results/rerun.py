@@ -11,7 +11,6 @@ from typing import Any
 
 from .. import __version__
 from ..model.likelihood import family_text
-from ..model.prior import Prior
 from ..run.settings import Settings
 from .posterior import Posterior
 
@@ -35,7 +34,7 @@ def provenance(posterior: Posterior, source: str | os.PathLike | None) -> dict[s
 
 
 def python_snippet(posterior: Posterior, source: str | os.PathLike | None, reading: Mapping[str, Any]) -> str:
-    data, (preset, changes) = posterior.data, _prior(posterior.settings.prior)
+    data, (preset, changes) = posterior.data, posterior.settings.prior.nearest_preset()
     options = _options(posterior)
     lines, prior = ["import ivbma_jax as ivb", ""], f"ivb.Prior{'.paper' * (preset == 'paper')}"
     if data.formula is None:
@@ -60,7 +59,7 @@ def python_snippet(posterior: Posterior, source: str | os.PathLike | None, readi
 
 def command(posterior: Posterior, source: str | os.PathLike | None, reading: Mapping[str, Any]) -> str | None:
     """None for a fit that the command line cannot express."""
-    data, (preset, changes) = posterior.data, _prior(posterior.settings.prior)
+    data, (preset, changes) = posterior.data, posterior.settings.prior.nearest_preset()
     if data.formula is None or (data.encoding and data.encoding.context):
         return None
     words = ["ivbma", "fit", Path(source or _PLACEHOLDER).name, data.formula, f"--prior={preset}"]
@@ -73,16 +72,6 @@ def command(posterior: Posterior, source: str | os.PathLike | None, reading: Map
         else:
             words.append(f"--{name}={','.join(value) if name == 'absorb' else value}")
     return shlex.join([*words, "--out=results"])
-
-
-def _prior(prior: Prior) -> tuple[str, dict[str, Any]]:
-    """The nearest preset, and the fields that differ from it."""
-    fields = prior.to_dict()
-    changes = {
-        name: {field: value for field, value in fields.items() if value != preset[field]}
-        for name, preset in (("default", Prior().to_dict()), ("paper", Prior.paper().to_dict()))
-    }
-    return min(changes.items(), key=lambda item: len(item[1]))
 
 
 def _options(posterior: Posterior) -> dict[str, Any]:

@@ -181,6 +181,14 @@ def test_more_candidates_than_rows(prior):
     assert np.isfinite(fit.mixing("coef").mean).all()
 
 
+@pytest.mark.filterwarnings("ignore::ivbma_jax.ConvergenceWarning")
+def test_no_chain_starts_in_a_false_mode_when_the_first_stage_is_strong(formula, frame):
+    """A first stage of the wrong sign, with a large effect and φ to match, is a trap that chains do not leave."""
+    frame = frame.assign(x=frame.x + 1.2 * frame.z1, y=frame.y + 0.6 * frame.z1)
+    effects = ivb.fit(formula, frame, chains=1000, warmup=50, draws=1).pooled("outcome_coef")[:, 0]
+    assert np.abs(effects - 0.5).max() < 0.3  # eight posterior sds
+
+
 def test_poor_mixing_warns_and_says_what_to_do(formula, frame):
     for draws in (1, 20):
         with pytest.warns(ivb.ConvergenceWarning, match="Raise draws"):

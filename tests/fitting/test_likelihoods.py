@@ -50,12 +50,14 @@ def test_an_outcome_censored_on_both_sides(tmp_path):
     assert ivb.load(tmp_path / "fit.nc").model.likelihood.families == (bounds, "gaussian")
 
 
-def test_student_errors_learn_their_degrees_of_freedom():
+def test_student_errors_learn_their_degrees_of_freedom(tmp_path):
     spread = np.sqrt(3 / np.random.default_rng(1).chisquare(3, ROWS))
     x = Z[:, 0] + ETA * spread
     fit = ivb.fit_arrays(x + EPSILON * spread, x, Z, W, errors="t", **OPTIONS)
     df = fit.to_arviz().posterior["error_df"].to_numpy()
     assert_recovers(effect(fit), 1.0)
+    fit.save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(ivb.load(tmp_path / "fit.nc").draws["error_df"], df)
     assert_recovers({"mean": df.mean(), "sd": df.std()}, 3)
 
 

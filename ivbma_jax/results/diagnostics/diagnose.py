@@ -1,7 +1,5 @@
 """The diagnostics as tables, each with its reading in words."""
 
-import html
-import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,7 +9,7 @@ import pandas as pd
 from scipy.special import expit, logsumexp
 
 from ..classical import ordinary_least_squares, sargan, two_stage_least_squares
-from ..display import Section, formatted
+from ..display import Section, as_html, as_text
 from ..effects import average_effects
 from ..posterior import Posterior
 from .strength import strength
@@ -52,20 +50,10 @@ class Diagnostics:
     warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
-        blocks = []
-        for heading, table, lines in sections(self):
-            body = [] if table is None else formatted(table).to_string(index_names=False).splitlines()
-            body += [part for line in lines for part in textwrap.wrap(line, 100, subsequent_indent="  ")]
-            blocks.append("\n  ".join([heading, *body]))
-        return "\n\n".join(blocks)
+        return as_text(sections(self))
 
     def _repr_html_(self) -> str:
-        parts = []
-        for heading, table, lines in sections(self):
-            parts.append(f"<h4>{html.escape(heading)}</h4>")
-            parts += [] if table is None else [formatted(table).to_html(index_names=False, border=0)]
-            parts += [f"<p>{html.escape(line)}</p>" for line in lines]
-        return f'<div class="ivbma tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+        return as_html(sections(self))
 
 
 class _Reading(NamedTuple):
