@@ -23,13 +23,13 @@ def is_known(value: Any) -> bool:
     return not isinstance(value, jax.core.Tracer)
 
 
-def take(array: Shaped[Array, "first *rest"], index: Int[Array, ""]) -> Shaped[Array, "*rest"]:
+def take(array: Shaped[Array, "first *rest"], index: Int[Array, ""] | int) -> Shaped[Array, "*rest"]:
     """`array[index]` for an index that is not negative, which saves the test for one."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def put(
-    array: Shaped[Array, "first *rest"], index: Int[Array, ""], value: Shaped[Array, "*rest"]
+    array: Shaped[Array, "first *rest"], index: Int[Array, ""] | int, value: Shaped[Array, "*rest"]
 ) -> Shaped[Array, "first *rest"]:
     """`array.at[index].set(value)` without a scatter."""
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

@@ -241,7 +241,7 @@ def _cast(tree: Any, dtype: Any, xp: Any) -> Any:
 
 def _blocks(given: dict[str, Any]) -> dict[str, Any]:
     """Each array with two axes, checked as far as tracing allows."""
-    blocks = {}
+    blocks: dict[str, Any] = {}
     for name in sorted(given, key=lambda name: name != "y"):
         value = given[name]
         block = np.zeros((len(blocks["y"]), 0)) if value is None and name != "y" else value

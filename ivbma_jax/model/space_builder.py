@@ -11,7 +11,8 @@ from .linalg import is_known, namespace
 from .prior import Prior
 from .space import Choices, ModelSpace
 
-Masks = Bool[np.ndarray, "equations columns"]
+# NumPy arrays, which `Model` converts along with its other leaves.
+Masks = Bool[Any, "equations columns"]
 
 
 def build_space(prior: Prior, layout: Layout, average: bool) -> ModelSpace:
@@ -184,7 +185,7 @@ def _probabilities(
 
 def _size_weight(
     prior: Prior, counted: Masks, probability: np.ndarray, caps: np.ndarray
-) -> Float[np.ndarray, "equations sizes"] | None:
+) -> Float[Any, "equations sizes"] | None:
     """What a beta-binomial prior and a cap add to independent inclusions."""
     if prior.size_prior == "binomial" and prior.max_size is None:
         return None

@@ -69,7 +69,7 @@ def sample(
     keeper = None if checkpoint is None else Checkpoint(checkpoint)
     earlier = keeper.resume(data, settings) if keeper else earlier
     chains = settings.start([model])
-    store = Store(chains, earlier and earlier.draws)
+    store = Store(chains, earlier.draws if earlier else None)
     if earlier:
         chains.position = earlier.position
 

@@ -1,5 +1,6 @@
 """The compiled loop: a chunk of iterations for a batch of chains. It makes no call to the host."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -69,7 +70,7 @@ def advance(model: Model, seed: UInt32[Array, " 2"], state: State, clock: Clock,
         done, wait, chain = carry
         until = done + jnp.minimum(wait, clock.stop - done)
         chain = lax.fori_loop(done, until, iterate, chain)
-        return (until, clock.thin, chain), record(*chain, model)
+        return (until, clock.thin, chain), record(chain[0], chain[1], model)
 
     start = (clock.start, clock.due - clock.start, (state, info))
     (_, _, (state, _)), records = lax.scan(fill_slot, start, length=slots)
@@ -81,7 +82,7 @@ def advance_batch(
 ) -> tuple[State, Record]:
     """`advance` over a leading axis, which the models lack if `shared`."""
     if len(seeds) > 1:
-        return jax.vmap(lambda *chain: advance(*chain, clock, slots), (None if shared else 0, 0, 0))(
+        return jax.vmap(functools.partial(advance, clock=clock, slots=slots), (None if shared else 0, 0, 0))(
             models, seeds, states
         )
     # Under vmap even one chain would pay for both sides of every branch.

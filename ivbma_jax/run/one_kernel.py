@@ -18,6 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 _FIRST_UNTESTED_JAX = (0, 13)
 _OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # library fusions cannot sit inside a single kernel
+    "xla_cpu_multi_thread_eigen": False,  # nor, in JAX 0.12, can calls to Eigen; small products are then inlined
     "xla_backend_optimization_level": 2,  # level 3 compiles longer and runs no faster
     "xla_cpu_prefer_vector_width": 512,
 }

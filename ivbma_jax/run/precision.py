@@ -39,7 +39,7 @@ def check_precision(model: Model, dtype: np.dtype) -> None:
         (layout.outcome_terms + layout.equations[1:], outcome),
         (layout.first_stage_terms, (first_stage, ridge[1:, r:].min(0))),
     ):
-        inflation = _inflation(design, prior)
+        inflation = _inflation(np.asarray(design), np.asarray(prior))
         if eps * inflation.max() > _TOLERANCE:
             worst = dict.fromkeys(repr(terms[index]) for index in np.argsort(-inflation)[:2])
             raise InputError(

@@ -60,7 +60,8 @@ class Settings:
         if dtype not in ("float64", "float32"):
             raise InputError(f"dtype must be 'float64' or 'float32', not {options['dtype']!r}.")
         prior = Prior(**as_prior(options.get("prior", "default")).to_dict())  # with plain numbers
-        return cls(**options | {"prior": prior, "dtype": dtype})
+        options.update(prior=prior, dtype=dtype)
+        return cls(**options)
 
     @property
     def schedule(self) -> Schedule:

@@ -88,7 +88,8 @@ def jump(
         # The first table makes the proposal, the second would have made its reverse, and the last two are its ends.
         masks = jnp.stack([(included | doubted) & ~forward, (included | doubted) & ~backward, included, included])
         factors = jnp.stack([wide_factor, wide_factor, factor, new_factor])
-        proposed, (odds, evidence) = lax.scan(evaluate, included, (positions(4), masks, factors))
+        proposed, readings = lax.scan(evaluate, included, (positions(4), masks, factors))
+        odds, evidence = readings
         prior = jnp.where((proposed == included).all(), 0, rules.log_ratio(included, proposed ^ included))
         reverse = log_proposal(included, odds[1], backward) - log_choices(doubted & ~proposed)
         total = log_ratio + prior + evidence[3] - evidence[2] + reverse

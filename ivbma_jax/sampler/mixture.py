@@ -57,8 +57,10 @@ def update(key: PRNGKeyArray, state: State, model: Model) -> Update:
     labels = categorical(label_noise, log_heights[:, None] - (white**2).sum(1) / 2)
     members = (labels[None] == positions(size)[:, None]).astype(model.dtype)
 
-    concentration, log_weights = _draw_weights(*stick_noise, members.sum(1))
-    means, covs, precisions, factors = _draw_components(*component_noise, errors, members, state.mixture, model)
+    concentration, log_weights = _draw_weights(stick_noise[0], stick_noise[1], members.sum(1))
+    means, covs, precisions, factors = _draw_components(
+        component_noise[0], component_noise[1], errors, members, state.mixture, model
+    )
     shift = _draw_shift(shift_noise, parameters, means, precisions, model)
     parameters, means = _shift_intercepts(parameters, shift, model), means - shift[None]
     row_means = means.T @ members

@@ -99,11 +99,8 @@ def _regression(stage: Int[Array, ""], parameters: Parameters, model: Model) -> 
     errors = columns.errors(jnp.where(fixed[:, None], parameters.coef, 0))
     row = take(precision, stage)
     cross = row[0] * columns.gram[outcome, first_stage]
-    ridges, slabs = zip(
-        slab_precision(0, outcome, parameters, model),
-        slab_precision(stage, first_stage, parameters, model),
-        strict=True,
-    )
+    outcome_ridge, outcome_slab = slab_precision(0, outcome, parameters, model)
+    stage_ridge, stage_slab = slab_precision(stage, first_stage, parameters, model)
     return Regression(
         precision=jnp.block(
             [
@@ -114,6 +111,6 @@ def _regression(stage: Int[Array, ""], parameters: Parameters, model: Model) -> 
         linear=jnp.append(
             precision[0] @ errors @ columns.design[:, outcome], row @ errors @ columns.design[:, first_stage]
         ),
-        ridge=jnp.concatenate(ridges),
-        slab=None if slabs[0] is None else block_diag(*slabs),
+        ridge=jnp.append(outcome_ridge, stage_ridge),
+        slab=None if outcome_slab is None else block_diag(outcome_slab, stage_slab),
     )

@@ -9,7 +9,7 @@ formed: it is A less the rank-one updates so far, and a sweep costs O(p × sweep
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -188,7 +188,7 @@ class Table(eqx.Module):
     def keep_if(self, accepted: Bool[Array, ""], earlier: "Table") -> "Table":
         """This table, or else the one that it was flipped from. The stored updates serve either."""
 
-        def choose(new: eqx.Module, old: eqx.Module, *names: str) -> dict[str, Array]:
+        def choose(new: eqx.Module, old: eqx.Module, *names: str) -> dict[str, Any]:
             return {name: jnp.where(accepted, getattr(new, name), getattr(old, name)) for name in names}
 
         swept = {

@@ -76,9 +76,8 @@ def _study(
 ) -> Callable[[PRNGKeyArray], Replicate]:
     """The designs after Steiner and Steel share 500 rows, intercepts of 1 and an effect of 0.1."""
     outcome, first_stage = {"X": 0.1, "Intercept": 1.0} | outcome, {"Intercept": 1.0} | first_stage
-    return functools.partial(
-        _linear, rows=500, outcome=outcome, first_stage=first_stage, **{"correlation": 0.5} | sizes
-    )
+    sizes.setdefault("correlation", 0.5)
+    return functools.partial(_linear, rows=500, outcome=outcome, first_stage=first_stage, **sizes)
 
 
 _PAPER = functools.partial(

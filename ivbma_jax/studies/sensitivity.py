@@ -72,7 +72,13 @@ def sensitivity(
             and inclusion probabilities of 0.25 and 0.75.
     """
     if priors is None:
-        changes = ({}, {"slab_scale": 0.5}, {"slab_scale": 2.0}, {"inclusion": 0.25}, {"inclusion": 0.75})
+        changes: tuple[dict[str, float], ...] = (
+            {},
+            {"slab_scale": 0.5},
+            {"slab_scale": 2.0},
+            {"inclusion": 0.25},
+            {"inclusion": 0.75},
+        )
         priors = [Prior().replace(**change) for change in changes]
     if isinstance(priors, str) or not isinstance(priors, Mapping | Sequence) or not priors or "prior" in options:
         raise InputError("Give the priors to compare as priors=[...], or as a mapping from labels to priors.")

@@ -37,9 +37,15 @@ class Run(NamedTuple):
         return 1e6 * self.seconds / (self.fit.shape[0] * self.fit.position[0])
 
     @property
+    def undecided(self) -> Bool[np.ndarray, " terms"]:
+        """The inclusions with a probability from 0.05 to 0.95."""
+        return np.abs(self.fit.mixing("included").mean - 0.5) < 0.45
+
+    @property
     def ess(self) -> float:
         draws = self.fit.draws
-        return slowest(draws["outcome_coef"][..., : self.fit.layout.endogenous], by_term(draws, "included"))
+        effects = draws["outcome_coef"][..., : self.fit.layout.endogenous]
+        return slowest(effects, by_term(draws, "included")[..., self.undecided])
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -59,9 +65,8 @@ def run(problem: Problem, repeats: int = REPEATS, **options: Any) -> Run:
 def slowest(
     effects: Float[np.ndarray, "chains draws endogenous"], masks: Bool[np.ndarray, "chains draws terms"]
 ) -> float:
-    """Effective draws of the worst of the effects and of the inclusions with probability from 0.05 to 0.95."""
-    included = mixing(masks)
-    return float(np.nanmin(np.append(mixing(effects).ess, included.ess[np.abs(included.mean - 0.5) < 0.45])))
+    """Effective draws of the worst effect or inclusion. One that never moved counts as a single draw."""
+    return float(np.nan_to_num(np.append(mixing(effects).ess, mixing(masks).ess), nan=1).min())
 
 
 def peak_megabytes() -> float:

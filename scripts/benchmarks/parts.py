@@ -14,18 +14,18 @@ from ivbma_jax.results.mixing import mixing
 from ivbma_jax.studies import datasets
 
 from . import problems, rivals
-from .measure import kernel_counts, peak_megabytes, run, slowest, timed
+from .measure import Run, kernel_counts, peak_megabytes, run, slowest, timed
 
 # Enough for the NumPy sampler's slowest quantity to have some tens of effective draws.
 _NUMPY_ITERATIONS = {"simulated": 20_000, "growth": 20_000, "margarine": 80_000, "card": 80_000}
 
 
-def _numpy_rate(problem: problems.Problem, iterations: int) -> tuple[float, float]:
-    """Its microseconds per iteration, and effective draws per second after a tenth is discarded."""
+def _numpy_rate(problem: problems.Problem, iterations: int, ours: Run) -> tuple[float, float]:
+    """Its microseconds per iteration, and effective draws per second of the same quantities as ours."""
     seconds, (effects, masks) = timed(lambda: rivals.numpy_ivbma(problem, iterations))
-    return 1e6 * seconds / iterations, slowest(effects[None, iterations // 10 :], masks[None, iterations // 10 :]) / (
-        0.9 * seconds
-    )
+    kept = slice(iterations // 10, None)
+    ess = slowest(effects[None, kept], masks[None, kept][..., ours.undecided])
+    return 1e6 * seconds / iterations, ess / (0.9 * seconds)
 
 
 def _numpy_seconds(name: str, iterations: int) -> float:
@@ -37,12 +37,12 @@ def samplers(name: str) -> str:
     problem = problems.load(name)
     ours = run(problem, prior="paper", draws=8000)
     rate, memory = ours.ess / ours.seconds, peak_megabytes()
-    microseconds, theirs = _numpy_rate(problem, _NUMPY_ITERATIONS[name])
+    microseconds, theirs = _numpy_rate(problem, _NUMPY_ITERATIONS[name], ours)
     return (
         f"compile {ours.compile_seconds:.1f} s, {ours.microseconds:.1f} µs/iteration, "
         f"{ours.ess / 64_000:.3f} effective/draw, "
         f"{rate:,.0f} effective/s, peak {memory:,.0f} MB; NumPy {microseconds:.0f} µs, "
-        f"{theirs:.1f} effective/s: {rate / theirs:,.0f}x"
+        f"{theirs:.2f} effective/s: {rate / theirs:,.0f}x"
     )
 
 
@@ -147,7 +147,7 @@ def columns(count: str) -> str:
     problem = problems.sparse(1000, int(count))
     ours = run(problem, 1, prior="paper", chains=4, warmup=100, draws=100_000 // int(count) * 2)
     rate = ours.ess / ours.seconds
-    microseconds, theirs = _numpy_rate(problem, 100 * int(count))
+    microseconds, theirs = _numpy_rate(problem, 100 * int(count), ours)
     return (
         f"compile {ours.compile_seconds:.1f} s, {ours.microseconds:,.0f} µs/iteration, "
         f"{rate:,.0f} effective/s, peak {peak_megabytes():,.0f} MB; "
