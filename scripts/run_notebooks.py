@@ -45,6 +45,7 @@ def main() -> int:
     parser.add_argument("notebooks", nargs="*", type=Path, help="by default, all in notebooks/")
     parser.add_argument("--save", action="store_true", help="write the outputs back")
     arguments = parser.parse_args()
+    os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # NumPyro's import looks for ipywidgets
     if folder := data_folder():
         os.environ["IVBMA_DATA"] = str(folder)
 
