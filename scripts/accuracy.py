@@ -29,7 +29,7 @@ def main(names: list[str]) -> None:
             design = ivb.Design(log_normal)
             studies = {
                 f"log-normal errors, errors={errors!r}": ivb.simulation_study(
-                    200, design=design, errors=errors, warmup=300, draws=1200
+                    200, design=design, errors=errors, warmup=500, draws=4000
                 )
                 for errors in ("normal", "mixture")
             }
