@@ -29,7 +29,8 @@ def environment(target: str) -> Path:
     if not stamp.exists():
         print(f"Installing into {folder.name}. This takes a minute or two, once.", flush=True)
         venv.create(folder, with_pip=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", "--editable", target], cwd=ROOT, check=True)
+        install = [python, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", target]
+        subprocess.run(install, cwd=ROOT, check=True)
         stamp.touch()
     return python
 

@@ -7,6 +7,17 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--half", type=int, choices=(0, 1), help="of the slow tests, run only the even or the odd ones")
+
+
+def pytest_collection_modifyitems(config, items):
+    if (half := config.getoption("--half")) is not None:
+        others = [item for item in items if item.get_closest_marker("slow")][1 - half :: 2]
+        config.hook.pytest_deselected(items=others)
+        items[:] = [item for item in items if item not in others]
+
+
 @pytest.fixture(scope="session")
 def formula():
     """One shape for most tests of `fit`, so that they share a compilation."""

@@ -53,6 +53,7 @@ def test_the_whole_loop_exports_for_accelerators_with_no_call_to_the_host(dtype,
             assert custom_calls(flat, platform, *leaves) <= {"cu_threefry2x32_ffi"}
 
 
+@pytest.mark.slow
 def test_a_wide_batch_gives_the_draws_of_single_chains(formula, frame):
     with pytest.warns(ivb.ConvergenceWarning):
         single, wide = (ivb.fit(formula, frame, chains=6, warmup=10, draws=40, batch=batch) for batch in (1, 4))

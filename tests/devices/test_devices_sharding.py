@@ -99,6 +99,7 @@ def assert_same_draws(actual, expected):
         np.testing.assert_allclose(actual[name], draws, atol=tolerance, err_msg=name)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_single_device_result(folder, fit, study):
     run_together([["-c", ON_FOUR_DEVICES]], folder, devices=4)
     draws, replicates = pickle.loads((folder / "results.pickle").read_bytes())
@@ -106,12 +107,14 @@ def test_four_devices_give_the_single_device_result(folder, fit, study):
     pd.testing.assert_frame_equal(replicates, study.replicates)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_single_device_fit(folder, fit):
     out = run_on_two_processes(folder, ["fit", "data.csv", FORMULA], FIT)
     with warnings.catch_warnings(action="ignore", category=ivb.ConvergenceWarning):
         assert_same_draws(ivb.load(out / "fit.nc").draws, fit.draws)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_single_device_study(folder, study):
     out = run_on_two_processes(folder, ["study"], STUDY)
     summary = pd.read_csv(out / "summary.csv", index_col=["equation", "variable"])

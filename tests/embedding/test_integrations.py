@@ -78,6 +78,7 @@ def power_posterior():
     return grid @ weights.sum(1) / weights.sum(), weights.sum(0) @ MASKS / weights.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
 def test_numpyro_samples_a_nonlinear_parameter_beside_the_block(model, power_posterior, chain_method):
     numpyro = pytest.importorskip("numpyro")
@@ -105,6 +106,7 @@ def test_numpyro_samples_a_nonlinear_parameter_beside_the_block(model, power_pos
     assert {name: value.shape for name, value in batch.items()} == {name: last[name].shape for name in block.sites}
 
 
+@pytest.mark.slow
 def test_empirical_bayes_finds_the_maximum_of_the_enumerated_marginal_likelihood(model):
     from ivbma_jax.integrations.optax import empirical_bayes
 

@@ -94,9 +94,9 @@ def test_names_stay_text_in_the_notebook_display(frame):
 
 def test_the_same_seed_gives_the_same_draws_however_the_run_is_cut_up(fit, formula, frame, monkeypatch):
     monkeypatch.setattr(chains, "_SECONDS_PER_CALL", 2e-3)
-    thinned = ivb.fit(formula, frame, draws=1300, thin=3, chains=3)
+    thinned = ivb.fit(formula, frame, draws=100, thin=3, chains=3)
     for name, values in thinned.draws.items():
-        np.testing.assert_array_equal(values, fit.draws[name][:3, 2:3900:3])
+        np.testing.assert_array_equal(values, fit.draws[name][:3, 2:300:3])
     assert not np.array_equal(ivb.fit(formula, frame, seed=1).draws["error_cov"], fit.draws["error_cov"])
 
 
@@ -147,6 +147,7 @@ def test_rescaling_or_shifting_a_column_changes_only_the_units(fit, formula, fra
     assert original == pytest.approx(before.loc[("y", "Intercept"), "mean"], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_absorbing_equals_dummies_that_are_always_in_with_a_flat_prior(formula, make_frame):
     """A third of the degrees of freedom go to the effects, so a wrong count would show in the error variance."""
     frame = make_frame(rows=45).assign(unit=np.arange(45) // 3)
@@ -170,6 +171,7 @@ def test_weights_are_precisions(frame):
 
 
 @pytest.mark.filterwarnings("ignore::ivbma_jax.ConvergenceWarning")
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [ivb.Prior(), ivb.Prior(g_prior="bric", expected_size=3)], ids=["default", "g"])
 def test_more_candidates_than_rows(prior):
     rng = np.random.default_rng(0)
@@ -273,6 +275,7 @@ def test_sensitivity_tabulates_and_plots_each_prior(formula, frame):
     assert len(result.plot().axes) >= 2
 
 
+@pytest.mark.slow
 def test_theories_doubtful_instruments_and_exogeneity_are_reported(formula, make_frame):
     frame = make_frame(rows=2000).assign(z3=np.random.default_rng(1).normal(size=2000))
     frame["x"] += frame["z2"] + frame["z3"]

@@ -24,6 +24,7 @@ def effect(fit):
     return {"mean": figures.mean[0], "sd": figures.sd[0]}
 
 
+@pytest.mark.slow
 def test_a_binary_treatment_and_outcome(tmp_path):
     x = 1.5 * Z[:, 0] + ETA > 0
     index = -0.5 + 0.5 * W[:, 0]
@@ -40,6 +41,7 @@ def test_a_binary_treatment_and_outcome(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_an_outcome_censored_on_both_sides(tmp_path):
     x = Z[:, 0] + ETA
     index, bounds = x + 0.5 * W[:, 0], ivb.Censored(0, 2)
@@ -50,6 +52,7 @@ def test_an_outcome_censored_on_both_sides(tmp_path):
     assert ivb.load(tmp_path / "fit.nc").model.likelihood.families == (bounds, "gaussian")
 
 
+@pytest.mark.slow
 def test_student_errors_learn_their_degrees_of_freedom(tmp_path):
     spread = np.sqrt(3 / np.random.default_rng(1).chisquare(3, ROWS))
     x = Z[:, 0] + ETA * spread
@@ -61,6 +64,7 @@ def test_student_errors_learn_their_degrees_of_freedom(tmp_path):
     assert_recovers({"mean": df.mean(), "sd": df.std()}, 3)
 
 
+@pytest.mark.slow
 def test_a_mixture_sharpens_the_effect_under_log_normal_errors(tmp_path):
     x = Z[:, 0] + np.exp(ETA)
     arrays = x + np.exp(EPSILON), x, Z, W

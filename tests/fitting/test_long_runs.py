@@ -98,6 +98,7 @@ def test_a_later_format_asks_for_an_upgrade(fit, tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGKILL")
+@pytest.mark.slow
 def test_a_run_killed_outright_resumes_to_the_same_draws(formula, frame, tmp_path):
     frame.to_csv(tmp_path / "data.csv", index=False)
     frame, path = ivb.read_table(tmp_path / "data.csv"), tmp_path / "run.nc"

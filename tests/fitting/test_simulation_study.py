@@ -17,6 +17,7 @@ def simulate(key):
     return ivb.Replicate(y, x, normal[:, :2], normal[:, 2:4], {"Y": {"X": effect, "W1": 1.0}})
 
 
+@pytest.mark.slow
 def test_a_users_design_is_scored_against_its_own_truth():
     study = ivb.simulation_study(200, design=ivb.Design(simulate), draws=600)
     effects, summary = study.effects().loc["X"], study.summary()

@@ -27,6 +27,7 @@ def real_data(monkeypatch):
     monkeypatch.setenv("IVBMA_DATA", str(folder))
 
 
+@pytest.mark.slow
 def test_growth_matches_the_reference_posterior(real_data):
     file = SHARED / "paper" / "growth_posterior.csv"
     if not file.exists():
@@ -44,6 +45,7 @@ def test_growth_matches_the_reference_posterior(real_data):
     assert ((ours["mean"] - theirs["mean"]).abs() <= 4 * error + 5e-4)[common].all()
 
 
+@pytest.mark.slow
 def test_margarine_has_the_published_model_sizes(real_data, tmp_path):
     text = reproduce.reproduce("margarine", tmp_path)
     sizes = pd.read_csv(tmp_path / "margarine_model_size.csv", index_col="equation")
@@ -60,6 +62,7 @@ def test_margarine_has_the_published_model_sizes(real_data, tmp_path):
     assert all(file.name in text for file in tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_simulation_matches_the_published_tables(tmp_path):
     reproduce.reproduce("simulation", tmp_path)
     table = pd.read_csv(tmp_path / "simulation_comparison.csv", index_col=INDEX)

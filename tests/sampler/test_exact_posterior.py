@@ -12,6 +12,7 @@ import ivbma_jax as ivb
 EXACT = Path(__file__).parent / "exact"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [

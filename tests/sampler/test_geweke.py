@@ -144,7 +144,9 @@ def z_scores(case, model):
     after, start, movement = map(
         np.asarray, compile_for_cpu(lambda *inputs: jax.lax.map(chain, inputs), *inputs)(*inputs)
     )
-    direct = jax.jit(jax.vmap(lambda key, state: statistics(*refresh(key, state))))
+    # This runs once, so optimising it would cost more than it saves.
+    unoptimised = {"xla_backend_optimization_level": 0}
+    direct = jax.jit(jax.vmap(lambda key, state: statistics(*refresh(key, state))), compiler_options=unoptimised)
     reference = np.asarray(direct(jax.random.split(jax.random.key(2), REFERENCE), draw_states(case, REFERENCE, rng)))
     assert np.isfinite(after).all()
     varies = reference.std(0) > 1e-6
@@ -164,6 +166,7 @@ def limit(scores):
     return stats.norm.isf(FALSE_ALARMS / 2 / len(scores))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_step_leaves_the_joint_distribution_invariant(name):
     with jax.enable_x64(True):
@@ -171,6 +174,7 @@ def test_step_leaves_the_joint_distribution_invariant(name):
     assert np.abs(scores).max() < limit(scores), np.round(scores, 1)
 
 
+@pytest.mark.slow
 def test_the_test_detects_a_slab_that_is_too_wide():
     """An error of 5% moves the largest z score by about the limit itself, so three times that must show."""
     case = Case(DEFAULT, options={"average": False})

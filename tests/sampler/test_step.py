@@ -20,6 +20,7 @@ def arrays(seed, rows=30):
     )
 
 
+@pytest.mark.slow
 def test_hundreds_of_chains_over_keys_and_models_are_identified_at_every_draw():
     """The instruments are pure noise, so only the rule keeps them in."""
 
