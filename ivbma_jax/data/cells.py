@@ -40,7 +40,8 @@ SPACES = "'’ \u00a0\u202f\u2009"
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{thousands}{SPACES}]\d{{3}})+|[1-9]\d?(,\d\d)+,\d{{3}})"
+    lakhs = r"|[1-9]\d?(,\d\d)+,\d{3}" if thousands == "," else ""  # as in 12,34,567
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{thousands}{SPACES}]\d{{3}})+{lakhs})"
     return re.compile(rf"[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?|[-+]?(?i:inf(inity)?)")
 
 

@@ -54,6 +54,10 @@ def test_text_as_people_save_it(variant, tmp_path):
     assert_sample(read(tmp_path, VARIANTS[variant]))
 
 
+def test_lakhs_are_never_a_decimal_comma(tmp_path):
+    assert read(tmp_path, "a;b\n12,34,567;1\n1,23,456;2\n")["a"].tolist() == [1234567, 123456]
+
+
 def test_doubles_are_read_exactly(tmp_path):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 3)) * [1, 1e12, 1e-12], columns=list("abc"))
     for text in (frame.to_csv(index=False), frame.to_csv(index=False, sep=";", decimal=",")):
