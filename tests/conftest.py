@@ -11,6 +11,7 @@ def pytest_addoption(parser):
     parser.addoption("--half", type=int, choices=(0, 1), help="of the slow tests, run only the even or the odd ones")
 
 
+@pytest.hookimpl(trylast=True)  # after -m and -k have chosen
 def pytest_collection_modifyitems(config, items):
     if (half := config.getoption("--half")) is not None:
         others = [item for item in items if item.get_closest_marker("slow")][1 - half :: 2]

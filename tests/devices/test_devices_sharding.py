@@ -115,6 +115,7 @@ def test_two_processes_give_the_single_device_fit(folder, fit):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_give_the_single_device_study(folder, study):
     out = run_on_two_processes(folder, ["study"], STUDY)
     summary = pd.read_csv(out / "summary.csv", index_col=["equation", "variable"])

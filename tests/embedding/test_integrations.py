@@ -56,6 +56,7 @@ def assert_mean(draws, expected):
     assert np.all(np.abs(figures.mean - expected) < 4 * np.hypot(figures.mcse, figures.sd / REFERENCE_ESS**0.5) + 1e-3)
 
 
+@pytest.mark.slow
 def test_blackjax_runs_the_sampler(model):
     blackjax = pytest.importorskip("blackjax")
     from ivbma_jax.integrations.blackjax import sampling_algorithm

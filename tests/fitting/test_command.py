@@ -38,6 +38,7 @@ def test_fit_writes_what_the_library_computes(file, formula, tmp_path, capsys):
     assert str(expected) in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_demo_finds_a_return_to_schooling(capsys):
     assert cli.main(["demo"]) == 0
     output = capsys.readouterr()

@@ -93,11 +93,11 @@ def test_names_stay_text_in_the_notebook_display(frame):
 
 
 def test_the_same_seed_gives_the_same_draws_however_the_run_is_cut_up(fit, formula, frame, monkeypatch):
-    monkeypatch.setattr(chains, "_SECONDS_PER_CALL", 2e-3)
-    thinned = ivb.fit(formula, frame, draws=100, thin=3, chains=3)
-    for name, values in thinned.draws.items():
-        np.testing.assert_array_equal(values, fit.draws[name][:3, 2:300:3])
     assert not np.array_equal(ivb.fit(formula, frame, seed=1).draws["error_cov"], fit.draws["error_cov"])
+    monkeypatch.setattr(chains, "_SECONDS_PER_CALL", 2e-3)
+    thinned = ivb.fit(formula, frame, draws=400, thin=3, chains=3)
+    for name, values in thinned.draws.items():
+        np.testing.assert_array_equal(values, fit.draws[name][:3, 2:1200:3])
 
 
 def test_the_same_shapes_do_not_compile_again_and_settings_are_left_alone(fit, formula, make_frame, caplog):

@@ -116,6 +116,15 @@ def test_a_run_killed_outright_resumes_to_the_same_draws(formula, frame, tmp_pat
     assert_same_draws(ivb.fit(formula, frame, checkpoint=path, **options), ivb.fit(formula, frame, **options))
 
 
+@pytest.fixture
+def interruptible():
+    """A process started in the background inherits a SIGINT that is ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_an_interrupt_keeps_the_draws_and_a_resumed_target_ends_in_the_same_place(
     formula, frame, tmp_path, monkeypatch
 ):

@@ -14,7 +14,7 @@ from generative import CENSORING, COMPONENTS, Case, draw_data, draw_states
 from scipy import stats
 
 import ivbma_jax as ivb
-from ivbma_jax.run.one_kernel import compile_for_cpu
+from ivbma_jax.run import one_kernel
 
 CHAINS, STEPS, REFERENCE = 4000, 15, 60_000
 FALSE_ALARMS = 1e-3  # for each test, over all its statistics
@@ -83,6 +83,16 @@ CASES = {
     "t": Case(DEFAULT, options={"errors": "t"}),
     "mixture": Case(DEFAULT, options={"errors": "mixture", "components": COMPONENTS}),
 }
+# Without these, each preset still meets each kernel, and each kernel r = 1, 2 and 3.
+EXHAUSTIVE = {
+    *("default-scan-r2", "paper-scan-r1", "paper-scan-r3", "default-mc3-r1", "default-mc3-r3", "paper-mc3-r2"),
+    *("paper-r5-no-controls", "weighted-unit-g-mc3"),
+}
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation(monkeypatch):
+    monkeypatch.setitem(one_kernel._OPTIONS, "xla_backend_optimization_level", 1)
 
 
 def statistics(state, y, x):
@@ -142,7 +152,7 @@ def z_scores(case, model):
     rng = np.random.default_rng(1)
     inputs = rng.integers(2**32, size=(CHAINS, 2), dtype=np.uint32), draw_states(case, CHAINS, rng)
     after, start, movement = map(
-        np.asarray, compile_for_cpu(lambda *inputs: jax.lax.map(chain, inputs), *inputs)(*inputs)
+        np.asarray, one_kernel.compile_for_cpu(lambda *inputs: jax.lax.map(chain, inputs), *inputs)(*inputs)
     )
     # This runs once, so optimising it would cost more than it saves.
     unoptimised = {"xla_backend_optimization_level": 0}
@@ -167,7 +177,10 @@ def limit(scores):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.exhaustive] * (name in EXHAUSTIVE)) for name in CASES],
+)
 def test_step_leaves_the_joint_distribution_invariant(name):
     with jax.enable_x64(True):
         scores = z_scores(CASES[name], build(CASES[name], CASES[name].prior))
