@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
 from pathlib import Path
 
@@ -78,17 +79,25 @@ def rivdp(rows: str) -> str:
 
 
 def cores(name: str) -> str:
-    """One core and two take turns, so that a change in the machine's load falls on both."""
+    """One core and two take turns, so that a change in the machine's load falls on both.
+
+    Where virtual cores slow each other down, the ratio is less than the number of cores kept busy.
+    """
     if not hasattr(os, "sched_setaffinity") or len(allowed := sorted(os.sched_getaffinity(0))) < 2:
         return "skipped: needs Linux and two cores"
-    problem, seconds = problems.load(name), []
+    problem, seconds, busy = problems.load(name), [], []
     for count in (2, *(1, 2) * 7):
         for thread in os.listdir("/proc/self/task"):
             if Path("/proc/self/task", thread).exists():
                 os.sched_setaffinity(int(thread), allowed[:count])
+        worked = time.process_time()
         seconds.append(timed(lambda: ivb.fit_arrays(*problem.arrays, intercept=problem.intercept, progress=False))[0])
+        busy.append((time.process_time() - worked) / seconds[-1])
     one, two = np.array(seconds[1::2]), np.array(seconds[2::2])
-    return f"one core {np.median(one):.2f} s, two {np.median(two):.2f} s: {np.median(one / two):.2f}x"
+    return (
+        f"one core {np.median(one):.2f} s, two {np.median(two):.2f} s with {np.median(busy[2::2]):.2f} busy: "
+        f"{np.median(one / two):.2f}x"
+    )
 
 
 def command(name: str) -> str:
