@@ -1,5 +1,6 @@
 """A `Dataset` from a formula and a table."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,7 +17,7 @@ from ivbma_jax.data.reduction import reduce_rows
 from ivbma_jax.data.redundancy import ROUNDING, TOLERANCE, check_redundancy
 from ivbma_jax.data.roles import CONTROL, ENDOGENOUS, INSTRUMENT, OUTCOME, Roles, check_roles
 from ivbma_jax.data.syntax import parse
-from ivbma_jax.data.table import Categories, Table
+from ivbma_jax.data.table import Categories, Table, fold
 from ivbma_jax.data.terms import Spanned, Term, code_terms, design
 from ivbma_jax.errors import InputError
 
@@ -154,8 +155,8 @@ def _evaluate(
 
 
 def _learn_levels(factor: Factor, categories: Categories, contrasts: Any) -> list[str]:
-    """Record a category's levels and coding. Return a note if it looks like an identifier."""
-    count, rows = len(categories.levels), len(categories.codes)
+    """Record a category's levels and coding. Return any notes on them."""
+    count = len(categories.levels)
     if count == 1:
         raise InputError(f"{factor.name!r} is constant: it is always {categories.levels[0]!r}. Remove it.")
     if count > limits.MAX_LEVELS:
@@ -171,12 +172,20 @@ def _learn_levels(factor: Factor, categories: Categories, contrasts: Any) -> lis
             factor.suffixes, factor.contrast = contrast_matrix(contrasts, factor.levels)
         except (ValueError, TypeError) as error:
             raise InputError(f"Cannot code {factor.name!r}: {error} Correct its contrasts.") from error
-    if count >= 10 and count > rows / 2:
+    return _level_notes(factor.name, categories)
+
+
+def _level_notes(name: str, categories: Categories) -> list[str]:
+    """Notes on a category that looks like an ID, or that seems to spell one level in two ways."""
+    levels, rows = categories.levels, len(categories.codes)
+    if len(levels) >= 10 and len(levels) > rows / 2:
         return [
-            f"{factor.name!r} is read as a category with {count} levels in {rows} rows, such as "
-            f"{categories.levels[0]!r}. If it is an ID, remove it; if it is a number, convert it."
+            f"{name!r} is read as a category with {len(levels)} levels in {rows} rows, such as "
+            f"{levels[0]!r}. If it is an ID, remove it; if it is a number, convert it."
         ]
-    return []
+    spellings = Counter(map(fold, levels))
+    alike = checks.listing(level for level in levels if spellings[fold(level)] > 1)
+    return [f"{name!r} has the separate levels {alike}. Spell those that mean the same alike."] if alike else []
 
 
 def _code(roles: Roles, factors: Mapping[str, Factor], has_constant: bool) -> dict[str, list[Term]]:

@@ -20,10 +20,10 @@ def fold(name: str) -> str:
 
 
 def label(level: Any) -> str:
-    """A category's level as text, the same for 3, 3.0 and " 3"."""
+    """A category's level as text, the same for 3, 3.0 and " 3", and for any spacing between words."""
     if isinstance(level, float | np.floating) and float(level).is_integer():
         level = int(level)
-    return unicodedata.normalize("NFC", str(level).strip())
+    return " ".join(unicodedata.normalize("NFC", str(level)).split())
 
 
 class Categories(NamedTuple):

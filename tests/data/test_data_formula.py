@@ -188,6 +188,23 @@ def test_notes_on_missing_value_codes_and_identifiers():
     assert "'w' has the value -999" in from_formula("y ~ w + [x ~ z]", frame).notes[0]
 
 
+@pytest.mark.parametrize("spelling", ["New\u00a0York", "New  York", " New\tYork\n"])
+def test_spacing_does_not_split_a_level(spelling):
+    clean = sample().assign(city=["New York", "Oslo", "Rome"] * 30)
+    typed = clean.copy()
+    typed.loc[0, "city"] = spelling
+    data = from_formula("y ~ city + [x ~ z]", typed)
+    assert data.notes == ()
+    np.testing.assert_array_equal(matrix(data.encode(typed)), matrix(data.encode(clean)))
+    assert data.names.controls == ("city[T.Oslo]", "city[T.Rome]")
+
+
+def test_levels_that_differ_only_in_case_stay_apart_with_a_note():
+    data = from_formula("y ~ city + [x ~ z]", sample().assign(city=["Oslo", "oslo", "Rome"] * 30))
+    assert len(data.names.controls) == 2
+    assert "'city' has the separate levels 'Oslo' and 'oslo'" in data.notes[0]
+
+
 def test_encode_reports_absent_columns_and_unseen_levels():
     frame = sample()
     data = from_formula("y ~ g + w + [x ~ z]", frame)
