@@ -44,6 +44,7 @@ class Dataset:
         robust: whether the errors' variance may differ from row to row.
         given: for arrays that had redundant columns, their names with those columns still in.
         associations: for summary statistics, where a row is an instrument, and `y` and `x` hold its estimates.
+        exposure: what the mean of every count is proportional to.
     """
 
     y: Real[np.ndarray, " rows"]
@@ -68,6 +69,7 @@ class Dataset:
     robust: bool = False
     given: Names | None = None
     associations: Associations | None = None
+    exposure: Real[np.ndarray, " rows"] | None = None
 
     def __repr__(self) -> str:
         return f"Dataset({len(self.y)} rows, {self.names})"
@@ -79,7 +81,7 @@ class Dataset:
 
     def fingerprint(self) -> str:
         """A hash of the numbers and names, whatever their dtype and layout in memory."""
-        names = {role: value for role, value in asdict(self.names).items() if role != "omitted"}
+        names = {role: value for role, value in _stored(self.names).items() if role != "omitted"}
         description = [names, self.intercept, self.absorbed, self.absorbed_rank]
         if self.clustered or self.robust:
             description += [self.clustered, self.robust]
@@ -149,7 +151,7 @@ class Dataset:
     def to_storage(self) -> tuple[dict[str, Any], dict[str, Real[np.ndarray, "..."]]]:
         """Plain JSON values and numeric arrays, from which `from_storage` rebuilds the data set."""
         meta = {
-            "names": asdict(self.names),
+            "names": _stored(self.names),
             "intercept": self.intercept,
             "absorbed": self.absorbed,
             "absorbed_rank": self.absorbed_rank,
@@ -163,7 +165,7 @@ class Dataset:
         if self.clustered or self.robust:
             meta |= {"clustered": self.clustered, "robust": self.robust}
         if self.given:
-            meta["given"] = asdict(self.given)
+            meta["given"] = _stored(self.given)
         arrays = {name: getattr(self, name) for name in (*ROW_ARRAYS, "index")}
         arrays |= {"mean": self.reduction.mean, "factor": self.reduction.factor}
         arrays["effects"] = self.encoding and self.encoding.effects
@@ -220,6 +222,13 @@ def _reorder(arrays: Mapping[str, Any], old: Sequence[str], new: Sequence[str]) 
     return {
         name: array[..., order] if name in ("mean", "factor", "effects") and array is not None else array
         for name, array in arrays.items()
+    }
+
+
+def _stored(names: Names) -> dict[str, Any]:
+    """Without the roles that few data sets have, so that the others' fingerprints do not depend on those."""
+    return {
+        role: value for role, value in asdict(names).items() if value or role not in ("further_outcomes", "choices")
     }
 
 

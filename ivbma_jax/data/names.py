@@ -17,6 +17,8 @@ class Names:
             A column that is not listed is a term of its own.
         parents: each interaction term with the lower-order terms of the formula that it contains.
         omitted: the columns and terms that were given, and left out as redundant.
+        further_outcomes: those after the first, `outcome`.
+        choices: each unordered response as (its name, its categories with the base first, the others' columns).
     """
 
     outcome: str
@@ -26,20 +28,24 @@ class Names:
     terms: tuple[tuple[str, tuple[str, ...]], ...] = ()
     parents: tuple[tuple[str, tuple[str, ...]], ...] = ()
     omitted: tuple[str, ...] = ()
+    further_outcomes: tuple[str, ...] = ()
+    choices: tuple[tuple[str, tuple[str, ...], tuple[str, ...]], ...] = ()
 
     @classmethod
-    def numbered(cls, endogenous: int, instruments: int, controls: int) -> "Names":
-        """The paper's names for bare arrays: Y, X (or X1, X2, ...), Z1, ... and W1, ...."""
+    def numbered(cls, endogenous: int, instruments: int, controls: int, outcomes: int = 1) -> "Names":
+        """The paper's names for bare arrays: Y and X (or Y1, Y2, ... and X1, X2, ...), Z1, ... and W1, ...."""
 
         def run(letter: str, count: int) -> tuple[str, ...]:
             return tuple(f"{letter}{index + 1}" for index in range(count))
 
-        x = ("X",) if endogenous == 1 else run("X", endogenous)
-        return cls("Y", x, run("Z", instruments), run("W", controls))
+        y, x = (
+            (letter,) if count == 1 else run(letter, count) for letter, count in (("Y", outcomes), ("X", endogenous))
+        )
+        return cls(y[0], x, run("Z", instruments), run("W", controls), further_outcomes=y[1:])
 
     @property
     def outcomes(self) -> tuple[str, ...]:
-        return (self.outcome,)
+        return (self.outcome, *self.further_outcomes)
 
     @property
     def ordered(self) -> tuple[str, ...]:

@@ -30,6 +30,7 @@ class Rows(NamedTuple):
     index: Any  # type: ignore[assignment]  # hides tuple.index
     groups: Int[np.ndarray, "rows factors"] | None = None
     observed: Float[np.ndarray, "rows equations"] | None = None
+    exposure: Float[np.ndarray, " rows"] | None = None
 
 
 def split_roles(matrix: Real[np.ndarray, "rows columns"], names: Names) -> dict[str, Any]:
