@@ -35,25 +35,26 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
     """Average over the instrumental-variable models that a formula allows.
 
     Args:
-        formula: "y ~ controls + [endogenous ~ instruments]". It is evaluated as Python, so it must be yours.
+        formula: "y ~ controls + [endogenous ~ instruments]", or "y + v ~ ..." for several outcomes. It is evaluated
+            as Python, so it must be yours.
         data: a pandas or polars frame, or a mapping of columns.
     """
     from .data.formula import from_formula
 
     reading, rest = split(options, FormulaOptions)
-    return _fit(from_formula(formula, data, **reading), rest)
+    return _fit(from_formula(formula, data, families=rest.get("families"), **reading), rest)
 
 
 @spelled_out()
 def fit_arrays(
     y: ArrayLike, X: ArrayLike, Z: ArrayLike | None, W: ArrayLike | None = None, **options: Unpack[FitArraysOptions]
 ) -> Fit:
-    """`fit` for outcome y, endogenous X, instruments Z and controls W, which holds no column of ones.
+    """`fit` for outcomes y, endogenous X, instruments Z and controls W, which holds no column of ones.
 
-    Columns without names of their own are called Y, X (or X1, X2, ...), Z1, ... and W1, ....
+    Columns without names of their own are called Y (or Y1, Y2, ...), X (or X1, X2, ...), Z1, ... and W1, ....
     """
     reading, rest = split(options, ArrayOptions)
-    return _fit(from_arrays(y, X, Z, W, **reading), rest)
+    return _fit(from_arrays(y, X, Z, W, families=rest.get("families"), **reading), rest)
 
 
 @spelled_out()
@@ -109,6 +110,7 @@ def fit_stack(
                 X[index],
                 *(None if stack is None else stack[index] for stack in (Z, W)),
                 intercept=intercept,
+                families=settings.families,
             )
         except InputError as error:
             raise InputError(f"Data set {index}: {error}") from error

@@ -44,6 +44,7 @@ class FormulaOptions(TypedDict, total=False):
         str | Sequence[str] | None, Option(None, "one or two columns within whose levels errors are correlated", "A,B")
     ]
     robust: Annotated[bool, Option(False, "let the errors' variance differ from row to row")]
+    exposure: Annotated[str | None, Option(None, "a column to which the mean of each count is proportional", "COLUMN")]
     context: Annotated[Mapping[str, Any] | None, Option(None, "further names that the formula may use")]
 
 
@@ -54,6 +55,7 @@ class ArrayOptions(TypedDict, total=False):
     weights: Annotated[Any, Option(None, "an array of precision weights")]
     cluster: Annotated[Any, Option(None, "each row's cluster, in one or two ways")]
     robust: Annotated[bool, Option(False, "let the errors' variance differ from row to row")]
+    exposure: Annotated[Any, Option(None, "an array to which the mean of each count is proportional")]
 
 
 class _Prior(TypedDict, total=False):
@@ -70,7 +72,7 @@ class _Likelihood(TypedDict, total=False):
         Mapping[str, Any] | None,
         Option(
             None,
-            "by response: probit, tobit, censored:LOWER:UPPER, count, fraction or ordered",
+            "by response: probit, tobit, censored:LOWER:UPPER, count, fraction, ordered or multinomial[:BASE]",
             "COLUMN=FAMILY",
             flag="family",
         ),

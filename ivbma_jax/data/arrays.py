@@ -1,22 +1,26 @@
 """A `Dataset` from bare arrays, without copying large ones."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Real
 
-from ivbma_jax.data import checks
-from ivbma_jax.data.blocks import as_matrix, column_names
+from ivbma_jax.data import checks, choices
+from ivbma_jax.data.blocks import as_matrix, column_names, split_columns
 from ivbma_jax.data.clusters import check_clusters, check_ways
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.data.names import Names
 from ivbma_jax.data.reduction import reduce_rows, row_blocks
 from ivbma_jax.data.redundancy import prune
+from ivbma_jax.data.rows import as_outcomes
 from ivbma_jax.errors import InputError
 
 if TYPE_CHECKING:
     from ivbma_jax.data.frames.values import Categories
+
+VECTORS = ("weights", "exposure")
 
 
 def from_arrays(
@@ -29,29 +33,38 @@ def from_arrays(
     weights: Any = None,
     cluster: Any = None,
     robust: bool = False,
+    exposure: Any = None,
+    families: Mapping[str, Any] | None = None,
 ) -> Dataset:
-    """Check and name the outcome, endogenous variables, instruments and controls.
+    """Check and name the outcomes, endogenous variables, instruments and controls.
 
     A 1-D array is one column. Series and data frames keep their names, and rows are matched by position.
     Rows with NaN are dropped. W holds no column of ones unless `intercept` is False.
-    `cluster` holds labels of any kind: a vector, a list of two, or two columns.
+    `cluster` holds labels of any kind: a vector, a list of two, or two columns. So does a response that `families`
+    calls multinomial, which becomes a 0/1 column for each category but its base.
     """
-    given = {"X": X, "W": W, "Z": Z, "y": y, "weights": weights}
-    blocks = _matrices(given)
+    given = {"X": X, "W": W, "Z": Z, "y": y, "weights": weights, "exposure": exposure}
+    coded, unordered = _code_choices(given, bases := choices.requested(families))
+    blocks = _matrices(given | coded)
     ways = {} if cluster is None else _clusters(cluster, len(blocks[0]))
     notes = checks.check_alignment({"y": y} | given | {name: way[0] for name, way in ways.items()})
     names = _names(given, blocks)
     checks.check_names(names, intercept)
 
-    labels = names.ordered if weights is None else (*names.ordered, "weights")
+    labels = (*names.ordered, *(role for role in VECTORS if given[role] is not None))
     complete, absent = _complete_rows(blocks, labels, {name: way[1] for name, way in ways.items()})
     checks.check_rows(complete, absent)
     index = None if complete.all() else np.flatnonzero(complete)
-    x, w, z, outcome, precision = blocks = blocks if index is None else [block[index] for block in blocks]
+    x, w, z, outcome, precision, exposed = blocks = blocks if index is None else [block[index] for block in blocks]
     notes += checks.dropped_note(complete, absent) + checks.check_values(blocks, labels)
     weights = None if weights is None else precision[:, 0]
     if weights is not None:
         checks.check_weights(weights, "weights")
+    checks.check_exposure(exposed, "exposure")
+    if unordered:
+        names, outcome, x, doubts = _expand(names, outcome, x, unordered, bases, complete)
+        checks.check_names(names, intercept)
+        notes += doubts
     clusters = {name: way[1].take(complete).codes for name, way in ways.items()}
     notes += check_clusters(clusters, dict(zip(names.ordered, [*x.T, *w.T, *z.T], strict=False)), weights)
 
@@ -61,7 +74,7 @@ def from_arrays(
         w, z = w[:, np.isin(names.controls, left.controls)], z[:, np.isin(names.instruments, left.instruments)]
         reduction = reduce_rows([x, w, z, outcome], weights)
     return Dataset(
-        *(outcome[:, 0], x, z, w),
+        *(as_outcomes(outcome), x, z, w),
         names=left,
         intercept=bool(intercept),
         reduction=reduction,
@@ -73,33 +86,83 @@ def from_arrays(
         clustered=tuple(clusters),
         robust=bool(robust),
         given=None if left == names else names,
+        exposure=None if exposure is None else exposed[:, 0],
     )
+
+
+def _code_choices(given: Mapping[str, Any], bases: choices.Bases) -> tuple[dict[str, Any], dict[str, "Categories"]]:
+    """y and X with numbers in place of the unordered responses' labels, and those responses by name."""
+    coded = {}
+    unordered: dict[str, Categories] = {}
+    for role in (role for role in ("y", "X") if bases and given[role] is not None):
+        from ivbma_jax.data.frames.values import Categories, as_numbers, as_series
+
+        columns = split_columns(given[role])
+        numbered = Names.numbered(len(columns), 0, 0, max(len(columns), 1))
+        labels = column_names(given[role], numbered.outcomes if role == "y" else numbered.endogenous)
+        series = {name: as_series(column, name) for name, column in zip(labels, columns, strict=False)}
+        numeric = {name: own.to_numpy(float, na_value=np.nan) for name, own in series.items() if _is_numeric(own)}
+        found = {name: Categories.of(series[name]) for name in choices.to_expand(labels, bases, numeric.get)}
+        if found:
+            parts = [choices.codes(found[name]) if name in found else as_numbers(series[name], name) for name in labels]
+            coded[role] = np.column_stack(parts)
+        unordered |= found
+    return coded, unordered
+
+
+def _is_numeric(series: Any) -> bool:
+    return series.infer_objects().dtype.kind in "biuf"
+
+
+def _expand(
+    names: Names,
+    y: Real[np.ndarray, "rows outcomes"],
+    x: Real[np.ndarray, "rows endogenous"],
+    unordered: Mapping[str, "Categories"],
+    bases: choices.Bases,
+    complete: Bool[np.ndarray, " all_rows"],
+) -> tuple[Names, Real[np.ndarray, "rows _"], Real[np.ndarray, "rows _"], list[str]]:
+    """The names, y and X with each unordered response's columns in its place, and notes on those."""
+    found = {name: choices.choose(name, values, complete, bases[name]) for name, values in unordered.items()}
+    names = replace(names, choices=tuple(choice for choice, _ in found.values()))
+    columns = {name: choices.indicators(unordered[name].take(complete), choice) for name, (choice, _) in found.items()}
+
+    def expand(block: Real[np.ndarray, "rows _"], own: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
+        parts = [columns.get(name, column) for name, column in zip(own, block.T, strict=True)]
+        return np.column_stack(parts), tuple(column for name in own for column in names.columns_of(name))
+
+    (y, outcomes), (x, endogenous) = expand(y, names.outcomes), expand(x, names.endogenous)
+    terms = tuple((name, names.columns_of(name)) for name in names.endogenous if name in found)
+    names = replace(names, outcome=outcomes[0], further_outcomes=outcomes[1:], endogenous=endogenous, terms=terms)
+    return names, y, x, [note for _, notes in found.values() for note in notes]
 
 
 def _matrices(given: Mapping[str, Any]) -> list[Real[np.ndarray, "rows _"]]:
     """A matrix for each role, with no columns for one that is not given."""
     arrays = {role: as_matrix(value, role) for role, value in given.items() if value is not None}
-    if "y" not in arrays:
-        raise InputError("y is None. Give the outcome.")
+    if "y" not in arrays or not arrays["y"].shape[1]:
+        raise InputError(f"y {'has no columns' if 'y' in arrays else 'is None'}. Give the outcome.")
     rows = len(arrays["y"])
     for role in given:
-        if role not in arrays or (role not in ("y", "weights") and arrays[role].size == 0):
+        if role not in arrays or (role not in ("y", *VECTORS) and arrays[role].size == 0):
             arrays[role] = np.empty((rows, 0))
         elif len(arrays[role]) != rows:
             raise InputError(f"{role} has {len(arrays[role])} rows and y has {rows}. Give them the same rows.")
-        elif role in ("y", "weights") and arrays[role].shape[1] != 1:
+        elif role in VECTORS and arrays[role].shape[1] != 1:
             raise InputError(f"{role} has {arrays[role].shape[1]} columns. Give it one.")
     return [arrays[role] for role in given]
 
 
 def _names(given: Mapping[str, Any], blocks: list[Real[np.ndarray, "rows _"]]) -> Names:
-    endogenous, controls, instruments = (block.shape[1] for block in blocks[:3])
-    numbered = Names.numbered(endogenous, instruments, controls)
+    endogenous, controls, instruments, outcomes = (block.shape[1] for block in blocks[:4])
+    numbered = Names.numbered(endogenous, instruments, controls, outcomes)
+    outcome, *further = column_names(given["y"], numbered.outcomes)
     return Names(
-        column_names(given["y"], numbered.outcomes)[0],
+        outcome,
         column_names(given["X"], numbered.endogenous),
         column_names(given["Z"], numbered.instruments),
         column_names(given["W"], numbered.controls),
+        further_outcomes=tuple(further),
     )
 
 

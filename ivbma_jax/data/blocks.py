@@ -30,6 +30,18 @@ def as_matrix(value: Any, role: str) -> Real[np.ndarray, "rows columns"]:
     return array.view(np.uint8) if array.dtype == bool else array
 
 
+def split_columns(value: Any) -> list[Any]:
+    """The columns of a frame or a matrix, each with its own type, or else the one vector."""
+    if hasattr(value, "get_columns"):
+        return list(value.get_columns())
+    if hasattr(value, "columns") and hasattr(value, "iloc"):
+        return [column for _, column in value.items()]
+    if hasattr(value, "columns"):
+        return list(value.columns)
+    array = value if hasattr(value, "shape") else np.array(value, dtype=object)
+    return list(array.T) if len(array.shape) == 2 else [value]
+
+
 def column_names(value: Any, default: tuple[str, ...]) -> tuple[str, ...]:
     """A frame's or a series' own names, if it has one for every column."""
     labels = list(value.columns) if hasattr(value, "columns") else [getattr(value, "name", None)]

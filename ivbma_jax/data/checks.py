@@ -89,6 +89,15 @@ def check_weights(weights: Real[np.ndarray, " rows"], name: str) -> None:
         )
 
 
+def check_exposure(exposure: Real[np.ndarray, " rows"], name: str) -> None:
+    """Refuse an exposure that has no logarithm. Missing values pass."""
+    if (wrong := exposure[(exposure <= 0) | np.isinf(exposure)]).size:
+        raise InputError(
+            f"The exposure {name!r} includes {wrong[0]:g}. A count's mean is proportional to it, so it must be "
+            "positive and finite: give the exposure itself and not its logarithm, and remove rows that have none."
+        )
+
+
 def check_values(blocks: Sequence[Real[np.ndarray, "rows ..."]], names: Sequence[str]) -> list[str]:
     """Refuse values that are not finite, and return notes on those that look like missing-value codes."""
     low, high = np.full(len(names), np.inf), np.full(len(names), -np.inf)

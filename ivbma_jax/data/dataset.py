@@ -12,13 +12,13 @@ from jaxtyping import Int, Real
 from ivbma_jax.data.associations import Associations
 from ivbma_jax.data.names import Names
 from ivbma_jax.data.reduction import Reduction, reduce_rows, row_blocks
-from ivbma_jax.data.rows import Rows, split_roles
+from ivbma_jax.data.rows import Rows, as_outcomes, split_observed, split_roles
 from ivbma_jax.errors import InputError
 
 if TYPE_CHECKING:
     from ivbma_jax.data.encoding import Encoding
 
-ROW_ARRAYS = ("y", "x", "z", "w", "weights", "groups", "observed", "clusters")
+ROW_ARRAYS = ("y", "x", "z", "w", "weights", "groups", "observed", "exposure", "clusters")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +28,7 @@ class Dataset:
     The arrays are doubles, except that large ones given to `from_arrays` are shared as they are.
 
     Attributes:
+        y: a vector for one outcome, and a matrix for several.
         intercept: False when effects are absorbed.
         weights: precision weights, as given.
         absorbed: the factors whose fixed effects were removed.
@@ -42,12 +43,12 @@ class Dataset:
         clusters: each row's cluster, from 0, in one or two ways.
         clustered: the names of those ways.
         robust: whether the errors' variance may differ from row to row.
-        given: for arrays that had redundant columns, their names with those columns still in.
+        given: for arrays, their names with the columns that have been left out since.
         associations: for summary statistics, where a row is an instrument, and `y` and `x` hold its estimates.
         exposure: what the mean of every count is proportional to.
     """
 
-    y: Real[np.ndarray, " rows"]
+    y: Real[np.ndarray, "rows *outcomes"]
     x: Real[np.ndarray, "rows endogenous"]
     z: Real[np.ndarray, "rows instruments"]
     w: Real[np.ndarray, "rows controls"]
@@ -85,8 +86,10 @@ class Dataset:
         description = [names, self.intercept, self.absorbed, self.absorbed_rank]
         if self.clustered or self.robust:
             description += [self.clustered, self.robust]
+        if self.exposure is not None:
+            description.append("exposure")
         digest = hashlib.sha256(json.dumps(description).encode())
-        arrays = (self.weights, self.clusters, *(self.associations or ())[:2])
+        arrays = (self.weights, self.clusters, self.exposure, *(self.associations or ())[:2])
         optional = [array for array in arrays if array is not None]
         for _, block in row_blocks([self.z, self.w, self.x, self.y, *optional]):
             digest.update((block + 0.0).astype("<f8").tobytes())  # adding zero turns -0.0 into 0.0
@@ -109,7 +112,25 @@ class Dataset:
             return self.encoding.encode(new_data, self.names, trust, context or {})
         from ivbma_jax.data.encoding.arrays import encode_arrays
 
-        return encode_arrays(new_data, self.names, self.given or self.names, weighted=self.weights is not None)
+        extras = [name for name in ("weights", "exposure") if getattr(self, name) is not None]
+        return encode_arrays(new_data, self.names, self.given or self.names, extras)
+
+    def of_outcomes(self, columns: Sequence[str]) -> "Dataset":
+        """The same rows with only these of the outcomes' columns."""
+        if tuple(columns) == self.names.outcomes:
+            return self
+        names, equations = self.names.of_outcomes(columns), (*self.names.outcomes, *self.names.endogenous)
+        responses = [equations.index(name) for name in (*columns, *names.endogenous)]
+        kept = [self.names.ordered.index(name) for name in names.ordered]
+        return replace(
+            self,
+            y=as_outcomes(self.y[:, responses[: len(columns)]]),
+            names=names,
+            reduction=self.reduction.of_columns(kept),
+            encoding=self.encoding and self.encoding.without(set(self.names.outcomes) - set(columns), kept),
+            observed=None if self.observed is None else self.observed[:, responses],
+            given=None if self.encoding else self.given or self.names,
+        )
 
     def without(self, rows: Int[np.ndarray, " held_out"]) -> "Dataset":
         """The other rows. The input checks are not repeated: a dummy may well be constant in them."""
@@ -124,7 +145,8 @@ class Dataset:
         if self.absorbed and self.groups is None:
             raise InputError("This fit was saved without each row's fixed effects. Fit it again to hold rows out.")
         kept, held = self._take(np.delete(np.arange(len(self.y)), rows)), self._take(np.asarray(rows))
-        new = Rows(**{name: held[name] for name in ROW_ARRAYS[:-1]}, offset=np.zeros(len(rows)), missing=(), index=rows)
+        del held["clusters"]
+        new = Rows(**held, offset=np.zeros(held["y"].shape), missing=(), index=rows)
         kept["clusters"] = None if self.clusters is None else renumber(kept["clusters"])
         data = replace(self, **kept, index=None)
         if self.absorbed:
@@ -146,7 +168,8 @@ class Dataset:
         new_matrix -= absorb.row_effects(effects, new_groups, groups.max(axis=0) + 1)
         kept, held = split_roles(matrix, self.names), split_roles(new_matrix, self.names)
         data = replace(self, **kept, groups=groups, absorbed_rank=absorb.dummy_rank(groups), encoding=None)
-        return data, new._replace(**held, offset=new.observed[:, 0] - held["y"], groups=new_groups)
+        offset = split_observed(new.observed, self.names)[0] - held["y"]
+        return data, new._replace(**held, offset=offset, groups=new_groups)
 
     def to_storage(self) -> tuple[dict[str, Any], dict[str, Real[np.ndarray, "..."]]]:
         """Plain JSON values and numeric arrays, from which `from_storage` rebuilds the data set."""
@@ -200,6 +223,7 @@ class Dataset:
                 formula=meta["formula"],
                 groups=arrays.get("groups"),
                 observed=arrays.get("observed"),
+                exposure=arrays.get("exposure"),
                 clusters=arrays.get("clusters"),
                 clustered=tuple(meta.get("clustered", ())),
                 robust=meta.get("robust", False),

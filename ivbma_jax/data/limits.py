@@ -6,6 +6,7 @@ from ivbma_jax.errors import InputError
 
 MAX_COLUMNS = 2_000  # in all roles together, after categories and interactions are expanded
 MAX_LEVELS = 1_000  # of one category in a formula
+MAX_CATEGORIES = 20  # of a multinomial response
 MAX_FORMULA_LENGTH = 100_000  # characters
 MAX_MAGNITUDE = 1e100  # sums of squares must not overflow
 MAX_UNPACKED_BYTES = 4 * 10**9  # of a compressed file

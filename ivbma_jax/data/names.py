@@ -1,10 +1,12 @@
 """What the columns are called, and how they hang together."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
 INTERCEPT = "Intercept"
+
+Choice = tuple[str, tuple[str, ...], tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Names:
     parents: tuple[tuple[str, tuple[str, ...]], ...] = ()
     omitted: tuple[str, ...] = ()
     further_outcomes: tuple[str, ...] = ()
-    choices: tuple[tuple[str, tuple[str, ...], tuple[str, ...]], ...] = ()
+    choices: tuple[Choice, ...] = ()
 
     @classmethod
     def numbered(cls, endogenous: int, instruments: int, controls: int, outcomes: int = 1) -> "Names":
@@ -62,6 +64,20 @@ class Names:
     def columns(self) -> tuple[str, ...]:
         """Every column in the order of saved files: [Z, W, X, y]."""
         return (*self.instruments, *self.controls, *self.endogenous, *self.outcomes)
+
+    def columns_of(self, response: str) -> tuple[str, ...]:
+        """The columns of an unordered response. Any other is its own column."""
+        return next((columns for name, _, columns in self.choices if name == response), (response,))
+
+    def responses(self, columns: Iterable[str]) -> tuple[str, ...]:
+        """The variables behind some columns: an unordered response once, and any other as it is."""
+        owners = {column: name for name, _, own in self.choices for column in own}
+        return tuple(dict.fromkeys(owners.get(column, column) for column in columns))
+
+    def of_outcomes(self, columns: Sequence[str]) -> "Names":
+        """These names with other columns as the outcomes."""
+        choices = tuple(choice for choice in self.choices if set(choice[2]) <= {*columns, *self.endogenous})
+        return replace(self, outcome=columns[0], further_outcomes=tuple(columns[1:]), choices=choices)
 
     def without(self, columns: Collection[str]) -> "Names":
         """These names less some controls and instruments, and less the terms that then have no column."""

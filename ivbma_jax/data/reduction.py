@@ -29,6 +29,11 @@ class Reduction(NamedTuple):
     mean: Float[np.ndarray, " columns"]
     factor: Float[np.ndarray, "columns columns"]
 
+    def of_columns(self, columns: Sequence[int]) -> "Reduction":
+        """The reduction of some of the columns."""
+        factor = _triangle(self.factor[:, columns])
+        return self._replace(mean=self.mean[columns], factor=factor * np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None])
+
 
 def arrange(reduction: Reduction, names: Names, intercept: bool, centred: bool) -> tuple[np.ndarray, np.ndarray]:
     """A `Reduction` as a matrix with the cross-products of [X, intercept, W, Z, y], and its centre."""

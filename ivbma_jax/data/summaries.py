@@ -63,6 +63,11 @@ def from_summaries(
 
 
 def _parse(formula: str) -> list[str]:
+    if isinstance(formula, str) and re.match(rf"{_NAME}(\+{_NAME})+~", formula):
+        raise InputError(
+            f"{formula!r} has several outcomes, and published estimates do not give the correlation between their "
+            "sampling errors. Fit each outcome on its own."
+        )
     if not isinstance(formula, str) or not re.fullmatch(rf"{_NAME}~{_NAME}(\+{_NAME})*", formula):
         raise InputError(
             f"With summary statistics the formula is 'outcome ~ exposure + exposure', not {formula!r}. "

@@ -86,7 +86,7 @@ def sensitivity(
     if not isinstance(priors, Mapping):
         priors = {as_prior(prior).describe(): prior for prior in priors}
     reading, rest = split(options, FormulaOptions)
-    dataset = from_formula(formula, data, **reading)
+    dataset = from_formula(formula, data, families=rest.get("families"), **reading)
     problems = [(dataset, Settings.parse(prior=prior, **rest)) for prior in priors.values()]
     posteriors = sample_many(problems, draws, progress=progress)
     prepare_prior(posteriors)

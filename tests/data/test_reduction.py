@@ -89,7 +89,7 @@ def test_arrays_encode_by_block_or_by_name_after_storage():
         ({"W": np.full(40, np.inf)}, "'W1' has infinite"),
         ({"W": np.ones(39)}, "W has 39 rows"),
         ({"W": ["a", "b"] * 20}, "'W1' must be numeric"),
-        ({"y": draw(40, 2)}, "y has 2 columns"),
+        ({"weights": draw(40, 2)}, "weights has 2 columns"),
         ({"X": None}, "no endogenous"),
         ({"Z": None}, "not identified"),
         ({"weights": np.arange(40)}, "must be positive"),

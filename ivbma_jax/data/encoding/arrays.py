@@ -1,32 +1,40 @@
 """New rows for a fit to arrays: columns under their names, or whole blocks under "y", "X", "Z", "W"."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Real
 
-from ivbma_jax.data.blocks import as_matrix, column_names
+from ivbma_jax.data.blocks import as_matrix, column_names, split_columns
+from ivbma_jax.data.checks import check_exposure
+from ivbma_jax.data.choices import indicators
 from ivbma_jax.data.frames.frame import Frame
+from ivbma_jax.data.frames.values import Categories, as_numbers, as_series
 from ivbma_jax.data.names import Names
 from ivbma_jax.data.rows import Rows, split_roles
 from ivbma_jax.errors import InputError
 
+Columns = dict[str, Real[np.ndarray, " rows"]]
 
-def encode_arrays(data: Any, names: Names, given: Names, weighted: bool) -> Rows:
-    """See `Dataset.encode`. A block has the columns of `given`, redundant ones included."""
+
+def encode_arrays(data: Any, names: Names, given: Names, extras: Sequence[str]) -> Rows:
+    """See `Dataset.encode`. A block has the variables of `given`. `extras` holds "weights" and "exposure" if used."""
     frame = Frame(data)
     roles = {"Z": given.instruments, "W": given.controls, "X": given.endogenous, "y": given.outcomes}
-    if weighted:
-        roles["weights"] = ("weights",)
-    columns: dict[str, Real[np.ndarray, " rows"]] = {}
+    roles = {role: given.responses(labels) for role, labels in roles.items()} | {name: (name,) for name in extras}
+    columns: Columns = {}
     for role, labels in roles.items():
         is_block = isinstance(data, Mapping) and data.get(role) is not None
-        if labels and is_block and (role not in given.columns or labels == (role,)):
-            columns |= _block(data[role], role, labels)
+        if labels and is_block and (role not in given.responses(given.columns) or labels == (role,)):
+            own = names.responses(names.outcomes)
+            columns |= _block(
+                data[role], role, own if role == "y" and _width(data[role]) == len(own) else labels, given
+            )
         else:
-            columns |= {name: frame.numbers(name) for name in labels if frame.find(name)}
+            for name in filter(frame.find, labels):
+                columns |= _variable(frame.series(name), name, given)
     frame.check_used()
 
     rows = len(next(iter(columns.values()))) if columns else len(frame)
@@ -35,20 +43,40 @@ def encode_arrays(data: Any, names: Names, given: Names, weighted: bool) -> Rows
             raise InputError(f"{name!r} has {len(column)} rows and others have {rows}. Give them all the same.")
         if np.isinf(column).any():
             raise InputError(f"{name!r} is infinite in the new data. Correct or remove those rows.")
+    extra = {name: columns[name] for name in extras if name in columns}
+    if "exposure" in extra:
+        check_exposure(extra["exposure"], "exposure")
     matrix = np.column_stack([columns.get(name, np.full(rows, np.nan)) for name in names.ordered])
-    needed = (name for labels in roles.values() for name in labels if name not in names.omitted)
+    arrays = split_roles(matrix.astype(float), names)
     return Rows(
-        **split_roles(matrix.astype(float), names),
-        offset=np.zeros(rows),
-        weights=columns.get("weights") if weighted else None,
-        missing=tuple(name for name in needed if name not in columns),
+        **arrays,
+        offset=np.zeros(arrays["y"].shape),
+        weights=extra.get("weights"),
+        missing=names.responses(name for name in (*names.columns, *extras) if name not in columns),
         index=pd.RangeIndex(rows) if frame.index is None else frame.index,
+        exposure=extra.get("exposure"),
     )
 
 
-def _block(value: Any, role: str, labels: tuple[str, ...]) -> dict[str, Real[np.ndarray, " rows"]]:
-    block = as_matrix(value, role)
-    if block.shape[1] != len(labels):
-        raise InputError(f"{role} has {block.shape[1]} column(s). Give it {len(labels)}, as in the fit.")
+def _width(block: Any) -> int:
+    return len(split_columns(block))
+
+
+def _block(value: Any, role: str, labels: tuple[str, ...], names: Names) -> Columns:
+    has_labels = any(names.columns_of(name) != (name,) for name in labels)
+    parts = split_columns(value) if has_labels else list(as_matrix(value, role).T)
+    if len(parts) != len(labels):
+        raise InputError(f"{role} has {len(parts)} column(s). Give it {len(labels)}, as in the fit.")
     order = column_names(value, labels)
-    return dict(zip(order if set(order) == set(labels) else labels, block.T, strict=True))
+    columns: Columns = {}
+    for name, part in zip(order if set(order) == set(labels) else labels, parts, strict=True):
+        columns |= _variable(as_series(part, name), name, names) if has_labels else {name: part}
+    return columns
+
+
+def _variable(series: pd.Series, name: str, names: Names) -> Columns:
+    """A variable's one column, or an unordered response's several."""
+    for choice in names.choices:
+        if choice[0] == name:
+            return dict(zip(choice[2], indicators(Categories.of(series), choice).T, strict=True))
+    return {name: as_numbers(series, name)}

@@ -2,14 +2,15 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from ivbma_jax.data.checks import check_exposure
 from ivbma_jax.data.encoding.allowlist import is_allowed
 from ivbma_jax.data.encoding.factors import Factor, Values, blank, is_present
 from ivbma_jax.data.encoding.terms import Term, design
@@ -32,6 +33,7 @@ class Encoding:
         context: the caller's objects that the formula uses. They are not stored.
         trusted: whether the formula was given in this process, and not read from a file.
         crossed: the columns of each absorbed factor that combines several.
+        exposure: the name of its column.
     """
 
     factors: dict[str, Factor]
@@ -42,6 +44,7 @@ class Encoding:
     context: Mapping[str, Any] = field(default_factory=dict)
     trusted: bool = False
     crossed: dict[str, list[str]] = field(default_factory=dict)
+    exposure: str | None = None
 
     def encode(self, data: Any, names: Names, trust: bool, context: Mapping[str, Any]) -> Rows:
         """See `Dataset.encode`."""
@@ -50,28 +53,42 @@ class Encoding:
         frame = Frame(data)
         missing, rows = self._survey(frame)
         matrix = self._design(frame, names, missing, rows, {**self.context, **context})
-        offset, groups, observed = np.zeros(rows), None, None
+        offset, groups, observed = np.zeros_like(split_roles(matrix, names)["y"]), None, None
         if self.effects is not None:
             from ivbma_jax.data.absorb import row_effects
 
             groups, observed = self._groups(frame, missing, rows), responses(matrix, names)
             effects = row_effects(self.effects, groups, map(len, self.absorbed.values()))
             matrix, offset = matrix - effects, split_roles(effects, names)["y"]
+        weights, exposure = (
+            frame.numbers(name) if name and name not in missing else None for name in (self.weights, self.exposure)
+        )
+        if exposure is not None:
+            check_exposure(exposure, str(self.exposure))
         return Rows(
             **split_roles(matrix, names),
             offset=offset,
-            weights=frame.numbers(self.weights) if self.weights and self.weights not in missing else None,
+            weights=weights,
             missing=missing,
             index=pd.RangeIndex(rows) if frame.index is None else frame.index,
             groups=groups,
             observed=observed,
+            exposure=exposure,
         )
+
+    def without(self, outcomes: Collection[str], kept: Sequence[int]) -> "Encoding":
+        """The recipe less some outcomes' columns, given the positions of all the columns that stay."""
+        terms = [term for term in self.terms if not any(label in outcomes for label in term.labels(self.factors))]
+        used = {name for term in terms for piece in term.pieces for name in piece}
+        factors = {name: factor for name, factor in self.factors.items() if name in used}
+        effects = None if self.effects is None else self.effects[:, kept]
+        return replace(self, factors=factors, terms=terms, effects=effects)
 
     def _survey(self, frame: Frame) -> tuple[tuple[str, ...], int]:
         """The source columns that new data lack, and their number of rows."""
         sources = [name for factor in self.factors.values() for name in factor.sources]
         sources += [part for name in self.absorbed for part in self.crossed.get(name, [name])]
-        found = {name: frame.find(name) for name in (*sources, *filter(None, [self.weights]))}
+        found = {name: frame.find(name) for name in (*sources, *filter(None, [self.weights, self.exposure]))}
         lengths = [len(frame.series(column)) for column in found.values() if column is not None]
         frame.check_used()
         return tuple(name for name in found if found[name] is None), lengths[0] if lengths else len(frame)
@@ -117,6 +134,7 @@ class Encoding:
             "weights": self.weights,
             "absorbed": list(self.absorbed.items()),
             "crossed": self.crossed,
+            "exposure": self.exposure,
         }
 
     @classmethod
@@ -125,9 +143,8 @@ class Encoding:
         factors = [_factor(factor) for factor in stored["factors"]]
         terms = [Term(name, [dict(piece) for piece in pieces]) for name, pieces in stored["terms"]]
         by_name = {factor.name: factor for factor in factors}
-        return cls(
-            by_name, terms, stored["weights"], dict(stored["absorbed"]), effects, crossed=stored.get("crossed", {})
-        )
+        optional = {name: stored[name] for name in ("crossed", "exposure") if name in stored}
+        return cls(by_name, terms, stored["weights"], dict(stored["absorbed"]), effects, **optional)
 
 
 def _factor(stored: Mapping[str, Any]) -> Factor:

@@ -18,6 +18,11 @@ from ivbma_jax.errors import InputError, nearest
 SYMBOLS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.In: "in"}
 KEEP_LABELS = {"I", "C", "factor", "lag", "ifelse", "np.where", "_compare", "_number", "_truth"}
 CALCULATING = {"dt", "min", "max", "mean", "median", "std", "var", "sum", "quantile", "diff", "between"}
+ADVICE = {
+    "i": "C(name) makes a category.",
+    "c": "C(name) makes a category, and several outcomes are written 'y + v ~ ...'.",
+    "cbind": "Several outcomes are written 'y + v ~ ...'.",
+}
 SPLINES = ("cr", "cs", "cc")  # their columns sum to one
 
 
@@ -78,7 +83,7 @@ class _Binder(ast.NodeTransformer):
             case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
                 return self.column(name)
             case ast.Call(ast.Name(name)) if not self.is_known(name):
-                advice = "C(name) makes a category." if name == "i" else nearest(name, NAMESPACE)
+                advice = ADVICE.get(name) or nearest(name, NAMESPACE)
                 raise InputError(f"The formula has no function {name!r}. {advice} Pass your own in context.")
         function = self.outside(node.func) if isinstance(node.func, ast.Name) else self.visit(node.func)
         return ast.Call(function, [*map(self.visit, node.args)], [*map(self.visit, node.keywords)])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ivbma_jax.data import checks, limits
+from ivbma_jax.data import checks, choices, limits
 from ivbma_jax.data.clusters import check_clusters, check_ways
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.data.dependence import ROUNDING, TOLERANCE
@@ -14,7 +14,7 @@ from ivbma_jax.data.encoding import Encoding
 from ivbma_jax.data.encoding.factors import Factor
 from ivbma_jax.data.encoding.terms import Term, design
 from ivbma_jax.data.formula.coding import code_roles, name_columns
-from ivbma_jax.data.formula.learning import Learnt, bind_factor, learn
+from ivbma_jax.data.formula.learning import Learnt, bind_factor, learn, preview
 from ivbma_jax.data.formula.roles import CONTROL, ENDOGENOUS, INSTRUMENT, OUTCOME, Roles, check_roles
 from ivbma_jax.data.formula.syntax import Parsed, parse
 from ivbma_jax.data.frames import levels
@@ -36,8 +36,10 @@ def from_formula(
     context: Mapping[str, Any] | None = None,
     cluster: str | Sequence[str] | None = None,
     robust: bool = False,
+    exposure: str | None = None,
+    families: Mapping[str, Any] | None = None,
 ) -> Dataset:
-    """Evaluate `y ~ controls + [endogenous ~ instruments]` on a frame, and check the result.
+    """Evaluate `outcomes ~ controls + [endogenous ~ instruments]` on a frame, and check the result.
 
     Args:
         formula: it is evaluated as Python, so it must come from the user.
@@ -48,22 +50,28 @@ def from_formula(
         context: functions and constants that the formula may use.
         cluster: one or two groupings, within whose levels errors may be correlated.
         robust: whether the errors' variance may differ from row to row.
+        exposure: the column to which the mean of every count is proportional.
+        families: by response. A multinomial one becomes a 0/1 column for each category but its base.
     """
     parsed, frame = parse(formula), Frame(data)
-    if not isinstance(weights, str | None):
-        raise InputError("weights must be the name of a column. Add the weights to the data, and name them.")
+    for option, column in (("weights", weights), ("exposure", exposure)):
+        if not isinstance(column, str | None):
+            raise InputError(f"{option} must be the name of a column. Add the values to the data, and name them.")
     absorbed, clustered = _Groupings.of(frame, absorb, parsed.absorbed), _Groupings.of(frame, cluster)
     check_ways(len(clustered.parts))
     intercept, has_constant = parsed.intercept and not absorbed.parts, parsed.intercept or bool(absorbed.parts)
     roles, factors, used = _bind(parsed, frame, context or {}, has_constant)
     notes = parsed.idle + check_roles(roles, factors)
 
-    weighting = {} if weights is None else {weights: frame.numbers(weights)}
-    learnt = learn(factors, frame, absorbed.categories | clustered.categories | weighting, used)
+    numbers = {name: frame.numbers(name) for name in (weights, exposure) if name is not None}
+    bases = _bases(roles, factors, frame, used, families)
+    learnt = learn(factors, frame, absorbed.categories | clustered.categories | numbers, used, bases)
     absorbed, clustered = absorbed.take(learnt.keep), clustered.take(learnt.keep)
-    precision = None if weights is None else weighting[weights][learnt.keep]
+    precision, exposed = (None if name is None else numbers[name][learnt.keep] for name in (weights, exposure))
     if precision is not None:
         checks.check_weights(precision, str(weights))
+    if exposed is not None:
+        checks.check_exposure(exposed, str(exposure))
     notes += learnt.notes + _ratio_notes(parsed, factors) + _label_notes(frame, absorbed, clustered)
 
     terms, names, matrix = _design(roles, factors, learnt, intercept, has_constant)
@@ -88,13 +96,14 @@ def from_formula(
         dropped=len(learnt.keep) - len(matrix),
         index=None if learnt.keep.all() else np.flatnonzero(learnt.keep),
         notes=(*notes, *pruning),
-        encoding=Encoding(factors, terms, weights, absorbed.levels, effects, used, True, absorbed.crossed),
+        encoding=Encoding(factors, terms, weights, absorbed.levels, effects, used, True, absorbed.crossed, exposure),
         formula=formula,
         groups=absorbed.stacked(),
         observed=observed,
         clusters=clustered.stacked(),
         clustered=tuple(clustered.parts),
         robust=bool(robust),
+        exposure=exposed,
     )
 
 
@@ -139,7 +148,7 @@ def _bind(
         INSTRUMENT: parsed.instruments,
         CONTROL: parsed.controls,
         ENDOGENOUS: parsed.endogenous,
-        OUTCOME: [parsed.outcome],
+        OUTCOME: parsed.outcomes,
     }
     terms = [term for role in written.values() for term in role]
     symbols, alone = dict.fromkeys(symbol for term in terms for symbol in term), set(terms)
@@ -149,15 +158,27 @@ def _bind(
     return {role: [tuple(s.text for s in term) for term in own] for role, own in written.items()}, factors, used
 
 
+def _bases(
+    roles: Roles, factors: Mapping[str, Factor], frame: Frame, context: Mapping[str, Any], families: Any
+) -> choices.Bases:
+    """The responses to expand into their categories."""
+    asked = choices.requested(families)
+    bases: dict[str, str | None] = {}
+    for role in (OUTCOME, ENDOGENOUS):
+        alone = [term[0] for term in roles[role] if len(term) == 1]
+        bases.update(choices.to_expand(alone, asked, lambda name: preview(factors[name], frame, context)))
+    return bases
+
+
 def _design(
     roles: Roles, factors: Mapping[str, Factor], learnt: Learnt, intercept: bool, has_constant: bool
 ) -> tuple[list[Term], Names, Float[np.ndarray, "rows columns"]]:
-    coded = code_roles(roles, factors, has_constant)
+    coded = code_roles(roles, factors, has_constant, learnt.choices)
     terms = [term for role in coded.values() for term in role]
     rows, width = int(learnt.keep.sum()), sum(term.width(factors) for term in terms)
     limits.check_width(width)
     limits.check_memory(rows, width)
-    names = name_columns(coded, roles, factors)
+    names = name_columns(coded, roles, factors, learnt.choices)
     checks.check_names(names, intercept)
     matrix = design(terms, factors, learnt.values, rows)
     checks.check_values([matrix], names.ordered)

@@ -1,46 +1,52 @@
 """Choose each role's columns, so that a category's dummies are never held twice, and name them."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from ivbma_jax.data import checks
 from ivbma_jax.data.encoding.factors import Factor
 from ivbma_jax.data.encoding.terms import Spanned, Term, code_terms
 from ivbma_jax.data.formula.roles import CONTROL, ENDOGENOUS, INSTRUMENT, OUTCOME, Roles
-from ivbma_jax.data.names import Names
+from ivbma_jax.data.names import Choice, Names
 from ivbma_jax.errors import InputError
 
 
-def code_roles(roles: Roles, factors: Mapping[str, Factor], has_constant: bool) -> dict[str, list[Term]]:
+def code_roles(
+    roles: Roles, factors: Mapping[str, Factor], has_constant: bool, choices: Collection[str]
+) -> dict[str, list[Term]]:
     """Code the controls, then the others as additions to them. The roles come in the order of `Names.ordered`."""
-    _check_numeric(roles, factors)
+    _check_numeric(roles, factors, choices)
     spanned: Spanned = {frozenset()} if has_constant else set()
     controls = code_terms(roles[CONTROL], factors, spanned)
     return {
         ENDOGENOUS: code_terms(roles[ENDOGENOUS], factors, spanned | {frozenset()}),
         CONTROL: controls,
         INSTRUMENT: code_terms(roles[INSTRUMENT], factors, set(spanned)),
-        OUTCOME: code_terms(roles[OUTCOME], factors, set()),
+        OUTCOME: code_terms(roles[OUTCOME], factors, {frozenset()}),
     }
 
 
-def _check_numeric(roles: Roles, factors: Mapping[str, Factor]) -> None:
+def _check_numeric(roles: Roles, factors: Mapping[str, Factor], choices: Collection[str]) -> None:
     for role, most in ((OUTCOME, 0), (ENDOGENOUS, 2)):
-        for factor in (factors[term[0]] for term in roles[role] if len(term) == 1):
+        for factor in (factors[term[0]] for term in roles[role] if len(term) == 1 and term[0] not in choices):
             levels = factor.levels or []
             if len(levels) > most and (role == OUTCOME or factor.code is None):
+                unordered = f" For unordered categories, pass families={{{factor.name!r}: 'multinomial'}}."
                 raise InputError(
                     f"{factor.name!r} is {role}, so it must be numeric, but holds "
                     f"{checks.listing(levels, 4)}. Recode it as numbers, or use an indicator: "
-                    f"I({factor.sources[0]} == {levels[-1]!r})."
+                    f"I({factor.sources[0]} == {levels[-1]!r}).{unordered if len(levels) > 2 else ''}"
                 )
 
 
-def name_columns(coded: Mapping[str, list[Term]], roles: Roles, factors: Mapping[str, Factor]) -> Names:
+def name_columns(
+    coded: Mapping[str, list[Term]], roles: Roles, factors: Mapping[str, Factor], choices: Mapping[str, Choice]
+) -> Names:
     """The names of the coded columns. A control or an instrument may be left with none."""
     labels = {term.name: tuple(term.labels(factors)) for terms in coded.values() for term in terms}
     x, w, z, y = (tuple(label for term in terms for label in labels[term.name]) for terms in coded.values())
-    if len(y) != 1:
-        raise InputError(f"The outcome {coded[OUTCOME][0].name!r} has {len(y)} columns. Choose one.")
+    for term in coded[OUTCOME]:
+        if len(labels[term.name]) != 1 and term.name not in choices:
+            raise InputError(f"The outcome {term.name!r} has {len(labels[term.name])} columns. Choose one.")
     if empty := [term.name for term in coded[ENDOGENOUS] if not labels[term.name]]:
         raise InputError(f"The endogenous {checks.listing(empty)} is constant, or the controls span it. Remove it.")
     if (empty := [term.name for term in coded[INSTRUMENT] if not labels[term.name]]) and len(z) < len(x):
@@ -55,4 +61,5 @@ def name_columns(coded: Mapping[str, list[Term]], roles: Roles, factors: Mapping
         for term in products
         if len(term) > 1
     }
-    return Names(y[0], x, z, w, terms, tuple(item for item in parents.items() if item[1]))
+    nested = tuple(item for item in parents.items() if item[1])
+    return Names(y[0], x, z, w, terms, nested, further_outcomes=y[1:], choices=tuple(choices.values()))

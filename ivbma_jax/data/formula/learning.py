@@ -9,21 +9,24 @@ import pandas as pd
 from jaxtyping import Bool
 
 from ivbma_jax.data import checks, limits
+from ivbma_jax.data.choices import Bases, choose
 from ivbma_jax.data.encoding.allowlist import is_allowed
 from ivbma_jax.data.encoding.factors import Evaluated, Factor, Input, Values, agree, is_present
 from ivbma_jax.data.formula.syntax import Symbol
 from ivbma_jax.data.frames import levels
 from ivbma_jax.data.frames.frame import Frame
 from ivbma_jax.data.frames.values import Categories
+from ivbma_jax.data.names import Choice
 from ivbma_jax.errors import InputError
 
 
 class Learnt(NamedTuple):
-    """Each factor's values in the complete rows, which rows those are, and notes on the columns."""
+    """Each factor's values in the complete rows, which rows those are, notes, and the unordered responses."""
 
     values: dict[str, Values]
     keep: Bool[np.ndarray, " rows"]
     notes: list[str]
+    choices: dict[str, Choice]
 
 
 def bind_factor(
@@ -46,9 +49,11 @@ def bind_factor(
 
 
 def learn(
-    factors: Mapping[str, Factor], frame: Frame, extra: Mapping[str, Input], context: Mapping[str, Any]
+    factors: Mapping[str, Factor], frame: Frame, extra: Mapping[str, Input], context: Mapping[str, Any], bases: Bases
 ) -> Learnt:
     """Evaluate the factors in the rows where none of their sources, and no `extra` column, is missing."""
+    for name in bases:
+        _read_as_labels(factors[name])
     inputs = {name: factor.inputs(frame) for name, factor in factors.items()}
     columns = dict(extra)
     for name, factor in factors.items():
@@ -67,14 +72,43 @@ def learn(
         factor.relative = _is_relative(factor, inputs[name], keep, results[name].values, context)
     keep = _defined_rows(factors, results, keep, absent)
     values = {name: _take(result.values, keep) for name, result in results.items()}
+    choices = {}
     for name, factor in factors.items():
         notes += [
             f"{name!r} looks for {text!r}, which no row has. {hint}" for text, hint in results[name].unknown.items()
         ]
-        if isinstance(categories := values[name], Categories):
+        if name in bases and isinstance(given := results[name].values, Categories):
+            choices[name], doubts = choose(name, given, keep, bases[name])
+            values[name] = _learn_choice(factor, given.take(keep), choices[name])
+            notes += doubts + levels.spelling_notes(name, given)
+        elif isinstance(categories := values[name], Categories):
             _learn_levels(factor, categories, results[name].contrasts)
             notes += _level_notes(factor, categories, frame)
-    return Learnt(values, keep, checks.dropped_note(keep, absent) + notes)
+    return Learnt(values, keep, checks.dropped_note(keep, absent) + notes, choices)
+
+
+def preview(factor: Factor, frame: Frame, context: Mapping[str, Any]) -> Values | None:
+    """A factor's values, with nothing learnt from them. None if they cannot be read as they are."""
+    try:
+        inputs = factor.inputs(frame)
+        return copy.deepcopy(factor).evaluate(inputs, np.ones(len(frame), bool), context).values
+    except InputError:
+        return None
+
+
+def _read_as_labels(factor: Factor) -> None:
+    if factor.code is None:
+        factor.levels = []
+    elif not factor.code.startswith(("C(", "factor(")):
+        factor.code = f"C({factor.code})"
+
+
+def _learn_choice(factor: Factor, categories: Categories, choice: Choice) -> Categories:
+    """Code a factor as an unordered response's columns, and return its values in that order of the levels."""
+    name, ordered, columns = choice
+    factor.levels, factor.suffixes = list(ordered), [column.removeprefix(name) for column in columns]
+    factor.contrast = np.eye(len(ordered))[:, 1:].tolist()
+    return categories.recode(ordered, name)
 
 
 def _take(values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:

@@ -37,7 +37,7 @@ class Parsed(NamedTuple):
         nested: the two sides of each `a/b`, which is no ratio.
     """
 
-    outcome: Product
+    outcomes: list[Product]
     endogenous: list[Product]
     instruments: list[Product]
     controls: list[Product]
@@ -61,24 +61,43 @@ def parse(formula: str) -> Parsed:
     controls, endogenous, instruments = _split_brackets(right)
 
     reader = _Reader(quoted)
-    outcome = [term for term in reader.terms(left) if term]
-    if len(outcome) != 1 or (reader.idle and not NAME.fullmatch(re.sub(r"[-+] ?[01]\b", "", left).strip())):
-        raise InputError(
-            "The formula needs exactly one outcome before the first '~'. "
-            f"To calculate it from columns, write I({reader.reveal(left).strip()})."
-        )
+    outcomes = _outcomes(left, reader)
     exogenous = reader.terms(f"1 {controls}" if controls.startswith(("+", "-")) else f"1 + {controls}", constant=True)
     explained, excluded = ([term for term in reader.terms(part) if term] for part in (endogenous, instruments))
     if not explained:
         raise InputError(f"The formula names no endogenous variable. {SHAPE}")
     absorbed = [reader.reveal(name).strip() for name in effects.split("+") if name.strip() not in ("", "0")]
     return Parsed(
-        *(outcome[0], explained, excluded, [term for term in exogenous if term]),
+        *(outcomes, explained, excluded, [term for term in exogenous if term]),
         intercept=() in exogenous,
         absorbed=absorbed,
         idle=reader.idle,
         nested=reader.nested,
     )
+
+
+def _outcomes(left: str, reader: "_Reader") -> list[Product]:
+    """One outcome, or a plain sum of several. Any other operator there was probably meant as arithmetic."""
+    outcomes = [term for term in reader.terms(left) if term]
+    if len(outcomes) == 1 and (not reader.idle or NAME.fullmatch(re.sub(r"[-+] ?[01]\b", "", left).strip())):
+        return outcomes
+    summands = [summand.strip() for summand in _split(left, "+")]
+    twice, count = Counter(summands).most_common(1)[0]
+    if twice and count > 1:
+        raise InputError(f"The outcome {reader.reveal(twice)!r} is given twice. Remove one of them.")
+    if not reader.idle and len(outcomes) == len(summands) == len(_split(left, "+-*/")):
+        return outcomes
+    raise InputError(
+        "The formula needs one outcome before the first '~', or several joined by '+'. "
+        f"To calculate one outcome from columns, write I({reader.reveal(left).strip()})."
+    )
+
+
+def _split(text: str, separators: str) -> list[str]:
+    """The parts between the separators that are outside all brackets."""
+    depths = accumulate((character in "([{") - (character in ")]}") for character in text)
+    cuts = [position for position, depth in enumerate(depths) if depth == 0 and text[position] in separators]
+    return [text[start + 1 : end] for start, end in pairwise([-1, *cuts, len(text)])]
 
 
 def _hide_quotes(formula: str) -> tuple[str, list[str]]:
@@ -101,9 +120,7 @@ def _hide_quotes(formula: str) -> tuple[str, list[str]]:
 
 def _split_bars(right: str) -> tuple[str, str]:
     """Take off the fixed effects after a '|'. A last part `| x ~ z`, as in fixest, goes into brackets."""
-    depths = accumulate((character in "([{") - (character in ")]}") for character in right)
-    bars = [position for position, depth in enumerate(depths) if depth == 0 and right[position] == "|"]
-    first, *rest = (right[start + 1 : end] for start, end in pairwise([-1, *bars, len(right)]))
+    first, *rest = _split(right, "|")
     if rest and "~" in rest[-1]:
         first += f" + [{rest.pop().strip().removeprefix('[').removesuffix(']')}]"
     if len(rest) > 1 or any("~" in part for part in rest):
