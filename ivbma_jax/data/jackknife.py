@@ -21,12 +21,13 @@ Square = Float[np.ndarray, "directions directions"]
 
 
 class RowSource(NamedTuple):
-    """Gives any rows of [Q, E, F] on request. F holds further directions, along which E's first column is summed."""
+    """Gives any rows of [Q, E, F] on request. F holds further directions, along which E's `outcomes` are summed."""
 
     at: Callable[[Index], Float[np.ndarray, "clusters size width"]]
     directions: int
     equations: int
     further: int
+    outcomes: int = 1
 
 
 class Jackknife(NamedTuple):
@@ -36,7 +37,7 @@ class Jackknife(NamedTuple):
         changes: of δ δᵀ, with the directions varying fastest.
         inflation: about what that would come to, for independent errors of variance 1.
         alone: projects on the directions that one cluster determines. They leave no residual, and so no δ.
-        further: of the outer products of the sums along F.
+        further: of the outer products of the sums along F, in the same order.
         clusters: the number of clusters of equal leverage that would be as informative.
     """
 
@@ -50,7 +51,7 @@ class Jackknife(NamedTuple):
 def jackknife(rows: RowSource, codes: Int[np.ndarray, " rows"]) -> Jackknife:
     """`codes` number the clusters from 0."""
     k, size = rows.directions, rows.directions * rows.equations
-    total, further = np.zeros((size, size)), np.zeros((rows.further, rows.further))
+    total, further = np.zeros((size, size)), np.zeros((rows.outcomes * rows.further,) * 2)
     inflation, alone, leverage_squares = np.eye(k), np.zeros((k, k)), 0.0
     step = max(4 * BLOCK_CELLS // (size + rows.further), 256)
     for index in _equal_sized(codes, step):
@@ -62,7 +63,7 @@ def jackknife(rows: RowSource, codes: Int[np.ndarray, " rows"]) -> Jackknife:
             changes[cluster] = scores @ (axes * gains) @ axes.T
             inflation += (axes * gains * values**2) @ axes.T
             alone += axes[:, only] @ axes[:, only].T
-        flat = changes.reshape(len(index), size)
+        flat, sums = changes.reshape(len(index), size), sums.reshape(len(index), len(further))
         total += flat.T @ flat
         further += sums.T @ sums
         leverage_squares += leverage @ leverage
@@ -84,14 +85,14 @@ def _few_rows(rows: RowSource, index: Index, step: int) -> tuple[np.ndarray, np.
     basis, errors, further = np.split(rows.at(index), np.cumsum([rows.directions, rows.equations]), axis=2)
     hat = basis @ basis.swapaxes(1, 2)
     changes = _solve(hat, errors).swapaxes(1, 2) @ basis
-    return changes, (further * errors[..., :1]).sum(1), np.trace(hat, axis1=1, axis2=2)
+    return changes, (further[:, :, None] * errors[..., : rows.outcomes, None]).sum(1), np.trace(hat, axis1=1, axis2=2)
 
 
 def _many_rows(rows: RowSource, index: Index, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The same, by a system with an equation for each direction."""
     products, k, end = _products(rows, index, step), rows.directions, rows.directions + rows.equations
     changes = _solve(products[:, :k, :k], products[:, :k, k:end]).swapaxes(1, 2)
-    return changes, products[:, k, end:], np.trace(products[:, :k, :k], axis1=1, axis2=2)
+    return changes, products[:, k : k + rows.outcomes, end:], np.trace(products[:, :k, :k], axis1=1, axis2=2)
 
 
 def _spectrum(rows: RowSource, index: Index, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

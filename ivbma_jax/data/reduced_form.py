@@ -1,7 +1,7 @@
 """The reduced form's estimates, with a precision that allows for clusters and unequal variances.
 
 The estimates are the coordinates of [y, X] in an orthonormal basis of the exogenous columns. Their errors are taken
-as (ν, η), where η is the first stages' and ν is what those leave of the outcome's. A few more coordinates, along the
+as (ν, η), where η is the first stages' and ν is what those leave of the outcomes'. A few more coordinates, along the
 first stages' residuals, carry the slope of that regression.
 """
 
@@ -43,7 +43,8 @@ class ReducedForm(NamedTuple):
 
 def reduced_form(data: Dataset, scale: Float[np.ndarray, "endogenous endogenous"]) -> ReducedForm:
     """`scale` counts as one more row of η ηᵀ, which keeps an identity among endogenous variables invertible."""
-    r, (matrix, centre) = data.x.shape[1], arrange(data.reduction, data.names, data.intercept, data.intercept)
+    r, m = data.x.shape[1], len(data.names.outcomes)
+    matrix, centre = arrange(data.reduction, data.names, data.intercept, data.intercept)
     lengths = np.linalg.norm(matrix, axis=0)
     lengths[lengths == 0] = 1
     spaces = _spaces(matrix / lengths, data)
@@ -51,9 +52,9 @@ def reduced_form(data: Dataset, scale: Float[np.ndarray, "endogenous endogenous"
     k, df = basis.shape[1], data.reduction.count - basis.shape[1]
     _check_size(data, k, df, spaces[-1].shape[1])
 
-    errors = np.hstack([_left(matrix[:, -1:], np.hstack([basis, slopes])), _left(matrix[:, :r], basis)])
-    extra = np.pad(scale, (1, 0))
-    extra[0, 0] = errors[:, 0] @ errors[:, 0] / df
+    errors = np.hstack([_left(matrix[:, -m:], np.hstack([basis, slopes])), _left(matrix[:, :r], basis)])
+    extra = np.pad(scale, (m, 0))
+    extra[:m, :m] = errors[:, :m].T @ errors[:, :m] / df
     covariance = (errors.T @ errors + extra) / (df + 1)
     white = np.linalg.inv(np.linalg.cholesky(covariance))
     combination = np.linalg.pinv(matrix / lengths, rcond=_NEGLIGIBLE / 100) / lengths[:, None]
@@ -64,14 +65,19 @@ def reduced_form(data: Dataset, scale: Float[np.ndarray, "endogenous endogenous"
     ways = [_covariances(data, rows, codes, sizes, floor) for codes in _ways(data)]
     estimates, slope = ways[0] if len(ways) == 1 else (two_way(*parts) for parts in zip(*ways, strict=True))
 
-    size, end = matrix.shape[1], k + len(slope)
-    precision = np.zeros((r + 1, r + 1, size, size))
-    inverse = np.linalg.inv(estimates).reshape(r + 1, k, r + 1, k)
-    precision[:, :, :k, :k] = np.einsum("ac,aibj,bd->cdij", white, inverse, white, optimize=True)
+    size, end = matrix.shape[1], k + slopes.shape[1]
+    precision, rest = np.zeros((m + r, m + r, size, size)), slice(end, end + m)
     share = len(slope) / np.trace(slope) if len(slope) else 1.0
-    precision[0, 0, k:end, k:end] = np.linalg.inv(slope) / covariance[0, 0]
-    precision[0, 0, end, end] = share / covariance[0, 0]
-    return ReducedForm(np.pad(np.hstack(spaces).T, ((0, size - end - 1), (0, 0))), precision, covariance, share * df)
+    precision[:, :, :k, :k] = _precision(estimates, white)
+    precision[:m, :m, k:end, k:end] = _precision(slope, white[:m, :m])
+    precision[:m, :m, rest, rest] = _precision(np.eye(m * m) / share, white[:m, :m])
+    return ReducedForm(np.pad(np.hstack(spaces).T, ((0, size - end - m), (0, 0))), precision, covariance, share * df)
+
+
+def _precision(covariance: Matrix, white: Matrix) -> Float[np.ndarray, "equations equations directions directions"]:
+    """Of errors in the data's units, from the covariance of their whitened values."""
+    shape = (len(white), len(covariance) // len(white)) * 2
+    return np.einsum("ac,aibj,bd->cdij", white, np.linalg.inv(covariance).reshape(shape), white, optimize=True)
 
 
 def _spaces(columns: Vectors, data: Dataset) -> list[Vectors]:
@@ -101,11 +107,12 @@ def _left(vectors: Vectors, basis: Vectors) -> Vectors:
 
 
 def _check_size(data: Dataset, directions: int, df: float, outcome_residuals: int) -> None:
-    option, equations = "cluster" if data.clustered else "robust", data.x.shape[1] + 1
-    if df <= equations or not outcome_residuals:
+    option, outcomes = "cluster" if data.clustered else "robust", data.names.outcomes
+    equations = len(outcomes) + data.x.shape[1]
+    if df <= equations or outcome_residuals < len(outcomes):
         raise InputError(
             f"{option} takes the errors' covariance from the residuals, and with all {directions:,} exogenous columns "
-            f"in, {data.names.outcome!r} has too few or none. Use fewer columns, or leave {option} out."
+            f"in, {' or '.join(map(repr, outcomes))} has too few or none. Use fewer columns, or leave {option} out."
         )
     if directions * equations > MOST_ESTIMATES:
         raise InputError(
@@ -125,7 +132,7 @@ def _rows(
     data: Dataset, combination: Float[np.ndarray, "width vectors"], centre: np.ndarray, directions: int
 ) -> RowSource:
     """The weighted rows of some combinations of the centred columns."""
-    r = data.x.shape[1]
+    r, m = data.x.shape[1], len(data.names.outcomes)
     constant, intercept = combination[r] * data.intercept, [r] * data.intercept
     combination, centre = np.delete(combination, intercept, axis=0), np.delete(centre, intercept)
 
@@ -137,7 +144,7 @@ def _rows(
             block *= np.sqrt(data.weights[chosen, None], dtype=float)
         return block.reshape(*index.shape, -1)
 
-    return RowSource(at, directions, r + 1, combination.shape[1] - directions - r - 1)
+    return RowSource(at, directions, m + r, combination.shape[1] - directions - m - r, m)
 
 
 def _ways(data: Dataset) -> Iterator[Int[np.ndarray, " rows"]]:
@@ -161,7 +168,9 @@ def _covariances(
     estimates += np.kron(np.eye(rows.equations), sums.alone) + np.kron(floor, np.eye(rows.directions))
     slope = sums.further * (factor * count / (count - 1) / (1 - rows.directions / data.reduction.count))
     if len(unit := np.eye(rows.further)):
-        slope = even_out(slope + floor[0, 0] * unit, unit, sums.clusters, sparingly=True)
+        slope = even_out(
+            slope + np.kron(floor[: rows.outcomes, : rows.outcomes], unit), unit, sums.clusters, sparingly=True
+        )
     return shrink(estimates, sums.inflation, spaces, sums.clusters), slope
 
 

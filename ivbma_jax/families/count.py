@@ -25,6 +25,7 @@ class Count(Linked):
     usage = "'count', 'count:LOG_EXPOSURE'"
     description = "a count (Poisson, log link)"
     needs_thin_tails = True
+    takes_exposure = True
 
     @classmethod
     def parse(cls, text: str) -> Self | None:

@@ -29,7 +29,7 @@ class Clustered(Estimates, DataLayer):
             return None
         refuse_rows("cluster" if data.clustered else "robust", data, families, reads_rows)
         spread, centred = units.response_spread, bool(units.centre.any() | units.response_centre.any())
-        sd = (units.residual * spread)[1:]
+        sd = (units.residual * spread)[units.outcomes :]
         found = reduced_form(data, np.outer(sd, sd) * units.residual_correlation)
         matrix = found.basis @ arrange(data.reduction, data.names, data.intercept, centred)[0]
         columns = working_columns(matrix, found.count, units)
@@ -47,9 +47,9 @@ class Clustered(Estimates, DataLayer):
         tail_noise, g_noise = draw(key, requests, parameters.coef.dtype)
         if (df := prior.endogeneity_df) is not None:
             phi = covariance.endogeneity
-            squares = phi @ prior.first_stage_scale @ phi / (prior.endogeneity_variance * covariance.variance)
+            squares = prior.squares(phi, covariance.outcome_precision).sum()
             free = prior.exogeneity_log_odds is None or ~covariance.exogenous
-            factor = (df + squares) / (2 * gamma(tail_noise, (df + jnp.where(free, len(phi), 0)) / 2))
+            factor = (df + squares) / (2 * gamma(tail_noise, (df + jnp.where(free, phi.size, 0)) / 2))
             parameters = parameters.replace(endogeneity_factor=factor)
         if context.slab.learns_g:
             parameters = parameters.replace(g_factor=_draw_g(g_noise, parameters, context.slab))

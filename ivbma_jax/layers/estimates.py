@@ -71,15 +71,16 @@ class Estimates(Layer):
 
 def working_columns(matrix: Float[np.ndarray, "rows width"], count: float, units: Units) -> Columns:
     """From the centred [X, intercept, W, Z, y]."""
-    scaled: Any = matrix / np.append(units.spread, units.response_spread[0])
-    return Columns.split(scaled, count, len(units.response_spread) - 1)
+    scaled: Any = matrix / units.row_spread
+    return units.split(scaled, count)
 
 
 def working_covariance(matrix: Float[np.ndarray, "equations equations"], units: Units) -> Covariance:
     """From the covariance of (ν, η)."""
     scaled: Any = matrix / np.outer(units.response_spread, units.response_spread)
-    precision: Any = np.linalg.inv(scaled[1:, 1:])
-    return Covariance(precision, 0 * scaled[0, 1:], scaled[0, 0])
+    m = units.outcomes
+    precisions: Any = [np.linalg.inv(block) for block in (scaled[m:, m:], scaled[:m, :m])]
+    return Covariance(precisions[0], 0 * scaled[:m, m:], precisions[1])
 
 
 def refuse_rows(option: str, data: Dataset, families: tuple[Family, ...], reads_rows: bool) -> None:

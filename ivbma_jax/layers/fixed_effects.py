@@ -73,9 +73,12 @@ class FixedEffects(DataLayer):
         from ..data.absorb import remove_effects
 
         sizes = tuple((data.groups.max(0) + 1).tolist())
-        pairs = zip(families, data.observed.T, strict=True)
-        latent = [family.start(values, None) if family.has_link else values for family, values in pairs]
-        columns = np.column_stack([*latent, data.observed[:, 1:]]).astype(float)
+        m, log_exposure = units.outcomes, 0 if data.exposure is None else np.log(data.exposure)
+        latent = [
+            family.start(values, None) - family.takes_exposure * log_exposure if family.has_link else values
+            for family, values in zip(families, data.observed.T, strict=True)
+        ]
+        columns = np.column_stack([*latent, data.observed[:, m:]]).astype(float)
         effects = _centred(remove_effects(columns, data.groups, data.weights, data.absorbed), sizes)
         fitted, removed = np.split(effects, [len(families)], axis=1)
         fitted = fitted / units.response_spread * [not family.has_free_scale for family in families]
@@ -84,11 +87,11 @@ class FixedEffects(DataLayer):
         arrays: dict[str, Any] = {
             "codes": data.groups.T.astype(np.int32),
             "fitted": fitted,
-            "removed": removed / units.spread[: len(families) - 1],
+            "removed": removed / units.spread[: len(families) - m],
             "centre": np.array([values.mean(0) for values in by_factor]),
             "scale": np.array([values.var(0) + noise for values in by_factor]),
         }
-        return cls(**arrays, sizes=sizes, follows=tuple(not family.is_latent for family in families[1:]))
+        return cls(**arrays, sizes=sizes, follows=tuple(not family.is_latent for family in families[m:]))
 
     def start(self, work: Work, context: Context) -> Work:
         return work._replace(own=_Own(self.fitted, self.centre, jax.vmap(jnp.diag)(1 / self.scale), jnp.int32(0)))
@@ -116,8 +119,8 @@ class FixedEffects(DataLayer):
         chi_squares = 2 * gamma(gammas, jnp.asarray(df / 2, own.values.dtype))
 
         # Raising a level's effects by d lowers its rows' errors by `loadings @ d`.
-        unit, passed = jnp.eye(equations, dtype=own.values.dtype), self._passed_on(parameters)
-        loadings = unit - jnp.outer(unit[0], jnp.pad(passed, (1, 0)))
+        unit, m, r = jnp.eye(equations, dtype=own.values.dtype), context.layout.outcomes, len(self.follows)
+        loadings = unit - jnp.pad(jnp.where(np.array(self.follows)[None], parameters.coef[:m, :r], 0), ((0, r), (m, 0)))
         precisions, deviations = (
             observations.row_precisions(parameters.covariance),
             observations.deviations(parameters.coef),
@@ -139,7 +142,7 @@ class FixedEffects(DataLayer):
             moved += change[codes].T
             drawn.append((old + change, mean[None], precision[None]))
 
-        observations = _less(observations, moved[1:] * np.array(self.follows)[:, None])
+        observations = _less(observations, moved[m:] * np.array(self.follows)[:, None])
         values, means, precisions = map(jnp.concatenate, zip(*drawn, strict=True))
         own = _Own(values, means, precisions, (uniform * levels).astype(jnp.int32))
         return Work(observations.replace(offsets=self._by_row(values)), parameters, own)
@@ -147,8 +150,9 @@ class FixedEffects(DataLayer):
     def store(self, work: Work, context: Context) -> tuple[Parameters, dict[str, Any]]:
         _, parameters, own = work
         spread, levels = context.units.response_spread, len(own.values)
-        beyond = (self._of_regressors(own.values) - self.removed) @ parameters.coef[0, : len(self.follows)]
-        totals = _centred(jnp.hstack([own.values[:, :1] - beyond[:, None], own.values[:, 1:]]), self.sizes)
+        m, r = context.layout.outcomes, len(self.follows)
+        beyond = (self._of_regressors(own.values) - self.removed) @ parameters.coef[:m, :r].T
+        totals = _centred(jnp.hstack([own.values[:, :m] - beyond, own.values[:, m:]]), self.sizes)
         if context.error_mean is not None:
             totals += (positions(levels) < self.sizes[0])[:, None] * context.error_mean[None]
         sampled = (own.first_sampled + positions(min(levels, _SAMPLED))) % levels
@@ -188,10 +192,7 @@ class FixedEffects(DataLayer):
         return sum(values[span][codes] for span, codes in zip(self._spans(), self.codes, strict=True)).T  # type: ignore[union-attr]
 
     def _of_regressors(self, values: Values) -> Float[Array, "levels endogenous"]:
-        return jnp.where(np.array(self.follows)[None], values[:, 1:], self.removed)
-
-    def _passed_on(self, parameters: Parameters) -> Float[Array, " endogenous"]:
-        return jnp.where(np.array(self.follows), parameters.coef[0, : len(self.follows)], 0)
+        return jnp.where(np.array(self.follows)[None], values[:, -len(self.follows) :], self.removed)
 
     def _draw_distribution(
         self, factor: int, values: Values, chi_squares: Float[Array, " equations"], normal: Array

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..errors import InputError
-from ..model.covariance import Covariance, CovarianceNoise, EndogeneityPrior, draw_covariance
+from ..model.covariance import Covariance, CovarianceNoise, Endogeneity, EndogeneityPrior, draw_covariance
 from ..model.evidence import Correlated
 from ..model.family import Family
 from ..model.layer import Components, Context, Draws, ErrorModel, Work
@@ -50,7 +50,7 @@ class _Components(NamedTuple):
     covariances: Covariance
     concentration: Float[Array, ""]
     members: Members | None = None
-    average: Float[Array, " endogenous"] | None = None
+    average: Endogeneity | None = None
 
 
 class MixtureErrors(ErrorModel):
@@ -89,7 +89,7 @@ class MixtureErrors(ErrorModel):
         """Equal, wide components with halving weights. The first step's labels tell them apart."""
         parameters, (equations, _), dtype = work.parameters, work.parameters.coef.shape, work.parameters.coef.dtype
         ones, wide = jnp.ones(self.size, dtype), parameters.covariance.matrix() + jnp.eye(equations, dtype=dtype)
-        covariances = jax.vmap(lambda _: Covariance.from_matrix(wide))(ones)
+        covariances = jax.vmap(lambda _: Covariance.from_matrix(wide, context.layout.outcomes))(ones)
         log_weights = jnp.log(ones / 2) * jnp.minimum(positions(self.size) + 1, self.size - 1).astype(dtype)
         own = _Components(log_weights, jnp.zeros((self.size, equations), dtype), covariances, ones[0])
         return Work(work.observations, parameters.replace(endogeneity_factor=ones), own)
@@ -97,7 +97,8 @@ class MixtureErrors(ErrorModel):
     def apply(self, work: Work, state: State, context: Context) -> Work:
         mixture, spread = state.mixture, context.units.response_spread
         assert mixture is not None
-        covariances = jax.vmap(Covariance.from_matrix)(mixture.covs / jnp.outer(spread, spread)[None])
+        covs = mixture.covs / jnp.outer(spread, spread)[None]
+        covariances = jax.vmap(lambda cov: Covariance.from_matrix(cov, context.layout.outcomes))(covs)
         means = (mixture.means + mixture.centre[None]) / spread[None]
         parameters = _shift_intercepts(work.parameters, -mixture.centre / spread, context)
         own = _Components(mixture.log_weights, means, covariances, mixture.concentration)
@@ -149,7 +150,9 @@ class MixtureErrors(ErrorModel):
             precision=precision,
             design_precision=design_precision,
             means=jnp.eye(equations, size, size - equations, dtype=precision.dtype),
-            components=EndogeneityPrior(context.error_prior, offsets, covariances.variance, own.members.any(1)),
+            components=EndogeneityPrior(
+                context.error_prior, offsets, covariances.outcome_precision, own.members.any(1)
+            ),
         )
 
     def mean(self, work: Work) -> Float[Array, " equations"]:
@@ -172,7 +175,8 @@ class MixtureErrors(ErrorModel):
             endogeneity_factors=parameters.endogeneity_factor,
         )
         parameters = parameters.replace(
-            covariance=Covariance.from_matrix(total), endogeneity_factor=jnp.ones_like(weights[0])
+            covariance=Covariance.from_matrix(total, context.layout.outcomes),
+            endogeneity_factor=jnp.ones_like(weights[0]),
         )
         return _shift_intercepts(parameters, centre, context), {"mixture": mixture}
 
@@ -208,8 +212,9 @@ def _followed(own: _Components, parameters: Parameters) -> _Components:
     """The components once the occupied ones have followed φ, each keeping the mean of its ν."""
     if own.members is None or own.average is None:
         return own
-    change = own.members.any(1)[:, None] * (parameters.covariance.endogeneity - own.average)[None]
-    means = jnp.hstack([own.means[:, :1] + (change * own.means[:, 1:]).sum(1, keepdims=True), own.means[:, 1:]])
+    change = own.members.any(1)[:, None, None] * (parameters.covariance.endogeneity - own.average)[None]
+    outcomes, stages = jnp.split(own.means, [len(own.average)], axis=1)
+    means = jnp.hstack([outcomes + (change * stages[:, None]).sum(2), stages])
     return own._replace(means=means, covariances=own.covariances.with_endogeneity(own.covariances.endogeneity + change))
 
 

@@ -17,7 +17,7 @@ from ..data.dataset import Dataset
 from ..errors import InputError
 from ..model.columns import Units
 from ..model.covariance import Covariance, EndogeneityPrior, ErrorPrior
-from ..model.evidence import Errors, Evidence, Loadings
+from ..model.evidence import Errors, Evidence, Loadings, Outcome, Vectors
 from ..model.family import Family
 from ..model.layer import Context, DataLayer, Draws, Work
 from ..model.layout import Layout
@@ -52,9 +52,7 @@ class _Separate(Evidence):
     def weigh(self, loadings: Loadings, residuals: Errors, covariance: Covariance) -> Float[Array, "loadings rows"]:
         return (loadings * self.weights[None]) @ jnp.einsum("eij,ej->ei", self.precision, residuals)
 
-    def weigh_as_outcome(
-        self, vectors: Float[Array, "vectors rows"], covariance: Covariance
-    ) -> Float[Array, "vectors rows"]:
+    def weigh_as_outcome(self, vectors: Vectors, covariance: Covariance, outcome: Outcome) -> Vectors:
         return self.weights[0] * (vectors @ self.precision[0])
 
     def gram(self, loadings: Loadings, runs: Sequence[slice], covariance: Covariance) -> Float[Array, "terms terms"]:

@@ -30,11 +30,11 @@ class Columns(eqx.Module):
     count: Float[Array, ""]
 
     @classmethod
-    def split(cls, matrix: Float[Array, "rows width"], count: Any, endogenous: int) -> "Columns":
+    def split(cls, matrix: Float[Array, "rows width"], count: Any, endogenous: int, outcomes: int) -> "Columns":
         """From the matrix [X, intercept, W, Z, y]."""
         xp = namespace(matrix)
-        design = matrix[:, :-1]
-        responses = xp.concatenate([matrix[:, -1:], matrix[:, :endogenous]], axis=1)
+        design = matrix[:, :-outcomes]
+        responses = xp.concatenate([matrix[:, -outcomes:], matrix[:, :endogenous]], axis=1)
         return cls(design, responses, design.T @ design, xp.asarray(count, matrix.dtype))
 
     def errors(self, coef: Float[Array, "equations columns"]) -> Float[Array, "equations rows"]:
@@ -53,6 +53,7 @@ class Units(eqx.Module):
         residual_correlation: of the first stages' residuals on all their candidates.
         inflation: each of those residuals' variance over what the others leave of it.
         dependent: the columns that each equation's earlier candidates determine.
+        outcome_correlation: as `residual_correlation`, for the outcomes.
     """
 
     centre: Float[Array, " columns"]
@@ -65,26 +66,26 @@ class Units(eqx.Module):
     residual_correlation: Float[Array, "endogenous endogenous"]
     inflation: Float[Array, " endogenous"]
     dependent: Bool[Array, "equations columns"]
+    outcome_correlation: Float[Array, "outcomes outcomes"]
 
     @classmethod
     def measure(
         cls, centred: Float[Array, "rows width"], centre: Float[Array, " width"], count: Any, layout: Layout
     ) -> "Units":
         """From any matrix with the cross-products of the centred columns [X, intercept, W, Z, y]."""
-        xp, r = namespace(centred), layout.endogenous
+        xp, r, m = namespace(centred), layout.endogenous, layout.outcomes
         largest = xp.abs(centred).max(0)
         largest = xp.where(largest > 0, largest, 1)  # so that no square overflows
         squares = ((centred / largest[None]) ** 2).sum(0)
         spread = largest * xp.sqrt(xp.where(squares > 0, squares / count, 1))
-        columns = Columns.split(centred / spread[None], count, r)
-        outcome = _regress(columns.design[:, : len(layout.outcome_terms)], columns.responses[:, :1], count)
-        first_stages = _regress(columns.design[:, r:], columns.responses[:, 1:], count)
-        responses = np.arange(-1, r)
+        columns = Columns.split(centred / spread[None], count, r, m)
+        outcome = _regress(columns.design[:, : len(layout.outcome_terms)], columns.responses[:, :m], count)
+        first_stages = _regress(columns.design[:, r:], columns.responses[:, m:], count)
         return cls(
-            centre=centre[:-1],
-            spread=spread[:-1],
-            response_centre=centre[responses],
-            response_spread=spread[responses],
+            centre=centre[:-m],
+            spread=spread[:-m],
+            response_centre=centre[layout.responses],
+            response_spread=spread[layout.responses],
             residual=xp.concatenate([outcome.sd, first_stages.sd]),
             gram=columns.gram,
             count=columns.count,
@@ -92,35 +93,53 @@ class Units(eqx.Module):
             inflation=first_stages.inflation,
             dependent=xp.stack(
                 [
-                    xp.pad(outcome.dependent, (0, len(spread) - 1 - len(outcome.dependent))),
+                    *[xp.pad(outcome.dependent, (0, len(spread) - m - len(outcome.dependent)))] * m,
                     *[xp.pad(first_stages.dependent, (r, 0))] * r,
                 ]
             ),
+            outcome_correlation=outcome.correlation,
         )
 
-    def without_scale(self, free: Bool[np.ndarray, " equations"]) -> "Units":
-        """With some responses at scale 1, because what is observed of them says nothing about their latent scale."""
-        xp, apart = namespace(self), free[1:, None] | free[None, 1:]
+    def without_scale(self, shared: Bool[np.ndarray, "equations equations"]) -> "Units":
+        """With some responses at scale 1, because what is observed of them says nothing about their latent scale.
+
+        Those that share a scale are utilities less a common base's, so their errors are expected to correlate by ½.
+        """
+        xp, m, free = namespace(self), self.outcomes, shared.any(1)
+        apart, expected = free[:, None] | free[None], np.maximum(shared / 2, np.eye(len(free))).astype(self.gram.dtype)
         return dataclasses.replace(
             self,
             response_centre=xp.where(free, 0, self.response_centre),
             response_spread=xp.where(free, 1, self.response_spread),
             residual=xp.where(free, 1, self.residual),
-            residual_correlation=xp.where(apart, np.eye(len(apart), dtype=bool), self.residual_correlation),
+            residual_correlation=xp.where(apart[m:, m:], expected[m:, m:], self.residual_correlation),
+            outcome_correlation=xp.where(apart[:m, :m], expected[:m, :m], self.outcome_correlation),
         )
 
     def columns(self, rows: Float[Array, "rows width"]) -> Columns:
         """Rows of [X, intercept, W, Z, y] in working units."""
-        raw = Columns.split(rows, len(rows), len(self.residual) - 1)
+        raw = self.split(rows, len(rows))
         design = (raw.design - self.centre[None]) / self.spread[None]
         responses = (raw.responses - self.response_centre[None]) / self.response_spread[None]
         return Columns(design, responses, design.T @ design, raw.count)
 
     def compact(self, centred: Float[Array, "rows width"], count: Any) -> Columns:
         """The centred columns in working units, with the rows replaced by their triangular factor."""
-        scaled = centred / namespace(self).append(self.spread, self.response_spread[:1])[None]
+        scaled = centred / self.row_spread[None]
         factor = triangular_factor(scaled) if scaled.shape[0] > scaled.shape[1] else scaled
-        return Columns.split(factor, count, len(self.residual) - 1)
+        return self.split(factor, count)
+
+    def split(self, matrix: Float[Array, "rows width"], count: Any) -> Columns:
+        return Columns.split(matrix, count, len(self.residual_correlation), self.outcomes)
+
+    @property
+    def outcomes(self) -> int:
+        return len(self.outcome_correlation)
+
+    @property
+    def row_spread(self) -> Float[Array, " width"]:
+        """Of [X, intercept, W, Z, y]."""
+        return namespace(self).append(self.spread, self.response_spread[: self.outcomes])
 
 
 class _Residuals(NamedTuple):

@@ -1,60 +1,64 @@
 """The error covariance Σ: its parametrisation, its prior and its conditional draw."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from .linalg import diagonal, dot, inverse, log_determinant, positions, whitener
+from .linalg import diagonal, dot, inverse, log_determinant, positions, take, whitener
 from .variates import GammaNoise, Normal, Uniform, gamma, logistic
 
 Matrix = Float[Array, "equations equations"]
+Endogeneity = Float[Array, "outcomes endogenous"]
 
 
 class Covariance(eqx.Module):
-    """Σ as the regression ε = η φ + ν of the outcome's error on the first stages'.
+    """Σ as the regression ε = φ η + ν of the outcomes' errors on the first stages'.
 
     Attributes:
         first_stage_precision: Σ₂₂⁻¹.
         endogeneity: φ.
-        variance: ξ, the variance of ν.
+        outcome_precision: ξ⁻¹, where ξ is the covariance of ν.
     """
 
     first_stage_precision: Float[Array, "endogenous endogenous"]
-    endogeneity: Float[Array, " endogenous"]
-    variance: Float[Array, ""]
+    endogeneity: Endogeneity
+    outcome_precision: Float[Array, "outcomes outcomes"]
 
     @classmethod
-    def from_matrix(cls, matrix: Matrix) -> "Covariance":
-        precision = inverse(matrix[1:, 1:])
-        endogeneity = dot(precision, matrix[1:, 0])
-        return cls(precision, endogeneity, matrix[0, 0] - dot(endogeneity, matrix[1:, 0]))
+    def from_matrix(cls, matrix: Matrix, outcomes: int) -> "Covariance":
+        precision, cross = inverse(matrix[outcomes:, outcomes:]), matrix[:outcomes, outcomes:]
+        endogeneity = dot(cross, precision)
+        return cls(precision, endogeneity, inverse(matrix[:outcomes, :outcomes] - dot(endogeneity, cross.T)))
 
-    def with_endogeneity(self, endogeneity: Float[Array, " endogenous"]) -> "Covariance":
-        return Covariance(self.first_stage_precision, endogeneity, self.variance)
+    def with_endogeneity(self, endogeneity: Endogeneity) -> "Covariance":
+        return Covariance(self.first_stage_precision, endogeneity, self.outcome_precision)
 
     def matrix(self) -> Matrix:
         first_stages = inverse(self.first_stage_precision)
-        cross = dot(first_stages, self.endogeneity)
-        return bordered(self.variance + dot(self.endogeneity, cross), cross, first_stages)
+        cross = dot(self.endogeneity, first_stages)
+        return bordered(inverse(self.outcome_precision) + dot(cross, self.endogeneity.T), cross, first_stages)
 
     def precision(self) -> Matrix:
         """The paper's K."""
-        cross = self.endogeneity / self.variance
-        return bordered(1 / self.variance, -cross, self.first_stage_precision + jnp.outer(cross, self.endogeneity))
+        cross = dot(self.outcome_precision, self.endogeneity)
+        return bordered(self.outcome_precision, -cross, self.first_stage_precision + dot(self.endogeneity.T, cross))
 
     def loadings(self) -> Matrix:
         """Row j says how equation j's error enters (ν, η)."""
-        size = len(self.endogeneity) + 1
-        unit = jnp.eye(size, dtype=self.variance.dtype)
-        return unit - jnp.outer(jnp.pad(self.endogeneity, (1, 0)), unit[0])
+        outcomes, r = self.endogeneity.shape
+        return jnp.eye(outcomes + r, dtype=self.endogeneity.dtype) - jnp.pad(
+            self.endogeneity.T, ((outcomes, 0), (0, r))
+        )
 
     @property
     def noise_precision(self) -> Float[Array, " equations"]:
         """What scales each equation's g-prior."""
-        return jnp.append(1 / self.variance, diagonal(self.first_stage_precision))
+        return jnp.append(diagonal(self.outcome_precision), diagonal(self.first_stage_precision))
 
     @property
     def exogenous(self) -> Bool[Array, ""]:
@@ -62,22 +66,22 @@ class Covariance(eqx.Module):
 
 
 def bordered(
-    corner: Float[Array, ""], edge: Float[Array, " inner"], block: Float[Array, "inner inner"]
+    corner: Float[Array, "outer outer"], edge: Float[Array, "outer inner"], block: Float[Array, "inner inner"]
 ) -> Float[Array, "size size"]:
-    """The symmetric matrix [[corner, edge], [edge, block]]."""
-    return jnp.vstack([jnp.append(corner, edge)[None], jnp.hstack([edge[:, None], block])])
+    """The symmetric matrix [[corner, edge], [edgeᵀ, block]]."""
+    return jnp.block([[corner, edge], [edge.T, block]])
 
 
 class ErrorPrior(eqx.Module):
-    """An inverse Wishart prior on Σ with scale S, whose φ may be wider, heavy-tailed or zero.
+    """An inverse Wishart prior on Σ with block-diagonal scale S, whose φ may be wider, heavy-tailed or zero.
 
     Attributes:
-        scale: the diagonal of S, outcome first. The outcome's row is otherwise zero.
+        scale: the diagonal of S, outcomes first.
         df: degrees of freedom.
-        endogeneity_variance: multiplies the variance ξ S₂₂⁻¹ of φ.
+        endogeneity_variance: multiplies the covariance ξ ⊗ S₂₂⁻¹ of φ.
         endogeneity_df: makes φ Student t; None leaves it normal.
         exogeneity_log_odds: prior log odds that φ = 0; None if it never is.
-        first_stage_scale: S₂₂.
+        first_stage_scale: S₂₂, and `outcome_scale` S₁₁.
     """
 
     scale: Float[Array, " equations"]
@@ -86,6 +90,12 @@ class ErrorPrior(eqx.Module):
     endogeneity_df: Float[Array, ""] | None
     exogeneity_log_odds: Float[Array, ""] | None
     first_stage_scale: Float[Array, "endogenous endogenous"]
+    outcome_scale: Float[Array, "outcomes outcomes"]
+
+    def squares(self, endogeneity: Endogeneity, outcome_precision: Array) -> Float[Array, " endogenous"]:
+        """The quadratic form of φ's normal prior, by first stage."""
+        products = dot(outcome_precision, endogeneity) * dot(endogeneity, self.first_stage_scale)
+        return products.sum(0) / self.endogeneity_variance
 
 
 class CovarianceNoise(NamedTuple):
@@ -96,7 +106,7 @@ class CovarianceNoise(NamedTuple):
     @classmethod
     def request(cls, equations: int, *batch: int) -> "CovarianceNoise":
         gammas = GammaNoise.request(*batch, equations + 2)
-        return cls(gammas, Normal(*batch, equations, equations), Uniform(*batch, equations + 2))
+        return cls(gammas, Normal(*batch, equations, equations), Uniform(*batch, equations + 3))
 
 
 def wishart(
@@ -114,33 +124,39 @@ def draw_covariance(
     endogeneity_factor: Float[Array, ""],
     prior: ErrorPrior,
     extra_squares: Float[Array, " equations"] | None = None,
+    correct: Callable[[Covariance], Covariance] = lambda drawn: drawn,
 ) -> tuple[Covariance, Float[Array, ""]]:
-    """Draw Σ from its inverse Wishart, as Σ₂₂ and then (ξ, φ); and then the factor in φ's prior variance."""
-    r, tail_df = len(scatter) - 1, prior.endogeneity_df
-    extra = jnp.zeros_like(counts) if extra_squares is None else extra_squares
-    ladder = jnp.append(0, positions(r) - r).astype(scatter.dtype)
-    tails = jnp.array([0, r], scatter.dtype) + (2 if tail_df is None else tail_df)
+    """Draw Σ from its inverse Wishart, as Σ₂₂ and then (ξ, φ); and then the factor in φ's prior variance.
+
+    `correct` is a Metropolis test, if the draw of Σ is only a proposal.
+    """
+    m, r, tail_df = len(prior.outcome_scale), len(prior.first_stage_scale), prior.endogeneity_df
+    ladder = np.append(np.arange(m), np.arange(r) - r).astype(scatter.dtype) + 1 - m
+    tails = jnp.array([0, m * r], scatter.dtype) + (2 if tail_df is None else tail_df)
     chi_squares = 2 * gamma(noise.gamma, jnp.append(prior.df + counts + ladder, tails) / 2)
-    stage_scale = scatter[1:, 1:] + prior.first_stage_scale + jnp.diag(extra[1:])
-    precision = wishart(chi_squares[1 : r + 1], noise.normal[1:, 1:], stage_scale)
+    extra = jnp.zeros_like(counts) if extra_squares is None else extra_squares
+    stage_scale = scatter[m:, m:] + prior.first_stage_scale + jnp.diag(extra[m:])
+    stage_precision = wishart(chi_squares[m:-2], noise.normal[m:, m:], stage_scale)
 
     ridge = prior.first_stage_scale / (prior.endogeneity_variance * endogeneity_factor)
-    white = whitener(scatter[1:, 1:] + ridge)
-    explained = dot(white, scatter[1:, 0])
-    total = prior.scale[0] + extra[0] + scatter[0, 0]
-    residual = total - dot(explained, explained)
+    white = whitener(scatter[m:, m:] + ridge)
+    explained = dot(scatter[:m, m:], white.T)
+    total = prior.outcome_scale + jnp.diag(extra[:m]) + scatter[:m, :m]
+    residual = total - dot(explained, explained.T)
     exogenous = jnp.array(False)
     if prior.exogeneity_log_odds is not None:
-        evidence = jnp.log(diagonal(white)).sum() + log_determinant(ridge) / 2
-        evidence += (prior.df + counts[0]) / 2 * jnp.log(total / residual)
+        evidence = m * (jnp.log(diagonal(white)).sum() + log_determinant(ridge) / 2)
+        evidence += dot(prior.df + counts[:m], jnp.log(diagonal(whitener(residual)) / diagonal(whitener(total))))
         exogenous = prior.exogeneity_log_odds - evidence > logistic(noise.uniform[0])
-    variance = jnp.where(exogenous, total, residual) / chi_squares[0]
-    endogeneity = jnp.where(exogenous, 0, dot(explained + jnp.sqrt(variance) * noise.normal[1:, 0], white))
+    precision = wishart(chi_squares[:m], noise.normal[:m, :m], jnp.where(exogenous, total, residual))
+    endogeneity = dot(explained + dot(noise.normal[m:, :m], whitener(precision)).T, white)
+    drawn = correct(Covariance(stage_precision, jnp.where(exogenous, 0, endogeneity), precision))
 
     if tail_df is not None:
-        squares = dot(endogeneity, prior.first_stage_scale, endogeneity) / (prior.endogeneity_variance * variance)
-        endogeneity_factor = (tail_df + squares) / lax.select(exogenous, chi_squares[-2], chi_squares[-1])
-    return Covariance(precision, endogeneity, variance), endogeneity_factor
+        squares = prior.squares(drawn.endogeneity, drawn.outcome_precision).sum()
+        is_zero = prior.exogeneity_log_odds is not None and drawn.exogenous
+        endogeneity_factor = (tail_df + squares) / jnp.where(is_zero, chi_squares[-2], chi_squares[-1])
+    return drawn, endogeneity_factor
 
 
 class EndogeneityPrior(NamedTuple):
@@ -148,40 +164,40 @@ class EndogeneityPrior(NamedTuple):
 
     Attributes:
         offsets: each one's own φ, less the common one.
-        variances: each one's ξ.
+        precisions: each one's ξ⁻¹.
         moves: false for those that stay behind when φ moves.
     """
 
     prior: ErrorPrior
-    offsets: Float[Array, "parts endogenous"]
-    variances: Float[Array, " parts"]
+    offsets: Float[Array, "parts outcomes endogenous"]
+    precisions: Float[Array, "parts outcomes outcomes"]
     moves: Bool[Array, " parts"]
 
     def normal(
-        self, factors: Float[Array, "*parts"]
+        self, factors: Float[Array, "*parts"], endogeneity: Endogeneity, outcome: Int[Array, ""] | int
     ) -> tuple[Float[Array, "endogenous endogenous"], Float[Array, " endogenous"]]:
-        """Its precision and linear term, given the factors that make it a t."""
-        strengths = self.moves / (self.prior.endogeneity_variance * self.variances * factors.ravel())
+        """The precision and linear term of one outcome's φ, given the others' and the factors that make it a t."""
+        is_own = positions(len(endogeneity)) == outcome
+        strengths = self.moves / (self.prior.endogeneity_variance * factors.ravel())
+        rows = strengths[:, None] * take(self.precisions.swapaxes(0, 1), outcome)
+        others = self.offsets + jnp.where(is_own[:, None], 0, endogeneity)[None]
         scale = self.prior.first_stage_scale
-        return strengths.sum() * scale, -dot(strengths, self.offsets, scale)
+        return take(rows.sum(0), outcome) * scale, -dot((rows[..., None] * others).sum((0, 1)), scale)
 
-    def log_density(self, endogeneity: Float[Array, " endogenous"]) -> Float[Array, ""]:
+    def log_density(self, endogeneity: Endogeneity) -> Float[Array, ""]:
         """Up to a constant, with the factors integrated out."""
         squares, df = self._squares(endogeneity), self.prior.endogeneity_df
-        twice = squares if df is None else (df + len(endogeneity)) * jnp.log1p(squares / df)
+        twice = squares if df is None else (df + endogeneity.size) * jnp.log1p(squares / df)
         return -jnp.where(self.moves, twice, 0).sum() / 2
 
     def draw_factors(
-        self, noise: GammaNoise, endogeneity: Float[Array, " endogenous"], factors: Float[Array, "*parts"]
+        self, noise: GammaNoise, endogeneity: Endogeneity, factors: Float[Array, "*parts"]
     ) -> Float[Array, "*parts"]:
         if (df := self.prior.endogeneity_df) is None:
             return factors
-        chi_squares = 2 * gamma(noise, jnp.full(len(self.moves), (df + len(endogeneity)) / 2))
+        chi_squares = 2 * gamma(noise, jnp.full(len(self.moves), (df + endogeneity.size) / 2))
         drawn = (df + self._squares(endogeneity)) / chi_squares
         return jnp.where(self.moves, drawn, factors.ravel()).reshape(factors.shape)
 
-    def _squares(self, endogeneity: Float[Array, " endogenous"]) -> Float[Array, " parts"]:
-        own = endogeneity[None] + self.offsets
-        return (dot(own, self.prior.first_stage_scale) * own).sum(1) / (
-            self.prior.endogeneity_variance * self.variances
-        )
+    def _squares(self, endogeneity: Endogeneity) -> Float[Array, " parts"]:
+        return jax.vmap(self.prior.squares)(endogeneity[None] + self.offsets, self.precisions).sum(1)

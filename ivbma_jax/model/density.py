@@ -44,14 +44,15 @@ def _log_likelihood(state: State, working: Working, count: Float[Array, ""], mod
         if (own := layer.log_likelihood(working.work(index), working.context)) is not None:
             return own
     covariance, size = working.parameters.covariance, len(model.layout.equations)
-    log_volume = jnp.log(covariance.variance) - log_determinant(covariance.first_stage_precision)
+    log_volume = -log_determinant(covariance.outcome_precision) - log_determinant(covariance.first_stage_precision)
     total = size / 2 * jnp.log(working.observations.row_weights).sum()
     total -= count * ((log_volume + size * _LOG_TWO_PI) / 2 + jnp.log(model.units.response_spread).sum())
     if (latent := state.latent) is not None:
+        responses = latent.responses.T * latent.working_sd[:, None]
         for index, family in enumerate(model.likelihood.responses):
             observed, own = model.observed[index], working.family_parameters[index]
-            values = family.complete(observed, latent.responses[:, index] * latent.working_sd[index])
-            total += family.log_probability(observed, values + model.likelihood.offset(index, model.rows), own).sum()
+            values = family.complete(observed, responses[index]) + model.offset(index, responses)
+            total += family.log_probability(observed, values, own).sum()
             if own is not None:
                 total += log_own_prior(own, model.likelihood.guesses[index]) - jnp.log(increments(own)).sum()
     return total + model.likelihood.error_model.log_kernel(working.work(0))
@@ -77,18 +78,19 @@ def _log_slab(parameters: Parameters, model: Model) -> Float[Array, ""]:
 
 def _log_error_prior(parameters: Parameters, model: Model) -> Float[Array, ""]:
     """Of Σ₂₂, ξ and φ, with the Jacobian from those to Σ."""
-    prior, covariance, r = model.error_prior, parameters.covariance, model.layout.endogenous
-    df, scale, precision = prior.df - 1, prior.first_stage_scale, covariance.first_stage_precision
-    log_precision = log_determinant(precision)
-    total = (df * log_determinant(scale / 2) + (df + r + 1) * log_precision - (scale * precision).sum()) / 2
-    total += _log_inverse_gamma(covariance.variance, prior.df / 2, prior.scale[0] / 2) - multigammaln(df / 2, r)
-    if prior.endogeneity_df is not None:
-        total += _log_inverse_gamma(parameters.endogeneity_factor, prior.endogeneity_df / 2, prior.endogeneity_df / 2)
-    ridge, phi = (
-        scale / (prior.endogeneity_variance * parameters.endogeneity_factor * covariance.variance),
-        covariance.endogeneity,
+    prior, covariance, factor = model.error_prior, parameters.covariance, parameters.endogeneity_factor
+    (m, r), stages, outcomes = (
+        covariance.endogeneity.shape,
+        covariance.first_stage_precision,
+        covariance.outcome_precision,
     )
-    endogeneity = (log_determinant(ridge) - phi @ ridge @ phi - r * _LOG_TWO_PI) / 2 + log_precision
+    total = _log_inverse_wishart(stages, prior.df - m, prior.first_stage_scale)
+    total += _log_inverse_wishart(outcomes, prior.df, prior.outcome_scale)
+    if prior.endogeneity_df is not None:
+        total += _log_inverse_gamma(factor, prior.endogeneity_df / 2, prior.endogeneity_df / 2)
+    twice = m * log_determinant(prior.first_stage_scale / (prior.endogeneity_variance * factor))
+    twice += r * log_determinant(outcomes) - prior.squares(covariance.endogeneity, outcomes).sum() / factor
+    endogeneity = (twice - m * r * _LOG_TWO_PI) / 2 + m * log_determinant(stages)
     if (odds := prior.exogeneity_log_odds) is None:
         return total + endogeneity
     return total + jnp.where(covariance.exogenous, jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds) + endogeneity)
@@ -96,12 +98,18 @@ def _log_error_prior(parameters: Parameters, model: Model) -> Float[Array, ""]:
 
 def _log_jacobian(parameters: Parameters, model: Model) -> Float[Array, ""]:
     """From working units to the data's."""
-    log_spread, equations = jnp.log(model.units.response_spread), len(parameters.coef)
+    log_spread, equations, m = jnp.log(model.units.response_spread), len(parameters.coef), model.layout.outcomes
     coefficients = jnp.where(parameters.included, jnp.log(model.units.spread)[None] - log_spread[:, None], 0).sum()
     covariance = -(equations + 1) * log_spread.sum()
     if model.error_prior.exogeneity_log_odds is not None:  # then the cross-covariances may be no parameters
-        covariance += jnp.where(parameters.covariance.exogenous, (log_spread[0] + log_spread[1:]).sum(), 0)
+        covariance += jnp.where(parameters.covariance.exogenous, (log_spread[:m, None] + log_spread[None, m:]).sum(), 0)
     return coefficients + covariance
+
+
+def _log_inverse_wishart(precision: Float[Array, "size size"], df: Array, scale: Float[Array, "size size"]) -> Array:
+    size = len(scale)
+    twice = df * log_determinant(scale / 2) + (df + size + 1) * log_determinant(precision) - (scale * precision).sum()
+    return twice / 2 - multigammaln(df / 2, size)
 
 
 def _log_inverse_gamma(value: Array, shape: Array, scale: Array) -> Array:

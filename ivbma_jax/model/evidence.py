@@ -1,6 +1,6 @@
 """All that the kernel knows of the data: cross-products, and the precision that weighs them.
 
-Every likelihood comes down to -½ Q(ν, η), a quadratic form in the first stages' errors η and in ν = ε - η φ.
+Every likelihood comes down to -½ Q(ν, η), a quadratic form in the first stages' errors η and in ν = ε - φ η.
 Q does not depend on φ or on any coefficient. A `loading` is a direction among (ν, η).
 """
 
@@ -9,14 +9,16 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .columns import Columns
-from .covariance import Covariance, EndogeneityPrior, ErrorPrior, bordered
-from .linalg import dot, tiled
+from .covariance import Covariance, Endogeneity, EndogeneityPrior, ErrorPrior, bordered
+from .linalg import diagonal, dot, take, tiled
 
 Errors = Float[Array, "equations rows"]
 Loadings = Float[Array, "loadings equations"]
+Vectors = Float[Array, "vectors rows"]
+Outcome = Int[Array, ""] | int
 
 
 class Evidence(eqx.Module):
@@ -28,13 +30,14 @@ class Evidence(eqx.Module):
 
     columns: Columns
 
-    def residuals(self, errors: Errors, endogeneity: Float[Array, " endogenous"]) -> Errors:
+    def residuals(self, errors: Errors, endogeneity: Endogeneity) -> Errors:
         """(ν, η) from (ε, η)."""
-        return jnp.vstack([(errors[0] - dot(endogeneity, errors[1:]))[None], errors[1:]])
+        outcomes, stages = errors[: len(endogeneity)], errors[len(endogeneity) :]
+        return jnp.vstack([outcomes - dot(endogeneity, stages), stages])
 
     def endogeneity_prior(self, covariance: Covariance, prior: ErrorPrior) -> EndogeneityPrior:
         return EndogeneityPrior(
-            prior, jnp.zeros_like(covariance.endogeneity)[None], covariance.variance[None], jnp.ones(1, bool)
+            prior, jnp.zeros_like(covariance.endogeneity)[None], covariance.outcome_precision[None], jnp.ones(1, bool)
         )
 
     @abstractmethod
@@ -42,10 +45,8 @@ class Evidence(eqx.Module):
         """The gradient of Q / 2 along each loading."""
 
     @abstractmethod
-    def weigh_as_outcome(
-        self, vectors: Float[Array, "vectors rows"], covariance: Covariance
-    ) -> Float[Array, "vectors rows"]:
-        """Each vector times the precision of ν."""
+    def weigh_as_outcome(self, vectors: Vectors, covariance: Covariance, outcome: Outcome) -> Vectors:
+        """Each vector times the precision of one outcome's ν, given the others'."""
 
     @abstractmethod
     def gram(self, loadings: Loadings, runs: Sequence[slice], covariance: Covariance) -> Float[Array, "terms terms"]:
@@ -67,10 +68,8 @@ class Independent(Evidence):
     def weigh(self, loadings: Loadings, residuals: Errors, covariance: Covariance) -> Float[Array, "loadings rows"]:
         return self._measured(dot(loadings, self._precision(covariance), residuals))
 
-    def weigh_as_outcome(
-        self, vectors: Float[Array, "vectors rows"], covariance: Covariance
-    ) -> Float[Array, "vectors rows"]:
-        return self._measured(vectors) / covariance.variance
+    def weigh_as_outcome(self, vectors: Vectors, covariance: Covariance, outcome: Outcome) -> Vectors:
+        return self._measured(vectors) * take(diagonal(covariance.outcome_precision), outcome)
 
     def gram(self, loadings: Loadings, runs: Sequence[slice], covariance: Covariance) -> Float[Array, "terms terms"]:
         return tiled(dot(loadings, self._precision(covariance), loadings.T), self.columns.gram, runs)
@@ -80,7 +79,7 @@ class Independent(Evidence):
 
     def _precision(self, covariance: Covariance) -> Float[Array, "equations equations"]:
         zeros = jnp.zeros_like(covariance.endogeneity)
-        return bordered(1 / covariance.variance, zeros, covariance.first_stage_precision)
+        return bordered(covariance.outcome_precision, zeros, covariance.first_stage_precision)
 
 
 class Correlated(Evidence):
@@ -98,7 +97,7 @@ class Correlated(Evidence):
     means: Errors | None = None
     components: EndogeneityPrior | None = None
 
-    def residuals(self, errors: Errors, endogeneity: Float[Array, " endogenous"]) -> Errors:
+    def residuals(self, errors: Errors, endogeneity: Endogeneity) -> Errors:
         residuals = super().residuals(errors, endogeneity)
         return residuals if self.means is None else residuals - self.means
 
@@ -108,10 +107,8 @@ class Correlated(Evidence):
     def weigh(self, loadings: Loadings, residuals: Errors, covariance: Covariance) -> Float[Array, "loadings rows"]:
         return loadings @ (self.precision * residuals[None, :, None]).sum((1, 3))
 
-    def weigh_as_outcome(
-        self, vectors: Float[Array, "vectors rows"], covariance: Covariance
-    ) -> Float[Array, "vectors rows"]:
-        return vectors @ self.precision[0, 0]
+    def weigh_as_outcome(self, vectors: Vectors, covariance: Covariance, outcome: Outcome) -> Vectors:
+        return vectors @ take(take(self.precision, outcome), outcome)
 
     def gram(self, loadings: Loadings, runs: Sequence[slice], covariance: Covariance) -> Float[Array, "terms terms"]:
         size, (equations, _, columns, _) = len(loadings), self.design_precision.shape

@@ -1,6 +1,7 @@
 """What a family is: how one observed response relates to its Gaussian latent value."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -48,6 +49,8 @@ class Family(ABC):
         is_latent: false if the response is observed as it is.
         has_free_scale: whether the data leave the latent scale open, so that its error variance is reported as 1.
         has_link: whether the observed value is random given the latent one, which is on a scale of its own.
+        is_choice: whether several equations with this family make up one response, and so share their scale.
+        takes_exposure: whether the logarithm of `exposure=` is added to its latent value.
         needs_thin_tails: whether the observed mean is infinite unless the latent value is normal.
         mean_of: what that mean is called, before the response's name.
         parameter: the name under which its own parameters are recorded, if it has any.
@@ -59,6 +62,8 @@ class Family(ABC):
     is_latent: ClassVar[bool] = True
     has_free_scale: ClassVar[bool] = False
     has_link: ClassVar[bool] = False
+    is_choice: ClassVar[bool] = False
+    takes_exposure: ClassVar[bool] = False
     needs_thin_tails: ClassVar[bool] = False
     mean_of: ClassVar[str] = "the observed"
     parameter: ClassVar[str | None] = None
@@ -95,6 +100,10 @@ class Family(ABC):
         """A control that is added to the latent value before the family sees it."""
         return None
 
+    def threshold(self, observed: Column, rivals: Sequence[Column], latent: Sequence[Column]) -> Column:
+        """What a choice's latent value is measured from, given its rivals' observed and latent values."""
+        return jnp.zeros_like(observed)
+
     def suited_to(self, observed: Column) -> Self:
         """The family, with what it must take from the data to know its shapes."""
         return self
@@ -106,6 +115,9 @@ class Family(ABC):
     @abstractmethod
     def check(self, values: Values, name: str) -> None:
         """Refuse a column that the family cannot produce, or that leaves it nothing to learn."""
+
+    def check_together(self, columns: Float[np.ndarray, "rows choice"], names: Sequence[str]) -> None:  # noqa: B027
+        """Refuse columns that make no choice."""
 
     def refuse_others(self, values: Values, name: str, wanted: str) -> None:
         """The usual `check`, which names the first value that `produces` rejects."""

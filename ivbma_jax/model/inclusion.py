@@ -26,7 +26,9 @@ def stated_probabilities(prior: Prior, layout: Layout) -> list[tuple[int, Bool[n
         everywhere = isinstance(value, Mapping) or (is_known(value) and float(value) == 0)
         for equation, probability in enumerate(layout.by_equation(value, None, "variable_inclusion")):
             if probability is not None:
-                stated.append((equation, columns & (everywhere or equation > 0 or ~instruments), probability))
+                stated.append(
+                    (equation, columns & (everywhere or equation >= layout.outcomes or ~instruments), probability)
+                )
     return stated
 
 

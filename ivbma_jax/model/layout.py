@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from ..data.names import INTERCEPT, Names
 from ..errors import InputError, nearest
@@ -13,9 +13,9 @@ from ..errors import InputError, nearest
 
 @dataclass(frozen=True)
 class Layout:
-    """All equations share one design, [X, intercept, W, Z], and equation 0 is the outcome's.
+    """All equations share one design, [X, intercept, W, Z], and the outcomes' come first.
 
-    The outcome equation selects from a leading run of it, which reaches into Z only if some instrument is
+    An outcome equation selects from a leading run of it, which reaches into Z only if some instrument is
     doubtful. The first stages select from everything after X.
     """
 
@@ -26,7 +26,7 @@ class Layout:
     @property
     def outcomes(self) -> int:
         """How many equations come before the first stages."""
-        return len(self.equations) - self.endogenous
+        return len(self.names.outcomes)
 
     @property
     def endogenous(self) -> int:
@@ -35,7 +35,12 @@ class Layout:
 
     @property
     def equations(self) -> tuple[str, ...]:
-        return (self.names.outcome, *self.names.endogenous)
+        return (*self.names.outcomes, *self.names.endogenous)
+
+    @property
+    def responses(self) -> Int[np.ndarray, " equations"]:
+        """Where each equation's response is in a row of [X, intercept, W, Z, y]."""
+        return np.arange(-self.outcomes, self.endogenous)
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -54,6 +59,10 @@ class Layout:
     def is_intercept(self) -> Bool[np.ndarray, " columns"]:
         return (np.arange(len(self.columns)) == self.endogenous) & self.intercept
 
+    def is_centred(self, centred: bool) -> Bool[np.ndarray, " width"]:
+        """Which of [X, intercept, W, Z, y] lose their means, if any do."""
+        return np.append(~self.is_intercept, [True] * self.outcomes) & centred
+
     def mask(self, names: Iterable[str], option: str = "the prior") -> Bool[np.ndarray, " columns"]:
         """The columns that some names of columns or of formula terms stand for."""
         known = dict(self.names.terms) | {column: (column,) for column in (*self.columns, *self.names.omitted)}
@@ -69,6 +78,8 @@ class Layout:
         """One value for each equation, from one value for all or from a mapping by equation."""
         if not isinstance(value, Mapping):
             return [default if value is None else value] * len(self.equations)
+        columns = {name: own for name, _, own in self.names.choices}
+        value = {column: value[name] for name in value for column in columns.get(name, (name,))}
         for name in value.keys() - self.equations:
             raise InputError(f"{option} names {name!r}, which is no equation. {nearest(name, self.equations)}")
         return [value.get(name, default) for name in self.equations]

@@ -12,7 +12,7 @@ from ..errors import InputError, nearest
 from .family import Family, Own
 from .layer import DataLayer, Draws, ErrorModel, Layer
 from .layout import Layout
-from .linalg import is_known
+from .linalg import is_known, namespace
 from .state import State
 
 _LARGEST_OFFSET = 40
@@ -26,6 +26,8 @@ class Likelihood(eqx.Module):
         errors: the name of the error model.
         guesses: each family's `guess`, which is taken from the data once.
         offset_columns: the place in the design of each family's `offset`.
+        choices: the equations of each response that has several.
+        exposure: what each row's counts are proportional to.
     """
 
     families: tuple[str | Family, ...] = eqx.field(static=True)
@@ -34,6 +36,8 @@ class Likelihood(eqx.Module):
     data_layers: tuple[DataLayer, ...] = ()
     guesses: tuple[Own, ...] = ()
     offset_columns: tuple[int | None, ...] = eqx.field(static=True, default=())
+    choices: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
+    exposure: Float[Array, " rows"] | None = None
 
     @classmethod
     def parse(cls, layout: Layout, families: Mapping[str, Any] | None, errors: str, components: int) -> "Likelihood":
@@ -43,29 +47,46 @@ class Likelihood(eqx.Module):
             raise InputError(f"There is no errors={errors!r}. {nearest(str(errors), ErrorModel.known)}")
         if not isinstance(components, int) or not 2 <= components <= 200:
             raise InputError(f"components must be a whole number from 2 to 200, not {components!r}.")
-        named = map(Family.named, layout.by_equation(families, "gaussian", "families"))
-        return cls(_stored(named), errors, components)
+        named = [Family.named(given) for given in layout.by_equation(families, "gaussian", "families")]
+        return cls(_stored(named), errors, components, choices=_choices(named, layout))
+
+    def exposed(self, exposure: Any) -> "Likelihood":
+        if exposure is None:
+            return self
+        if not any(family.takes_exposure for family in self.responses):
+            raise InputError(
+                "exposure applies to counts, and no response has the family 'count'. Give one that family."
+            )
+        if exposure.size != len(exposure) or (is_known(exposure) and not (exposure > 0).all()):
+            raise InputError("exposure must be one positive number for each row. Drop the rows that have none.")
+        return dataclasses.replace(self, exposure=1.0 * exposure.ravel())
 
     def suited_to(self, rows: Float[Array, "rows width"], layout: Layout, weight: float) -> "Likelihood":
         """The likelihood once its families have seen, and if possible checked, the responses."""
-        responses = rows[:, np.arange(-1, layout.endogenous)]
+        responses = rows[:, layout.responses]
         found = [family.suited_to(values) for family, values in zip(self.responses, responses.T, strict=True)]
         suited = dataclasses.replace(self, families=_stored(found))
         if is_known(responses):
             suited.check(np.asarray(responses), layout)
-        if found[0].needs_thin_tails and self.error_model.needs_rows:
-            raise InputError(
-                f"errors={self.errors!r} is not supported with the {found[0].name} outcome {layout.equations[0]!r}: "
-                "under such tails its mean is infinite, and so are its effects. Use errors='normal'."
-            )
+        for name, family in zip(layout.names.outcomes, found, strict=False):
+            if family.needs_thin_tails and self.error_model.needs_rows:
+                raise InputError(
+                    f"errors={self.errors!r} is not supported with the {family.name} outcome {name!r}: "
+                    "under such tails its mean is infinite, and so are its effects. Use errors='normal'."
+                )
         guesses = tuple(family.guess(values, weight) for family, values in zip(found, responses.T, strict=True))
         columns = tuple(_offset_column(family, rows, layout) for family in found)
         return dataclasses.replace(suited, guesses=guesses, offset_columns=columns)
 
-    def offset(self, equation: int, design: Any) -> Any:
+    def offset(self, equation: int, design: Any, exposure: Any = None) -> Any:
         """What is added to an equation's latent values, given rows that begin with the design in the data's units."""
         column = self.offset_columns[equation] if self.offset_columns else None
-        return 0.0 if column is None else design[:, column]
+        exposed = exposure is not None and self.responses[equation].takes_exposure
+        return (0.0 if column is None else design[:, column]) + (namespace(exposure).log(exposure) if exposed else 0.0)
+
+    def rivals(self, equation: int) -> list[int]:
+        """The other equations of its choice, if it is part of one."""
+        return [other for choice in self.choices if equation in choice for other in choice if other != equation]
 
     def with_layers(self, *layers: DataLayer | None) -> "Likelihood":
         return dataclasses.replace(self, data_layers=tuple(layer for layer in layers if layer is not None))
@@ -87,6 +108,8 @@ class Likelihood(eqx.Module):
     def check(self, responses: Float[np.ndarray, "rows equations"], layout: Layout) -> None:
         for name, family, values in zip(layout.equations, self.responses, responses.T, strict=True):
             family.check(values, name)
+        for choice in map(list, self.choices):
+            self.responses[choice[0]].check_together(responses[:, choice], [layout.equations[j] for j in choice])
 
     @property
     def is_latent(self) -> Bool[np.ndarray, " equations"]:
@@ -111,6 +134,14 @@ class Likelihood(eqx.Module):
         return np.array([family.has_free_scale for family in self.responses])
 
     probit = has_free_scale
+
+    @property
+    def shares_scale(self) -> Bool[np.ndarray, "equations equations"]:
+        """Which equations have one free scale between them. The mean of their error variances is reported as 1."""
+        shared = np.diag(self.has_free_scale)
+        for choice in self.choices:
+            shared[np.ix_(choice, choice)] = True
+        return shared
 
     @property
     def _recorded(self) -> dict[str, int]:
@@ -147,7 +178,7 @@ class Likelihood(eqx.Module):
     def monitored(self, draws: Draws) -> dict[str, np.ndarray]:
         """What the verdict should judge besides coefficients and inclusions, indexed by (chain, draw, ...)."""
         rows, columns = np.triu_indices(len(self.families))
-        varies = (rows != columns) | ~self.has_free_scale[rows]
+        varies = (rows != columns) | (self.shares_scale.sum(1) != 1)[rows]
         found = {"the error covariance": draws["error_cov"][..., rows[varies], columns[varies]]}
         if self.fixes_covariance:  # it then follows the effects
             found = {}
@@ -157,6 +188,16 @@ class Likelihood(eqx.Module):
     def describe(self, draws: Draws) -> str:
         """The error model in words."""
         return self.error_model.describe(draws)
+
+
+def _choices(families: list[Family], layout: Layout) -> tuple[tuple[int, ...], ...]:
+    """Columns that came from one variable go together, and so do any others on one side of the model."""
+    source = {column: name for name, _, columns in layout.names.choices for column in columns}
+    found: dict[Any, list[int]] = {}
+    for index, (name, family) in enumerate(zip(layout.equations, families, strict=True)):
+        if family.is_choice:
+            found.setdefault(source.get(name, index < layout.outcomes), []).append(index)
+    return tuple(map(tuple, found.values()))
 
 
 def _offset_column(family: Family, rows: Float[Array, "rows width"], layout: Layout) -> int | None:

@@ -35,6 +35,17 @@ def match(
     return _by_paths(edges, lock_step)
 
 
+def match_each(
+    outcomes: Bool[Array, "outcomes columns"], stages: Bool[Array, "stages columns"], lock_step: bool = False
+) -> tuple[Bool[Array, " outcomes"], Bool[Array, "outcomes columns"]]:
+    """`match` for each outcome's mask."""
+    if len(outcomes) == 1:
+        return jax.tree.map(lambda part: part[None], match(stages & ~outcomes, lock_step))
+    return lax.map(
+        lambda outcome: match(stages & ~outcome[None], lock_step), outcomes, batch_size=0 if lock_step else None
+    )
+
+
 def _by_subsets(edges: Bool[Array, "stages columns"]) -> tuple[Bool[Array, ""], Bool[Array, " columns"]]:
     """Hall's theorem: any s stages must reach s columns, and if they reach just s they need them all."""
     subsets = np.array(list(itertools.product([False, True], repeat=len(edges)))[1:])

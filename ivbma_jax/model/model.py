@@ -59,7 +59,7 @@ class Model(eqx.Module):
     @exact_products
     def from_arrays(
         cls,
-        y: Float[ArrayLike, " observations"],
+        y: Float[ArrayLike, "observations ..."],
         X: Float[ArrayLike, "observations ..."],
         Z: Float[ArrayLike, "observations ..."] | None,
         W: Float[ArrayLike, "observations ..."] | None = None,
@@ -71,22 +71,27 @@ class Model(eqx.Module):
         families: Mapping[str, Any] | None = None,
         errors: str = "normal",
         components: int = 20,
+        exposure: Float[ArrayLike, " observations"] | None = None,
     ) -> "Model":
-        """A model of outcome y, endogenous X, instruments Z and controls W. It can be traced.
+        """A model of outcomes y, endogenous X, instruments Z and controls W. It can be traced.
 
-        The columns are named Y, X (or X1, X2, ...), Z1, ... and W1, .... W holds no column of ones. The dtype
-        is that of the arrays as JAX sees them, so float64 needs `jax.enable_x64`.
+        The columns are named Y and X (or Y1, Y2, ... and X1, X2, ...), Z1, ... and W1, .... W holds no column of
+        ones. The dtype is that of the arrays as JAX sees them, so float64 needs `jax.enable_x64`.
         """
         blocks = _blocks({"X": X, "W": W, "Z": Z, "y": y})
-        if blocks["X"].shape[1] == 0:
-            raise InputError("X has no columns. Give at least one endogenous variable.")
-        names = Names.numbered(*(blocks[name].shape[1] for name in "XZW"))
+        for name, role in (("X", "endogenous variable"), ("y", "outcome")):
+            if blocks[name].shape[1] == 0:
+                raise InputError(f"{name} has no columns. Give at least one {role}.")
+        names = Names.numbered(*(blocks[name].shape[1] for name in "XZWy"))
         prior = as_prior(prior)
         layout = Layout(names, intercept, bool(prior.doubtful_instruments))
         rows = _stack(blocks, intercept)
         centred = intercept and not prior.select_intercept
-        centre = rows.mean(0) * np.append(~layout.is_intercept & centred, centred).astype(rows.dtype)
+        centre = rows.mean(0) * layout.is_centred(centred).astype(rows.dtype)
         likelihood = Likelihood.parse(layout, families, errors, components)
+        likelihood = likelihood.exposed(
+            None if exposure is None else _blocks({"y": y, "exposure": exposure})["exposure"]
+        )
         model = cls._build(rows - centre[None], centre, len(rows), rows, layout, likelihood, prior, average, kernel)
         given = [block.dtype for block in blocks.values() if block.size]
         return model.astype(jax.numpy.result_type(float, *map(jax.dtypes.canonicalize_dtype, given)), jax.numpy)
@@ -105,7 +110,7 @@ class Model(eqx.Module):
     ) -> "Model":
         """A model whose leaves are NumPy doubles, as `fit` uses."""
         layout = Layout(data.names, data.intercept, bool(prior.doubtful_instruments))
-        likelihood = Likelihood.parse(layout, families, errors, components)
+        likelihood = Likelihood.parse(layout, families, errors, components).exposed(data.exposure)
         rows = None
         if likelihood.needs_rows:
             y, x = (data.y, data.x) if data.observed is None else np.split(data.observed, [layout.outcomes], axis=1)
@@ -170,7 +175,18 @@ class Model(eqx.Module):
     def observed(self) -> Float[Array, "equations observations"]:
         """[y, X] as given."""
         assert self.rows is not None
-        return namespace(self.rows).vstack([self.rows[:, -1:].T, self.rows[:, : self.layout.endogenous].T])
+        return namespace(self.rows).vstack(
+            [self.rows[:, -self.layout.outcomes :].T, self.rows[:, : self.layout.endogenous].T]
+        )
+
+    def offset(self, equation: int, latent: Float[Array, "equations observations"] | None = None) -> Any:
+        """What is added to an equation's latent values before its family sees them, given any rivals' values."""
+        likelihood, rivals = self.likelihood, self.likelihood.rivals(equation)
+        offset = likelihood.offset(equation, self.rows, likelihood.exposure)
+        if not rivals or latent is None:
+            return offset
+        chosen, values = ([array[rival] for rival in rivals] for array in (self.observed, latent))
+        return offset - likelihood.responses[equation].threshold(self.observed[equation], chosen, values)
 
     def astype(self, dtype: Any, xp: Any = np) -> "Model":
         """A copy whose leaves are arrays of the module `xp`, with this floating-point type."""
@@ -180,7 +196,7 @@ class Model(eqx.Module):
     def with_data(
         self,
         *,
-        y: Float[ArrayLike, " observations"] | None = None,
+        y: Float[ArrayLike, "observations ..."] | None = None,
         X: Float[ArrayLike, "observations ..."] | None = None,
         Z: Float[ArrayLike, "observations ..."] | None = None,
         W: Float[ArrayLike, "observations ..."] | None = None,
@@ -189,12 +205,12 @@ class Model(eqx.Module):
         if self.rows is None:
             raise InputError("This model has kept no rows. Build it with Model.from_arrays.")
         r, exogenous = self.layout.endogenous, self.layout.endogenous + self.layout.intercept
-        split = exogenous + len(self.layout.names.controls)
+        split, m = exogenous + len(self.layout.names.controls), self.layout.outcomes
         old = {
             "X": self.rows[:, :r],
             "W": self.rows[:, exogenous:split],
-            "Z": self.rows[:, split:-1],
-            "y": self.rows[:, -1:],
+            "Z": self.rows[:, split:-m],
+            "y": self.rows[:, -m:],
         }
         new = {"X": X, "W": W, "Z": Z, "y": y}
         blocks = _blocks({name: old[name] if new[name] is None else new[name] for name in old})
@@ -205,7 +221,7 @@ class Model(eqx.Module):
         if self.likelihood.needs_rows:
             columns = self.units.columns(rows)
         else:
-            centre = namespace(self.units).append(self.units.centre, self.units.response_centre[:1])
+            centre = namespace(self.units).append(self.units.centre, self.units.response_centre[:m])
             columns = self.units.compact(rows - centre[None], len(rows))
         return dataclasses.replace(self, **_cast({"rows": rows, "columns": columns}, self.dtype, jax.numpy))
 
@@ -245,7 +261,6 @@ def _resolve(prior: Prior, layout: Layout, likelihood: Likelihood, units: Units,
     for layer in likelihood.layers:
         slab, space = layer.adapt(slab, space, prior)
     entangled = int((np.asarray(units.inflation) > ENTANGLED).sum()) if is_known(units.inflation) else 0
-    space = build_space(prior, layout, average, bool(bound_stages(prior, units).any()))
     # Under a cap, two first stages may have to trade instruments.
     block = max(min(entangled, _MOST_IN_BLOCK), 1 + (prior.max_size is not None))
     return {
@@ -283,7 +298,7 @@ def _blocks(given: dict[str, Any]) -> dict[str, Any]:
         value = given[name]
         block = np.zeros((len(blocks["y"]), 0)) if value is None and name != "y" else value
         block = block if isinstance(block, jax.core.Tracer) else np.asarray(block)
-        if block.dtype.kind not in "biuf" or block.ndim not in (1, 2) or (name == "y" and block.size != len(block)):
+        if block.dtype.kind not in "biuf" or block.ndim not in (1, 2):
             raise InputError(f"{name} must be numbers with a row for each observation, not {block.dtype}{block.shape}.")
         blocks[name] = block[:, None] if block.ndim == 1 else block
         if len(block) != len(blocks["y"]):

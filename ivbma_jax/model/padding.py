@@ -20,7 +20,7 @@ def padded(model: Model) -> Model:
     extra = width - len(layout.columns)
     # The outcome's table has a further column for each endogenous variable.
     outcome = width if layout.doubtful else min(_rounded(len(layout.outcome_terms) + r) - r, width)
-    names = Names.numbered(r, width - outcome, outcome - r - layout.intercept)
+    names = Names.numbered(r, width - outcome, outcome - r - layout.intercept, layout.outcomes)
 
     def grown(part: Any, axes: int = 1, **fields: Any) -> Any:
         """A copy in which the last axes of some fields are longer, and filled with the values given."""
@@ -36,7 +36,7 @@ def padded(model: Model) -> Model:
     return dataclasses.replace(
         model,
         columns=_with_spare_rows(grown(grown(model.columns, design=0), 2, gram=0), model, width),
-        rows=None if model.rows is None else np.insert(model.rows, [-1] * extra, 0, axis=1),  # type: ignore[arg-type]
+        rows=None if model.rows is None else np.insert(model.rows, [-layout.outcomes] * extra, 0, axis=1),  # type: ignore[arg-type]
         units=grown(grown(model.units, centre=0, spread=1, dependent=False), 2, gram=0),
         space=dataclasses.replace(
             space,

@@ -12,7 +12,7 @@ from .layout import Layout
 
 
 class Parameters(eqx.Module):
-    """Row 0 of `coef` and `included` is the outcome equation. The factors are those of `State`."""
+    """The first rows of `coef` and `included` are the outcomes'. The factors are those of `State`."""
 
     coef: Float[Array, "equations columns"]
     included: Bool[Array, "equations columns"]
@@ -25,14 +25,20 @@ class Parameters(eqx.Module):
 
 
 def join(
-    outcome: Shaped[Array, " outcome_terms"], first_stages: Shaped[Array, "endogenous first_stage_terms"]
+    outcomes: Shaped[Array, "*outcomes outcome_terms"], first_stages: Shaped[Array, "endogenous first_stage_terms"]
 ) -> Shaped[Array, "equations columns"]:
     """All equations over the whole design, with zeros where a column is no candidate."""
-    first_stages = jnp.pad(first_stages, ((0, 0), (len(first_stages), 0)))
-    return jnp.vstack([jnp.pad(outcome, (0, first_stages.shape[1] - len(outcome)))[None], first_stages])
+    outcomes, first_stages = jnp.atleast_2d(outcomes), jnp.pad(first_stages, ((0, 0), (len(first_stages), 0)))
+    return jnp.vstack([jnp.pad(outcomes, ((0, 0), (0, first_stages.shape[1] - outcomes.shape[1]))), first_stages])
 
 
 def split(
     joined: Shaped[Array, "equations columns"], layout: Layout
-) -> tuple[Shaped[Array, " outcome_terms"], Shaped[Array, "endogenous first_stage_terms"]]:
-    return joined[0, : len(layout.outcome_terms)], joined[layout.outcomes :, layout.endogenous :]
+) -> tuple[Shaped[Array, "*outcomes outcome_terms"], Shaped[Array, "endogenous first_stage_terms"]]:
+    outcomes = joined[: layout.outcomes, : len(layout.outcome_terms)]
+    return as_reported(outcomes), joined[layout.outcomes :, layout.endogenous :]
+
+
+def as_reported(outcomes: Shaped[Array, "outcomes outcome_terms"]) -> Shaped[Array, "*outcomes outcome_terms"]:
+    """A lone outcome has no axis."""
+    return outcomes[0] if len(outcomes) == 1 else outcomes

@@ -57,7 +57,7 @@ class Prior(eqx.Module):
             (g = max(n, p²)), "hyper" (hyper-g/n, a = 3) or a number.
         intercept_scale: prior sd of an intercept that is always in, in sds of the response. None is flat.
         select_intercept: make the intercept a candidate like any control.
-        error_df: degrees of freedom of the inverse Wishart. None is r + 3.
+        error_df: degrees of freedom of the inverse Wishart. None is the number of equations plus 2.
         error_scale: multiplies each error's prior scale s: one number, or a mapping by equation.
         endogeneity_df: degrees of freedom of the Student t prior on φ. None is normal.
         endogeneity_scale: multiplies the prior sd of φ.

@@ -19,8 +19,8 @@ _RIDGE_IF_WIDE = 1e-3
 class Slab(eqx.Module):
     """The normal prior of the included coefficients, with precision diag(ridge) + strength × gram.
 
-    The strength is 1 / g. Under Zellner's prior it is also divided by the equation's error variance: ξ for the
-    outcome and, for a first stage, its error's given the other first stages'.
+    The strength is 1 / g. Under Zellner's prior it is also divided by the equation's error variance: for an
+    outcome given all the other errors, and for a first stage given the other first stages'.
 
     Attributes:
         ridge: zero for a flat intercept, and for what `gram` covers unless that is singular.
@@ -77,7 +77,7 @@ def build_slab(prior: Prior, layout: Layout, units: Units) -> Slab:
 
     gram = xp.where(np.outer(covered, covered), units.gram, 0)
     g = ones * (prior.g_prior if isinstance(prior.g_prior, int | float | np.number) else units.count)
-    terms = np.array([len(layout.outcome_terms), *[len(layout.first_stage_terms)] * layout.endogenous])
+    terms = np.repeat([len(layout.outcome_terms), len(layout.first_stage_terms)], [layout.outcomes, layout.endogenous])
     if prior.g_prior == "bric":
         g = xp.maximum(g, (terms - float((~covered).any())) ** 2)
     # A column that others determine, such as a dummy that is constant in a fold, keeps a prior of its own.
@@ -94,13 +94,16 @@ def build_slab(prior: Prior, layout: Layout, units: Units) -> Slab:
 
 
 def build_error_prior(prior: Prior, layout: Layout, units: Units) -> ErrorPrior:
-    xp = namespace((prior, units))
-    df = layout.endogenous + 3 if prior.error_df is None else prior.error_df
-    if is_known(df) and float(df) < layout.endogenous + 1:
-        raise InputError(f"error_df must be at least {layout.endogenous + 1}, the number of equations; got {df}.")
+    xp, m, equations = namespace((prior, units)), layout.outcomes, len(layout.equations)
+    df = equations + 2 if prior.error_df is None else prior.error_df
+    if is_known(df) and float(df) < equations:
+        raise InputError(f"error_df must be at least {equations}, the number of equations; got {df}.")
     multiple = xp.stack([1.0 * value for value in layout.by_equation(prior.error_scale, 1, "error_scale")])
     sd = multiple * (units.residual if prior.standardize else 1 / units.response_spread)
-    correlation = units.residual_correlation if prior.is_correlated else xp.eye(layout.endogenous)
+    outcomes, stages = (
+        correlation if prior.is_correlated else xp.eye(len(correlation))
+        for correlation in (units.outcome_correlation, units.residual_correlation)
+    )
     never = is_known(prior.exogeneity) and float(prior.exogeneity) == 0
     return ErrorPrior(
         scale=sd**2,
@@ -108,5 +111,6 @@ def build_error_prior(prior: Prior, layout: Layout, units: Units) -> ErrorPrior:
         endogeneity_variance=xp.asarray(1.0 * prior.endogeneity_scale**2),
         endogeneity_df=None if prior.endogeneity_df is None else xp.asarray(1.0 * prior.endogeneity_df),
         exogeneity_log_odds=None if never else xp.log(prior.exogeneity / (1 - prior.exogeneity)),
-        first_stage_scale=correlation * xp.outer(sd[1:], sd[1:]),
+        first_stage_scale=stages * xp.outer(sd[m:], sd[m:]),
+        outcome_scale=outcomes * xp.outer(sd[:m], sd[:m]),
     )

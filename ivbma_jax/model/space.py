@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .linalg import take
-from .matching import match
+from .matching import match_each
 
 
 class Choices(eqx.Module):
@@ -89,12 +89,13 @@ class ModelSpace(eqx.Module):
         choices: every equation's, stacked, over the whole design.
         forced: columns that are always in.
         anchors: small allowed models that rest on different instruments, from which starting models grow.
-        tied: controls that must be in the outcome equation whenever they are in a first stage.
+        tied: controls that must be in every outcome's equation whenever they are in a first stage.
         term: for each column, the first of those that it moves with.
         doubtful: instruments that may enter the outcome equation.
         jump_rate: the share of iterations in which a lone chain tries to jump between modes.
         outcome_can_unidentify: whether adding to the outcome equation can use up an instrument.
         has_moves: false if only one model is allowed.
+        outcomes: how many of the equations are outcomes'.
     """
 
     choices: Choices
@@ -106,6 +107,7 @@ class ModelSpace(eqx.Module):
     jump_rate: Float[Array, ""]
     outcome_can_unidentify: bool = eqx.field(static=True)
     has_moves: bool = eqx.field(static=True)
+    outcomes: int = eqx.field(static=True, default=1)
 
     @property
     def anchor(self) -> Bool[Array, "equations columns"]:
@@ -120,9 +122,9 @@ class ModelSpace(eqx.Module):
         self, included: Bool[Array, "equations columns"], identified: bool = False, lock_step: bool = False
     ) -> Float[Array, ""]:
         """The log prior of a model up to a constant, or -inf. `identified` vouches for that one rule."""
-        outcome, first_stages = included[0], included[1:]
-        instruments = first_stages & ~outcome[None]
-        allowed = (identified or match(instruments, lock_step)[0]) & ~(instruments & self.tied[None]).any()
+        outcomes, stages = included[: self.outcomes], included[self.outcomes :]
+        allowed = identified or match_each(outcomes, stages, lock_step)[0].all()
+        allowed &= ~(stages & (self.tied & ~outcomes.all(0))[None]).any()
         allowed &= ((included == self.forced) | self.choices.free).all()
         if (groups := self.choices.groups) is not None:
             split = (groups & included[:, None]).any(2) & (groups & ~included[:, None]).any(2)

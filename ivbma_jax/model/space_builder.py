@@ -15,7 +15,8 @@ from .space import Choices, ModelSpace
 from .theories import theory_weights
 
 _ANCHORS = 8
-# A jump costs about three iterations. Doubts, groups and caps are what usually split a posterior into modes.
+# A jump costs about three iterations. Doubts, groups and caps are what usually split a posterior into modes, and
+# only the jump moves several outcomes at once.
 _JUMP_RATE, _JUMP_RATE_IF_RUGGED, _JUMP_RATE_IF_DOUBTFUL = 0.06, 0.5, 1.0
 
 
@@ -24,7 +25,7 @@ def build_space(prior: Prior, layout: Layout, average: bool, whole_stages: bool 
 
     `whole_stages` says the same of the first stages alone.
     """
-    xp, term = namespace(prior), _terms(prior, layout)
+    xp, term, m = namespace(prior), _terms(prior, layout), layout.outcomes
     together = term[:, None] == term[None]
     parents = _parents(prior, layout, together)
     tied = (layout.mask(layout.names.controls) | layout.is_intercept) & (not prior.controls_as_instruments)
@@ -45,8 +46,8 @@ def build_space(prior: Prior, layout: Layout, average: bool, whole_stages: bool 
         groups=groups if groups.size else None,
         parents=parents & (free | forced)[:, None] if parents.any() else None,
     )
-    doubtful = free[0] & layout.mask(layout.names.instruments)
-    rate = _JUMP_RATE_IF_RUGGED if groups.size or prior.max_size is not None else _JUMP_RATE
+    doubtful = free[:m].any(0) & layout.mask(layout.names.instruments)
+    rate = _JUMP_RATE_IF_RUGGED if groups.size or prior.max_size is not None or m > 1 else _JUMP_RATE
     return ModelSpace(
         choices=theory_weights(prior, layout, choices, together),
         forced=forced,
@@ -55,8 +56,9 @@ def build_space(prior: Prior, layout: Layout, average: bool, whole_stages: bool 
         term=term.astype(np.int32),
         doubtful=doubtful,
         jump_rate=np.asarray(_JUMP_RATE_IF_DOUBTFUL if doubtful.any() else rate),  # type: ignore[arg-type]
-        outcome_can_unidentify=bool((free[0] & (free | forced)[1:].any(0) & ~tied).any()),
+        outcome_can_unidentify=bool((free[:m] & (free | forced)[m:].any(0) & ~tied).any()),
         has_moves=bool(free.any()),
+        outcomes=m,
     )
 
 
@@ -64,20 +66,20 @@ def _free_and_forced(
     prior: Prior, layout: Layout, average: bool, whole_stages: bool, needs: np.ndarray, tied: np.ndarray
 ) -> tuple[Masks, Masks]:
     """What goes with an impossible column is impossible, and what a forced column needs is forced."""
-    possible, forced = _possible_and_forced(prior, layout)
+    (possible, forced), m = _possible_and_forced(prior, layout), layout.outcomes
     banned = _candidates(prior, layout) & ~possible
     for _ in range(3 * banned.any()):
-        banned[1:] |= banned[0] & tied
+        banned[m:] |= banned[:m].any(0) & tied
         banned |= banned @ needs.T & possible
     possible &= ~banned
-    forced[layout.outcomes :] |= possible[layout.outcomes :] & whole_stages
-    forced = _closure(forced, possible, needs, tied)
+    forced[m:] |= possible[m:] & whole_stages
+    forced = _closure(forced, possible, needs, tied, m)
     if (forced & ~possible).any():
         clash = layout.columns[np.nonzero(forced & ~possible)[1][0]]
         raise InputError(f"The prior forces {clash!r} both in and out. Check always and variable_inclusion.")
     if not average:
         forced = possible.copy()
-        forced[0] &= ~layout.mask(layout.names.instruments)
+        forced[:m] &= ~layout.mask(layout.names.instruments)
     return possible & ~forced, forced
 
 
@@ -95,14 +97,14 @@ def _candidates(prior: Prior, layout: Layout) -> Masks:
     doubtful = instruments & doubted if isinstance(doubted, bool) else layout.mask(doubted, "doubtful_instruments")
     for column in np.nonzero(doubtful & ~instruments)[0]:
         raise InputError(f"doubtful_instruments names {layout.columns[column]!r}, which is not an instrument.")
-    return np.array([~instruments | doubtful, *[~layout.mask(names.endogenous)] * layout.endogenous])
+    return np.repeat([~instruments | doubtful, ~layout.mask(names.endogenous)], [layout.outcomes, layout.endogenous], 0)
 
 
 def _possible_and_forced(prior: Prior, layout: Layout) -> tuple[Masks, Masks]:
     possible = _candidates(prior, layout)
     forced = possible & (layout.mask(prior.always, "always") | layout.is_intercept & (not prior.select_intercept))
-    forced[0] &= ~layout.mask(layout.names.instruments)
-    forced[0] |= layout.mask(layout.names.endogenous) & (not prior.select_endogenous)
+    forced[: layout.outcomes] &= ~layout.mask(layout.names.instruments)
+    forced[: layout.outcomes] |= layout.mask(layout.names.endogenous) & (not prior.select_endogenous)
     for equation, columns, probability in stated_probabilities(prior, layout):
         if is_known(probability) and float(probability) == 1:
             forced[equation] |= columns & possible[equation]
@@ -132,11 +134,11 @@ def _parents(prior: Prior, layout: Layout, together: np.ndarray) -> Bool[np.ndar
     return parents & ~together
 
 
-def _closure(included: Masks, possible: Masks, needs: np.ndarray, tied: np.ndarray) -> Masks:
+def _closure(included: Masks, possible: Masks, needs: np.ndarray, tied: np.ndarray, outcomes: int) -> Masks:
     """The smallest model that holds `included` and all that it needs."""
     while True:
         grown = included | (included @ needs & possible)
-        grown[0] |= grown[1:].any(0) & tied
+        grown[:outcomes] |= grown[outcomes:].any(0) & tied
         if (grown == included).all():
             return included
         included = grown
@@ -146,23 +148,27 @@ def _anchors(
     layout: Layout, free: Masks, forced: Masks, tied: np.ndarray, needs: np.ndarray, fits: Callable[[Masks], np.ndarray]
 ) -> Bool[Any, "anchors equations columns"]:
     """The smallest models that are identified by each of some instruments. `fits` checks each equation's size."""
-    usable = (free | forced)[1:] & ~forced[0] & ~tied
-    order = np.lexsort((-np.arange(len(tied)), needs.sum(1), ~forced[1:].any(0)))
+    m = layout.outcomes
+    usable = (free | forced)[m:] & ~tied & ~forced[:m, None]
+    order = np.lexsort((-np.arange(len(tied)), needs.sum(1), ~forced[m:].any(0)))
 
     def grown(order: np.ndarray) -> Masks:
-        return _closure(forced | _seats(layout, usable, order), free | forced, needs, tied)
+        seats = [_seats(layout, own, order, name) for name, own in zip(layout.names.outcomes, usable, strict=True)]
+        return _closure(forced | np.any(seats, 0), free | forced, needs, tied, m)
 
     anchors = [grown(order)]
     for equation in np.nonzero(~fits(anchors[0]))[0]:
         raise InputError(f"max_size leaves no identified model for {layout.equations[equation]!r}. Raise it.")
-    leads = order[(usable.any(0) & layout.mask(layout.names.instruments))[order]]
+    leads = order[(usable.any((0, 1)) & layout.mask(layout.names.instruments))[order]]
     for shift in np.unique(np.arange(_ANCHORS) * len(leads) // _ANCHORS)[1:]:
         if fits(anchor := grown(np.append(np.roll(leads, -shift), order))).all():
             anchors.append(anchor)
     return np.stack([anchors[index % len(anchors)] for index in range(_ANCHORS)])
 
 
-def _seats(layout: Layout, usable: Bool[np.ndarray, "stages columns"], order: Int[np.ndarray, " choices"]) -> Masks:
+def _seats(
+    layout: Layout, usable: Bool[np.ndarray, "stages columns"], order: Int[np.ndarray, " choices"], outcome: str
+) -> Masks:
     """An instrument of its own for each first stage, preferring the earliest in `order`."""
     owner: dict[int, int] = {}
 
@@ -177,8 +183,9 @@ def _seats(layout: Layout, usable: Bool[np.ndarray, "stages columns"], order: In
 
     for stage, name in enumerate(layout.names.endogenous):
         if not seat(stage, set()):
+            whose = f" of {outcome!r}" * (layout.outcomes > 1)
             raise InputError(
-                f"No model is identified: {name!r} is left without an instrument of its own "
+                f"No model{whose} is identified: {name!r} is left without an instrument of its own "
                 f"({layout.endogenous} endogenous, {usable.any(0).sum()} usable as instruments). "
                 "Add instruments in the brackets, or treat fewer variables as endogenous."
             )

@@ -55,22 +55,23 @@ class Effects(eqx.Module):
 class State(eqx.Module):
     """One draw. The data and the prior's numbers may change between steps; latent responses keep one value a row.
 
-    Terms are ordered as in `model.layout.outcome_terms` and `model.layout.first_stage_terms`.
+    Terms are ordered as in `model.layout.outcome_terms` and `model.layout.first_stage_terms`. With several outcomes,
+    their fields have a row for each.
 
     Attributes:
         outcome_coef: the paper's ρ = (β, γ), zero where excluded.
         outcome_included: its L.
         first_stage_coef: its λ = (τ, δ), a row for each endogenous variable.
         first_stage_included: its M.
-        error_cov: Σ, outcome first. For Student t errors it is the scale matrix.
+        error_cov: Σ, outcomes first. For Student t errors it is the scale matrix.
         endogeneity_factor: the variance factor that gives φ its t prior.
         g_factor: each equation's g over its scale, under the hyper-g/n prior.
         error_df: the degrees of freedom of Student t errors.
         overdispersion: what multiplies the variance of an outcome's summary statistics.
     """
 
-    outcome_coef: Float[Array, " outcome_terms"]
-    outcome_included: Bool[Array, " outcome_terms"]
+    outcome_coef: Float[Array, "*outcomes outcome_terms"]
+    outcome_included: Bool[Array, "*outcomes outcome_terms"]
     first_stage_coef: Float[Array, "endogenous first_stage_terms"]
     first_stage_included: Bool[Array, "endogenous first_stage_terms"]
     error_cov: Float[Array, "equations equations"]
@@ -98,7 +99,7 @@ class Info(eqx.Module):
         finite: false if the new state holds NaN or infinity.
     """
 
-    outcome_probability: Float[Array, " outcome_terms"]
+    outcome_probability: Float[Array, "*outcomes outcome_terms"]
     first_stage_probability: Float[Array, "endogenous first_stage_terms"]
     flips: Array
     finite: Bool[Array, ""]

@@ -70,7 +70,7 @@ def leave(working: Working, model: Model) -> State:
     """The state, in which every equation with a free scale has error variance 1."""
     parameters, units, fields = working.parameters, model.units, {}
     if model.likelihood.has_latent:
-        working_sd = jnp.where(model.likelihood.has_free_scale, jnp.sqrt(diagonal(parameters.covariance.matrix())), 1)
+        working_sd = _working_sd(parameters.covariance, model)
         units = _units_at(working_sd, model)
         responses = working.observations.responses.T * units.response_spread[None] + units.response_centre[None]
         fields["latent"] = Latent(responses, working_sd, _scaled(working.family_parameters, 1 / working_sd))
@@ -80,6 +80,14 @@ def leave(working: Working, model: Model) -> State:
         parameters, stored = layer.store(work, context)
         fields |= stored
     return _to_state(parameters, units, model, fields)
+
+
+def _working_sd(covariance: Covariance, model: Model) -> Float[Array, " equations"]:
+    shared = model.likelihood.shares_scale
+    variances = jnp.where(shared, diagonal(covariance.matrix())[None], 0).sum(1) / shared.sum(1).clip(1).astype(
+        model.dtype
+    )
+    return jnp.sqrt(jnp.where(shared.any(1), variances, 1))
 
 
 def _scaled(owns: tuple[Own, ...], factors: Float[Array, " equations"]) -> tuple[Own, ...]:
@@ -104,11 +112,11 @@ def _centring(coef: Float[Array, "equations columns"], units: Units, model: Mode
 
 
 def _to_parameters(state: State, units: Units, model: Model) -> Parameters:
-    coef = join(state.outcome_coef, state.first_stage_coef)
+    coef, spread = join(state.outcome_coef, state.first_stage_coef), units.response_spread
     return Parameters(
-        coef=(coef + _centring(coef, units, model)) * (units.spread[None] / units.response_spread[:, None]),
+        coef=(coef + _centring(coef, units, model)) * (units.spread[None] / spread[:, None]),
         included=join(state.outcome_included, state.first_stage_included),
-        covariance=Covariance.from_matrix(state.error_cov / jnp.outer(units.response_spread, units.response_spread)),
+        covariance=Covariance.from_matrix(state.error_cov / jnp.outer(spread, spread), model.layout.outcomes),
         endogeneity_factor=state.endogeneity_factor,
         g_factor=state.g_factor,
     )

@@ -61,15 +61,15 @@ def _troubles(model: Model, dtype: str, ridge: Float[Any, "equations columns"]) 
     if dtype == "float32" and eps * offsets.max() > _TOLERANCE * resolution:
         yield f"The mean of {str(names[offsets.argmax()])!r} is too far above its spread for float32. Centre it."
 
-    size, first_stage = len(layout.outcome_terms), columns.design[:, r:]
-    errors = columns.responses[:, 1:] - first_stage @ np.linalg.lstsq(first_stage, columns.responses[:, 1:])[0]
+    m, size, first_stage = layout.outcomes, len(layout.outcome_terms), columns.design[:, r:]
+    errors = columns.responses[:, m:] - first_stage @ np.linalg.lstsq(first_stage, columns.responses[:, m:])[0]
     outcome = (
         np.hstack([columns.design[:, :size], errors]),
-        np.append(ridge[0, :size], model.error_prior.scale[1:]),
+        np.append(ridge[:m, :size].min(0), model.error_prior.scale[m:]),
     )
     for terms, (design, prior) in (
-        (layout.outcome_terms + layout.equations[1:], outcome),
-        (layout.first_stage_terms, (first_stage, ridge[1:, r:].min(0))),
+        (layout.outcome_terms + layout.equations[m:], outcome),
+        (layout.first_stage_terms, (first_stage, ridge[m:, r:].min(0))),
     ):
         inflation = _inflation(np.asarray(design), np.asarray(prior))
         if eps * inflation.max() > _TOLERANCE:

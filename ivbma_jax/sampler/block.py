@@ -1,4 +1,4 @@
-"""The outcome equation and a few first stages as one regression, which they are given Σ."""
+"""The outcome equations and a few first stages as one regression, which they are given Σ."""
 
 from typing import NamedTuple
 
@@ -15,26 +15,30 @@ from .table import Regression
 
 
 class Block(NamedTuple):
-    """Some equations' coefficients side by side, the outcome's first.
+    """Some equations' coefficients side by side, the outcomes' first.
 
     Attributes:
         picks: for each equation of the block, which of the model's it is.
         terms: its columns.
+        outcomes: how many places are outcomes', and so the place of the first of the first stages.
     """
 
     picks: Bool[Array, "block equations"]
     terms: tuple[slice, ...]
+    outcomes: int
 
     @classmethod
-    def choose(cls, uniform: Float[Array, " endogenous"], problem: Problem) -> "Block":
-        """First stages at random, preferring those whose errors are bound up with others'."""
-        model, r = problem.model, problem.model.layout.endogenous
-        terms = (slice(0, len(model.layout.outcome_terms)), *[slice(r, len(model.layout.columns))] * model.block)
-        if r == 1:
-            return cls(jnp.eye(2, dtype=bool), terms)
-        keys = jnp.log(jnp.minimum(model.units.inflation, ENTANGLED)) + gumbel(uniform)
-        places = jnp.append(0, 1 + ranks(keys, jnp.ones(r, bool)))
-        return cls(positions(len(terms))[:, None] == places[None], terms)
+    def choose(cls, uniform: Float[Array, " equations"], problem: Problem) -> "Block":
+        """The outcomes in a random order, and first stages at random, preferring those whose errors are entangled."""
+        model, layout = problem.model, problem.model.layout
+        m, r = layout.outcomes, layout.endogenous
+        terms = (slice(0, len(layout.outcome_terms)),) * m + (slice(r, len(layout.columns)),) * model.block
+        if m == r == 1:
+            return cls(jnp.eye(2, dtype=bool), terms, m)
+        keys = jnp.log(jnp.minimum(model.units.inflation, ENTANGLED)) + gumbel(uniform[m:])
+        order = ranks(uniform[:m], jnp.ones(m, bool)) if m > 1 else 0
+        places = jnp.append(order, m + ranks(keys, jnp.ones(r, bool)))
+        return cls(positions(len(terms))[:, None] == places[None], terms, m)
 
     @property
     def equations(self) -> Bool[Array, " equations"]:
@@ -42,7 +46,9 @@ class Block(NamedTuple):
 
     def offset(self, place: int) -> int:
         """Where the exogenous columns of the block's equation in this place begin."""
-        return sum(terms.stop - terms.start for terms in self.terms[:place]) if place else self.terms[1].start
+        return sum(terms.stop - terms.start for terms in self.terms[:place]) + (
+            self.terms[-1].start - self.terms[place].start
+        )
 
     def rows(self, whole: Shaped[Array, "equations ..."]) -> Shaped[Array, "block ..."]:
         """The block's rows of an array that has one for every equation."""

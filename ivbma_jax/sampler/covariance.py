@@ -1,7 +1,9 @@
 """The error covariance Σ, and the prior's own random scales, given the coefficients."""
 
+import functools
+
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..model.covariance import Covariance, CovarianceNoise, draw_covariance
 from ..model.evidence import Independent
@@ -25,31 +27,38 @@ def update_covariance(noise: CovarianceNoise, parameters: Parameters, problem: P
     sizes = (parameters.included & slab.covered[None]).sum(1).astype(model.dtype)
     squares = ((parameters.coef @ slab.gram) * parameters.coef).sum(1) / slab.g
     extra = squares / parameters.g_factor
-    covariance, factor = draw_covariance(noise, scatter, counts + sizes, factor, model.error_prior, extra)
-    if model.layout.endogenous > 1:
-        covariance = _correct_first_stages(noise.uniform[1], covariance, parameters.covariance, sizes[1:])
+    correct = functools.partial(_correct, noise.uniform[1:3], parameters.covariance, sizes)
+    covariance, factor = draw_covariance(noise, scatter, counts + sizes, factor, model.error_prior, extra, correct)
     g_factor = parameters.g_factor
     if slab.learns_g:
         g_factor = _update_g(noise, g_factor, squares * covariance.noise_precision, sizes)
     return parameters.replace(covariance=covariance, endogeneity_factor=factor, g_factor=g_factor)
 
 
-def _correct_first_stages(
-    uniform: Float[Array, ""], proposed: Covariance, current: Covariance, sizes: Float[Array, " endogenous"]
+def _correct(
+    uniform: Float[Array, " 2"], current: Covariance, sizes: Float[Array, " equations"], proposed: Covariance
 ) -> Covariance:
-    """A Metropolis test for Σ₂₂ under the g-prior.
+    """Metropolis tests for Σ₂₂ and for (ξ, φ) under the g-prior.
 
-    The prior holds each error's precision given all the others. The proposal, to be conjugate, took each one's
-    given only those before it.
+    The prior holds each error's precision given all the others of its kind. The proposal, to be conjugate, took each
+    one's given only those before it.
     """
 
-    def log_weight(precision: Array) -> Array:
-        given_earlier = diagonal(whitener(precision[::-1, ::-1]))[::-1] ** -2
-        return sizes @ jnp.log(diagonal(precision) / given_earlier) / 2
+    def accepts(uniform: Array, new: Array, old: Array, sizes: Array) -> Bool[Array, ""] | bool:
+        def log_weight(precision: Array) -> Array:
+            given_earlier = diagonal(whitener(precision[::-1, ::-1]))[::-1] ** -2
+            return sizes @ jnp.log(diagonal(precision) / given_earlier) / 2
 
-    new, old = proposed.first_stage_precision, current.first_stage_precision
-    kept = jnp.where(jnp.log(uniform) < log_weight(new) - log_weight(old), new, old)
-    return Covariance(kept, proposed.endogeneity, proposed.variance)
+        return len(sizes) == 1 or jnp.log(uniform) < log_weight(new) - log_weight(old)
+
+    m = len(current.endogeneity)
+    stages = accepts(uniform[0], proposed.first_stage_precision, current.first_stage_precision, sizes[m:])
+    outcomes = accepts(uniform[1], proposed.outcome_precision, current.outcome_precision, sizes[:m])
+    return Covariance(
+        jnp.where(stages, proposed.first_stage_precision, current.first_stage_precision),
+        jnp.where(outcomes, proposed.endogeneity, current.endogeneity),
+        jnp.where(outcomes, proposed.outcome_precision, current.outcome_precision),
+    )
 
 
 def _update_g(
@@ -64,4 +73,4 @@ def _update_g(
         return (1 - sizes / 2) * jnp.log(factor) - squares / (2 * factor) - 1.5 * jnp.log1p(factor)
 
     proposed = factor * jnp.exp(noise.normal[0] * 2.4 * jnp.sqrt(2 / (sizes + 0.5)))
-    return jnp.where(jnp.log(noise.uniform[2:]) < log_density(proposed) - log_density(factor), proposed, factor)
+    return jnp.where(jnp.log(noise.uniform[3:]) < log_density(proposed) - log_density(factor), proposed, factor)

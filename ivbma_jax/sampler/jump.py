@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..model.linalg import dot, take
+from ..model.covariance import Endogeneity
+from ..model.linalg import take
 from ..model.parameters import Parameters
 from ..model.variates import GammaNoise, Normal, Uniform, quick_log
 from .block import Block
 from .guide import Guide, Products, guide
-from .pairs import FLIPS, PairNoise, flip_pairs, pairs_are_due
+from .pairs import PairNoise, flip_pairs, most_flips, pairs_are_due
 from .problem import Problem
 from .proposals import ProposalNoise, propose
 from .rules import Masks
@@ -29,7 +30,7 @@ _FRESH = 0.5  # the share of new models that get a fresh φ; the others keep its
 
 
 class JumpNoise(NamedTuple):
-    stages: Any
+    block: Any
     proposal: ProposalNoise
     uniform: Any
     endogeneity: Any
@@ -40,16 +41,16 @@ class JumpNoise(NamedTuple):
     @classmethod
     def request(cls, parameters: Parameters, problem: Problem) -> "JumpNoise | None":
         model, layout = problem.model, problem.model.layout
-        if not (model.space.has_moves or model.block > 1):
+        if not (model.space.has_moves or model.block > 1 or layout.outcomes > 1):
             return None
         return cls(
-            stages=Uniform(layout.endogenous),
+            block=Uniform(len(layout.equations)),
             proposal=ProposalNoise.request(problem),
             uniform=Uniform(3),
-            endogeneity=Normal(layout.endogenous + _DF),
+            endogeneity=Normal(layout.outcomes * layout.endogenous + _DF),
             factors=GammaNoise.request(parameters.endogeneity_factor.size),
             pairs=PairNoise.request(problem),
-            coef=Normal(len(layout.outcome_terms) + model.block * len(layout.first_stage_terms)),
+            coef=Normal(layout.outcomes * len(layout.outcome_terms) + model.block * len(layout.first_stage_terms)),
         )
 
 
@@ -57,14 +58,14 @@ class _Rival(NamedTuple):
     """`log_ratio` is all of the acceptance ratio but the marginal likelihoods; -inf if there is no rival."""
 
     included: Masks
-    endogeneity: Float[Array, " endogenous"]
+    endogeneity: Endogeneity
     log_ratio: Float[Array, ""]
 
 
 def jump(noise: JumpNoise | None, current: Parameters, problem: Problem) -> Parameters:
     if noise is None:
         return current
-    model, schedule, block = problem.model, problem.schedule, Block.choose(noise.stages, problem)
+    model, schedule, block = problem.model, problem.schedule, Block.choose(noise.block, problem)
     rate = 1.0 if model.likelihood.needs_rows else model.space.jump_rate  # beside reading the rows, it is free
     nobody = _Rival(current.included, current.covariance.endogeneity, jnp.array(-jnp.inf, model.dtype))
     rival = schedule.when(
@@ -107,23 +108,20 @@ def _rival(noise: JumpNoise, current: Parameters, block: Block, problem: Problem
 
 def _move(
     normal: Array, fresh: Bool[Array, ""], current: Parameters, guides: Guide, problem: Problem
-) -> tuple[Float[Array, " endogenous"], Float[Array, ""]]:
+) -> tuple[Endogeneity, Float[Array, ""]]:
     """A φ for the second guide, and the log ratio of the reverse proposal to this one. A φ of zero stays."""
     here, there = (jax.tree.map(functools.partial(take, index=index), guides) for index in (0, 1))
-    old = here.standardised(current.covariance.endogeneity)
-    new = jnp.where(fresh, normal[_DF:] * jax.lax.rsqrt((normal[:_DF] ** 2).mean()), old)
-    log_ratio = (
-        (_DF + len(old)) / 2 * jnp.log((_DF + dot(new, new)) / (_DF + dot(old, old)))
-        + there.log_volume
-        - here.log_volume
-    )
+    old = here.standardised(current.covariance)
+    new = jnp.where(fresh, normal[_DF:].reshape(old.shape) * jax.lax.rsqrt((normal[:_DF] ** 2).mean()), old)
+    log_ratio = (_DF + old.size) / 2 * jnp.log((_DF + (new**2).sum()) / (_DF + (old**2).sum()))
+    log_ratio += there.log_volume - here.log_volume
     stays = problem.model.error_prior.exogeneity_log_odds is not None and current.covariance.exogenous
-    return jnp.where(stays, 0, there.mean + dot(new, there.root)), jnp.where(stays, 0, log_ratio)
+    return jnp.where(stays, 0, there.at(new, current.covariance)), jnp.where(stays, 0, log_ratio)
 
 
 def _integrate(
     included: Masks,
-    endogeneity: Float[Array, " endogenous"],
+    endogeneity: Endogeneity,
     current: Parameters,
     normal: Float[Array, " terms"],
     block: Block,
@@ -134,12 +132,13 @@ def _integrate(
     The Gaussian integral is expanded about a point near its peak, so that no large terms cancel.
     """
     evidence, covariance, columns = problem.evidence, current.covariance, problem.evidence.columns
-    change = jnp.pad(endogeneity - covariance.endogeneity, (0, included.shape[1] - len(endogeneity)))
-    coef = jnp.where(included, current.coef - block.picks[0][:, None] * change[None], 0)
+    r = endogeneity.shape[1]
+    change = jnp.pad(endogeneity - covariance.endogeneity, ((0, r), (0, included.shape[1] - r)))
+    coef = jnp.where(included, current.coef - change, 0)
     near = current.replace(coef=coef, covariance=covariance.with_endogeneity(endogeneity))
     new, old = (evidence.residuals(columns.errors(at.coef), at.covariance.endogeneity) for at in (near, current))
     squares = (evidence.weigh(jnp.eye(len(new), dtype=new.dtype), new + old, covariance) * (new - old)).sum()
     squares += (coef * problem.model.slab.times(coef, problem.strength(current))).sum()
-    spare = 5 * FLIPS  # two pairs and a single column, each time
+    spare = most_flips(problem)
     table = problem.schedule.table(block.regression(near, problem), block.pack(included), normal, spare, counts=True)
     return table.counting(False).shifted(block.pack(coef)), table.log_gain - squares / 2

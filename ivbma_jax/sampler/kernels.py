@@ -8,8 +8,8 @@ from ..model.covariance import CovarianceNoise
 from ..model.parameters import Parameters
 from ..model.variates import draw
 from .covariance import update_covariance
-from .endogeneity import OutcomeNoise, update_outcome_and_endogeneity
-from .equations import equation_noise, update_first_stages, update_outcome
+from .endogeneity import OutcomeNoise, update_outcomes_and_endogeneity
+from .equations import equation_noise, update_first_stages, update_outcomes
 from .jump import JumpNoise, jump
 from .problem import Problem
 
@@ -18,7 +18,7 @@ class Transition(NamedTuple):
     """The new parameters, and the conditional inclusion probabilities that were seen on the way."""
 
     parameters: Parameters
-    outcome: Float[Array, " outcome_terms"]
+    outcomes: Float[Array, "outcomes outcome_terms"]
     first_stages: Float[Array, "endogenous first_stage_terms"]
 
 
@@ -27,11 +27,11 @@ def mc3(key: PRNGKeyArray, parameters: Parameters, problem: Problem) -> Transiti
     requests = (*equation_noise(problem), CovarianceNoise.request(len(parameters.coef)))
     outcome_noise, first_stage_noise, covariance_noise = draw(key, requests, problem.model.dtype)
     # Steps 1 and 2: update L, then ρ.
-    parameters, outcome = update_outcome(outcome_noise, parameters, problem)
+    parameters, outcomes = update_outcomes(outcome_noise, parameters, problem)
     # Steps 3 and 4: update M, then λ.
     parameters, first_stages = update_first_stages(first_stage_noise, parameters, problem)
     # Step 5: update Σ.
-    return Transition(update_covariance(covariance_noise, parameters, problem), outcome, first_stages)
+    return Transition(update_covariance(covariance_noise, parameters, problem), outcomes, first_stages)
 
 
 def scan(key: PRNGKeyArray, parameters: Parameters, problem: Problem) -> Transition:
@@ -50,8 +50,8 @@ def scan(key: PRNGKeyArray, parameters: Parameters, problem: Problem) -> Transit
     parameters, first_stages = update_first_stages(first_stage_noise, parameters, problem)
     parameters = jump(jump_noise, parameters, problem)
     parameters = update_covariance(covariance_noise, parameters, problem)
-    parameters, outcome = update_outcome_and_endogeneity(outcome_noise, parameters, problem)
-    return Transition(parameters, outcome, first_stages)
+    parameters, outcomes = update_outcomes_and_endogeneity(outcome_noise, parameters, problem)
+    return Transition(parameters, outcomes, first_stages)
 
 
 KERNELS = {"scan": scan, "mc3": mc3}

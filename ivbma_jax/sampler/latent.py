@@ -16,7 +16,7 @@ from ..model.working import Working
 def starting_latent(model: Model, index: int) -> Column:
     likelihood = model.likelihood
     seen = likelihood.responses[index].start(model.observed[index], likelihood.guesses[index])
-    return seen - likelihood.offset(index, model.rows)
+    return seen - model.offset(index)
 
 
 def impute(key: PRNGKeyArray, working: Working, model: Model) -> Working:
@@ -43,7 +43,9 @@ def _move(key: PRNGKeyArray, working: Working, model: Model, index: int) -> Work
     if proposal.variance_factor is not None:  # on Σ's diagonal alone, which moves no conditional mean
         change = (proposal.variance_factor - 1) / parameters.covariance.precision()[index, index]
         matrix = parameters.covariance.matrix() + jnp.diag(change * (np.arange(len(owns)) == index))
-        new = new._replace(parameters=parameters.replace(covariance=Covariance.from_matrix(matrix)))
+        new = new._replace(
+            parameters=parameters.replace(covariance=Covariance.from_matrix(matrix, model.layout.outcomes))
+        )
         log_ratio += log_covariance_prior(new.parameters, model) - log_covariance_prior(parameters, model)
     accepted = jnp.log(draw(accept_key, Uniform(), model.dtype)) < log_ratio
     return jax.tree.map(
@@ -56,16 +58,16 @@ def _conditional(working: Working, model: Model, index: int) -> tuple[Column, Co
     observations, parameters = working.observations, working.parameters
     precisions, latent = observations.row_precisions(parameters.covariance)[index], observations.responses[index]
     mean = latent - (precisions * observations.deviations(parameters.coef)).sum(0) / precisions[index]
-    centre, spread = _centre(model, index), model.units.response_spread[index]
+    centre, spread = _centre(working, model, index), model.units.response_spread[index]
     sd = spread * jax.lax.rsqrt(precisions[index])
     return model.observed[index], centre + spread * latent, centre + spread * mean, sd
 
 
 def _with_response(working: Working, model: Model, index: int, latent: Column) -> Working:
     responses = list(working.observations.responses)
-    responses[index] = (latent - _centre(model, index)) / model.units.response_spread[index]
+    responses[index] = (latent - _centre(working, model, index)) / model.units.response_spread[index]
     return working._replace(observations=working.observations.replace(responses=jnp.stack(responses)))
 
 
-def _centre(model: Model, index: int) -> Column:
-    return model.units.response_centre[index] + model.likelihood.offset(index, model.rows)
+def _centre(working: Working, model: Model, index: int) -> Column:
+    return model.units.response_centre[index] + model.offset(index, working.observations.responses)

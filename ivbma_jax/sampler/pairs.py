@@ -19,7 +19,7 @@ from .problem import Problem
 from .rules import Masks
 from .table import Table
 
-FLIPS, _FLIPS_IN_LOCK_STEP = 3, 1
+_FLIPS, _FLIPS_IN_LOCK_STEP = 3, 1
 
 
 class PairNoise(NamedTuple):
@@ -29,29 +29,37 @@ class PairNoise(NamedTuple):
 
     @classmethod
     def request(cls, problem: Problem) -> "PairNoise":
-        flips, sets = _FLIPS_IN_LOCK_STEP if problem.schedule.lock_step else FLIPS, _sets(problem)
+        flips, sets = _FLIPS_IN_LOCK_STEP if problem.schedule.lock_step else _FLIPS, _sets(problem)
         return cls(Uniform(), [Uniform(flips, shared) for _, shared in sets], Uniform(len(sets), flips))
 
 
 def _sets(problem: Problem) -> list[tuple[tuple[int, ...], int]]:
     """Places in the block that flip together, each with the number of columns that they share.
 
-    First stages that pin one another have their own flips here, where the others' coefficients can follow.
+    Outcomes, and first stages that pin one another, have their own flips here, where the others' coefficients can
+    follow.
     """
-    model, layout = problem.model, problem.model.layout
-    sets: list[tuple[tuple[int, ...], int]] = [((0, 1), len(layout.outcome_terms) - layout.endogenous)]
+    model, layout, m = problem.model, problem.model.layout, problem.model.layout.outcomes
+    controls = len(layout.outcome_terms) - layout.endogenous
+    sets: list[tuple[tuple[int, ...], int]] = [((0, m), controls)]
+    if m > 1:
+        sets += [((0, 1), controls), ((0,), controls)]
     if model.block > 1:
-        sets += [(places, len(layout.first_stage_terms)) for places in ((1, 2), (1,))]
+        sets += [(places, len(layout.first_stage_terms)) for places in ((m, m + 1), (m,))]
     return [(places, shared) for places, shared in sets if shared and model.space.has_moves]
+
+
+def most_flips(problem: Problem) -> int:
+    """How many columns `flip_pairs` may flip."""
+    return _FLIPS * sum(len(places) for places, _ in _sets(problem))
 
 
 def pairs_are_due(noise: PairNoise, covariance: Covariance, block: Block, problem: Problem) -> Bool[Array, ""]:
     """The more often, the more the block's errors matter to each other. The flips leave Σ alone, so it may decide."""
     precision = covariance.precision()
     precision = block.rows(block.rows(precision).T)
-    partial_correlations_squared = precision[1] ** 2 / (diagonal(precision) * precision[1, 1])
-    rate = jnp.maximum(partial_correlations_squared[0], partial_correlations_squared[2:].max(initial=0)) ** 2
-    return problem.schedule.chance(noise.chance, rate)
+    partial_correlations_squared = jnp.triu(precision**2 / jnp.outer(diagonal(precision), diagonal(precision)), 1)
+    return problem.schedule.chance(noise.chance, partial_correlations_squared.max() ** 2)
 
 
 def flip_pairs(
@@ -86,7 +94,9 @@ def _flip(
         each = jnp.where(table.included, -odds, odds)
         gains = each[runs[0]] if len(runs) == 1 else each[runs[0]] + each[runs[1]] + table.interactions(*runs)
         flipped = included ^ equations[:, None]
-        movable = (singles & ~(space.tied & flipped[1:].any(0) & ~flipped[0]))[columns]
+        movable = (singles & ~(space.tied & flipped[space.outcomes :].any(0) & ~flipped[: space.outcomes].all(0)))[
+            columns
+        ]
         return jnp.where(movable & (gains > -jnp.inf), jax.nn.sigmoid(gains.astype(jnp.float32)), 0)
 
     def flip(carry: tuple[Table, Array], noise: tuple[Array, Array]) -> tuple[Table, Array]:

@@ -47,7 +47,7 @@ def propose(
     if noise.validity is None:
         return symmetric
     return problem.schedule.when(
-        noise.kind[2] < _VALID_SET, lambda: _valid_set(noise, included, products, problem), symmetric
+        noise.kind[2] < _VALID_SET, lambda: _valid_set(noise, included, block, products, problem), symmetric
     )
 
 
@@ -64,12 +64,14 @@ def _pick(uniform: Float[Array, " columns"], weights: Array, space: ModelSpace) 
 
 
 def _flips(noise: ProposalNoise, free: Masks, block: Block, problem: Problem) -> Masks:
-    """One term, or one and a like one, in the outcome equation, in a first stage or throughout the block.
+    """One term, or one and a like one, in one outcome equation or all, in a first stage or throughout the block.
 
     No choice here depends on the state, so the proposal is its own reverse.
     """
     space, gram, where = problem.model.space, problem.model.units.gram, noise.kind[1]
-    free &= jnp.where(where < 0.25, block.picks[0], jnp.where(where < 0.5, block.picks[1], True))[:, None]
+    outcomes, stage = block.picks[: block.outcomes].any(0), block.picks[block.outcomes]
+    outcomes = jnp.where(where < 0.125, block.picks[0], outcomes)
+    free &= jnp.where(where < 0.25, outcomes, jnp.where(where < 0.5, stage, True))[:, None]
     grouped = False if space.choices.groups is None else space.choices.groups.any((0, 1))
     weights = free.any(0) * jnp.where(grouped, _GROUP_WEIGHT, 1.0)
     column, one = _pick(noise.terms[0], weights, space)
@@ -83,42 +85,50 @@ def _exchange(
     uniform: Float[Array, "2 columns"], included: Masks, free: Masks, block: Block, space: ModelSpace
 ) -> Masks:
     """An instrument of one first stage trades places with a term that is none. The counts of both stay the same."""
-    eligible, acting = free.any(0) & ~space.tied, block.rows(included)[1] & ~included[0]
+    rows = block.rows(included)
+    eligible, acting = free.any(0) & ~space.tied, rows[block.outcomes] & ~rows[0]
     one, other = (_pick(own, eligible & side, space)[1] for own, side in zip(uniform, (acting, ~acting), strict=True))
     differ = ((included & one[None]).any(1) != (included & other[None]).any(1)) & block.equations
     return included ^ jnp.outer(differ & one.any() & other.any(), one | other)
 
 
 def _valid_set(
-    noise: ProposalNoise, included: Masks, products: Products, problem: Problem
+    noise: ProposalNoise, included: Masks, block: Block, products: Products, problem: Problem
 ) -> tuple[Masks, Float[Array, ""]]:
     """Trust just enough doubtful instruments, and propose each other one as valid by how well it agrees with those.
 
     Instruments that agree on an effect form a mode, in which they are out of the outcome equation and the rest are in.
+    Of several outcomes, it is the block's first.
     """
     space, r, dtype = problem.model.space, products.endogenous, products.matrix.dtype
     leaders, together = _leaders(space), space.term[:, None] == space.term[None]
-    relevant, outcome = included[1:].any(0), included[0]
-    doubted, sure = relevant & space.doubtful, relevant & ~space.doubtful & ~outcome
+    m, pick, outcome = block.outcomes, block.picks[0], block.rows(included)[0]
+    relevant, doubtful = included[m:].any(0), space.doubtful & block.rows(space.choices.free)[0]
+    doubted, sure = relevant & doubtful, relevant & ~doubtful & ~outcome
     needed = jnp.maximum(r - (sure & leaders).sum(), 0)
 
     # The reduced form on every column in use, which is the same whichever instruments are valid.
-    swept, tail = problem.schedule.visit(products.stored(problem), lambda _, at: at(included[:, r:].any(0))), 2 * r + 1
+    swept, tail = problem.schedule.visit(products.stored(problem), lambda _, at: at(included[:, r:].any(0))), 2 * r + m
     scale = swept.scale[:-tail]
     coef = jnp.pad(
         swept.entries(slice(-tail), slice(-tail, None)) * jnp.outer(scale, 1 / swept.scale[-tail:]), ((r, 0), (0, 0))
     )
     precision = jnp.pad(1 / jnp.abs(swept.pivots[:-tail] * scale**2), (r, 0), constant_values=1)
-    first, direct, left = coef[:, :r], coef[:, -1], swept.corner(tail) / jnp.maximum(problem.evidence.columns.count, 1)
+    own = pick[:m].astype(dtype)
+    first, direct, left = (
+        coef[:, :r],
+        coef[:, -m:] @ own,
+        swept.corner(tail) / jnp.maximum(problem.evidence.columns.count, 1),
+    )
 
     def odds_of_invalid(trusted: Columns) -> Float[Array, " columns"]:
         weighed = jnp.where((trusted | sure)[:, None], first * precision[:, None], 0)
         spread = inverse(weighed.T @ first + jnp.eye(r, dtype=dtype) / 100)
         effect = spread @ (direct @ weighed)
-        errors = jnp.concatenate([-effect, jnp.zeros_like(effect), jnp.ones(1, dtype)])
+        errors = jnp.concatenate([-effect, jnp.zeros_like(effect), own])
         variance = jnp.maximum(errors @ left @ errors, 1) * (1 / precision + ((first @ spread) * first).sum(1))
         gains = ((direct - first @ effect) ** 2 / variance - jnp.log1p(1 / variance)) / 2
-        return jnp.where(together & doubted[None], gains[None], 0).sum(1) + space.choices.log_odds[0]
+        return jnp.where(together & doubted[None], gains[None], 0).sum(1) + block.rows(space.choices.log_odds)[0]
 
     def trust(uniform: Array, among: Columns) -> tuple[Columns, Float[Array, ""]]:
         """Some terms at random, and the log of the number of ways to choose them."""
@@ -134,4 +144,4 @@ def _valid_set(
     log_ratio = log_probability(outcome, backward, reverse_odds) - log_probability(proposed, forward, odds)
     log_ratio += ways_now - trust(noise.terms[1], doubted & ~proposed)[1]
     possible = (doubted & leaders & ~outcome).sum() >= needed
-    return jnp.vstack([proposed[None], included[1:]]), jnp.where(possible, log_ratio, -jnp.inf)
+    return jnp.where(pick[:, None], proposed[None], included), jnp.where(possible, log_ratio, -jnp.inf)

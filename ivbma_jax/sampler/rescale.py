@@ -7,9 +7,11 @@ parameter with a proper prior (McCulloch and Rossi, 1994). That keeps Σ conjuga
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..model.family import log_own_prior
+from ..model.linalg import dot
 from ..model.model import Model
 from ..model.state import State
 from ..model.variates import Normal, Uniform, draw
@@ -31,14 +33,19 @@ def rescale(key: PRNGKeyArray, state: State, model: Model) -> State:
     # Zellner's prior scales along with the error, and so drops out.
     sizes = (parameters.included & ~(slab.covered & slab.scales_with_error)[None]).sum(1).astype(model.dtype)
     rising = (parameters.coef * slab.times(parameters.coef, (not slab.scales_with_error) / slab.g)).sum(1)
-    endogenous = jnp.append(1, jnp.full(equations - 1, ~covariance.exogenous).astype(model.dtype))
-    power = sizes - (prior.df - 1 + endogenous)
-    spread = prior.endogeneity_variance * parameters.endogeneity_factor * covariance.variance
-    falling = prior.scale * (covariance.noise_precision + jnp.append(0, covariance.endogeneity**2 / spread))
+    m, phi = model.layout.outcomes, covariance.endogeneity
+    power = sizes - prior.df + ((np.arange(equations) >= m) & covariance.exogenous).astype(model.dtype) * m
+    stages = (prior.first_stage_scale * covariance.first_stage_precision).sum(1)
+    stages += prior.squares(phi, covariance.outcome_precision) / parameters.endogeneity_factor
+    falling = jnp.append((prior.outcome_scale * covariance.outcome_precision).sum(1), stages)
     for index, layer in enumerate(model.likelihood.layers):
         own_power, own_falling = layer.scale_prior(working.work(index))
         power, falling = power + own_power, falling + own_falling
 
+    # The equations of a choice are scaled together, by the first one's random numbers.
+    shared = model.likelihood.shares_scale | np.eye(equations, dtype=bool)
+    power, rising, falling, sizes = (dot(shared.astype(model.dtype), own) for own in (power, rising, falling, sizes))
+    normal, uniform = normal[shared.argmax(1)], uniform[shared.argmax(1)]
     log_factor = normal * 1.7 / jnp.sqrt(2 * sizes - power + 1)
     log_ratio = power * log_factor - (rising * jnp.expm1(2 * log_factor) + falling * jnp.expm1(-2 * log_factor)) / 2
     owns = zip(working.family_parameters, model.likelihood.guesses, jnp.exp(log_factor), strict=True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..model.linalg import positions
-from ..model.matching import match
+from ..model.matching import match, match_each
 from ..model.space import Choices
 from .problem import Problem
 from .schedule import Mask
@@ -41,32 +41,37 @@ class Rules(NamedTuple):
         return jnp.where(allowed, self.choices.log_weight(flipped) - self.choices.log_weight(included), -jnp.inf)
 
 
-def outcome_rules(included: Masks, problem: Problem, width: int) -> Rules:
-    """The prior on L given the M_j, for a table of this width."""
+def outcome_rules(outcome: Int[Array, ""], included: Masks, problem: Problem, width: int) -> Rules:
+    """The prior on one outcome's L given the M_j, for a table of this width."""
     space, size = problem.model.space, len(problem.model.layout.outcome_terms)
-    extra = width - size
-    choices = space.of(0, locked=included[1:].any(0) & space.tied).window(0, size, extra)
+    extra, stages = width - size, included[space.outcomes :]
+    choices = space.of(outcome, locked=stages.any(0) & space.tied).window(0, size, extra)
 
     def guard(mask: Mask) -> tuple[Array, Mask]:
         if not space.outcome_can_unidentify:
             return jnp.array(True), jnp.zeros_like(mask)
-        outcome = jnp.pad(mask[:size], (0, included.shape[1] - size))
-        identified, needed = match(included[1:] & ~outcome[None], problem.schedule.lock_step)
+        own = jnp.pad(mask[:size], (0, included.shape[1] - size))
+        identified, needed = match(stages & ~own[None], problem.schedule.lock_step)
         return identified, jnp.pad(needed[:size], (0, extra))
 
     return Rules(choices, guard)
 
 
 def first_stage_rules(equation: Int[Array, ""], included: Masks, problem: Problem, width: int) -> Rules:
-    """The prior on M_j given L and the other first stages, which leave it a fixed set of instruments."""
+    """The prior on M_j given the other equations, which leave it a fixed set of instruments for each outcome."""
     space, r = problem.model.space, problem.model.layout.endogenous
-    extra = width - (included.shape[1] - r)
-    choices = space.of(equation, locked=space.tied & ~included[0]).window(r, included.shape[1], extra)
-    others = jnp.where((positions(r - 1) + 1 < equation)[:, None], included[1:-1, r:], included[2:, r:])
-    usable = jnp.pad(~included[0, r:] & ~match(others & ~included[:1, r:], problem.schedule.lock_step)[1], (0, extra))
+    extra, outcomes, stages = (
+        width - (included.shape[1] - r),
+        included[: space.outcomes],
+        included[space.outcomes :, r:],
+    )
+    choices = space.of(equation, locked=space.tied & ~outcomes.all(0)).window(r, included.shape[1], extra)
+    others = jnp.where((positions(r - 1) + space.outcomes < equation)[:, None], stages[:-1], stages[1:])
+    needed = match_each(outcomes[:, r:], others, problem.schedule.lock_step)[1]
+    usable = jnp.pad(~outcomes[:, r:] & ~needed, ((0, 0), (0, extra)))
 
     def guard(mask: Mask) -> tuple[Array, Mask]:
-        held = (mask & usable).sum(dtype=jnp.int32)
-        return held > 0, (held - (mask & usable) + (~mask & usable)) == 0
+        held = (mask[None] & usable).sum(1, keepdims=True, dtype=jnp.int32)
+        return (held > 0).all(), ((held - (mask[None] & usable) + (~mask[None] & usable)) == 0).any(0)
 
     return Rules(choices, guard)

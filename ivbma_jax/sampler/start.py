@@ -26,11 +26,11 @@ def starting_parameters(key: PRNGKeyArray, model: Model) -> Parameters:
     density, uniform, normal, spread, choice = draw(key, requests, model.dtype)
     anchor = take(model.space.anchors, (choice * len(model.space.anchors)).astype(jnp.int32))
     included = _random_model(anchor, density, uniform, model) if model.space.has_moves else model.space.forced
-    precision = jnp.exp(spread) / model.units.residual**2
+    precision, m = jnp.diag(jnp.exp(spread) / model.units.residual**2), model.layout.outcomes
     return Parameters(
         coef=jnp.where(included, normal * jax.lax.rsqrt(columns + model.slab.ridge), 0),
         included=included,
-        covariance=Covariance(jnp.diag(precision[1:]), jnp.zeros_like(precision[1:]), 1 / precision[0]),
+        covariance=Covariance(precision[m:, m:], precision[:m, m:], precision[:m, :m]),
         endogeneity_factor=jnp.ones((), model.dtype),
         g_factor=jnp.ones(equations, model.dtype),
     )
@@ -43,19 +43,19 @@ def _random_model(
     model: Model,
 ) -> Bool[Array, "equations columns"]:
     """The anchor, with each other term added at a rate that is itself random."""
-    space, choices = model.space, model.space.choices
+    space, choices, m = model.space, model.space.choices, model.layout.outcomes
     room = jnp.minimum(_MOST_COLUMNS, model.columns.count / 2 + 1)
     if choices.size_weight is not None:
         room = jnp.minimum(room, (choices.size_weight > -jnp.inf).sum(1, keepdims=True).astype(model.dtype) / 2)
     rate = density * jnp.minimum(1, room / jnp.maximum(choices.counted.sum(1, keepdims=True), 1).astype(model.dtype))
-    is_outcome = (positions(len(anchor)) == 0)[:, None]
+    is_outcome = (positions(len(anchor)) < m)[:, None]
     # Half of the chains doubt every instrument but the anchor's, and so start in the mode that those imply.
     sceptical = is_outcome & space.doubtful[None] & (density[0, 0] > 0.5) & (choices.counted[0].sum() <= room.min())
     added = choices.counted & ((uniform < rate) | sceptical)
     if choices.groups is not None:
         added |= (choices.groups & (choices.groups & added[:, None]).any(2, keepdims=True)).any(1)
-    outcome = anchor[0] | added[0]
-    barred = jnp.where(is_outcome, anchor[1:].any(0)[None], (space.tied & ~outcome)[None])
+    outcome = (anchor | added)[:m].all(0)
+    barred = jnp.where(is_outcome, anchor[m:].any(0)[None], (space.tied & ~outcome)[None])
     included = anchor | (added & ~barred)
     if choices.parents is not None:
         included = anchor | (included & ~(choices.parents & ~included[:, None]).any(2))

@@ -8,6 +8,7 @@ from .. import families, layers  # noqa: F401  # which make themselves known to 
 from ..model.evidence import Evidence, Independent
 from ..model.linalg import exact_products
 from ..model.model import Model
+from ..model.parameters import as_reported
 from ..model.state import Info, State
 from ..model.working import Working, enter, leave
 from .kernels import KERNELS
@@ -51,14 +52,14 @@ def _step(key: PRNGKeyArray, state: State, model: Model, schedule: Schedule) -> 
     working = _update_layers(layer_key, working, model)
     working = impute(latent_key, working, model)
     problem = Problem(_reduce(working, model), model, schedule)
-    parameters, outcome, first_stages = KERNELS[model.kernel](kernel_key, working.parameters, problem)
+    parameters, outcomes, first_stages = KERNELS[model.kernel](kernel_key, working.parameters, problem)
     new = leave(working._replace(parameters=parameters), model)
 
     changed = jnp.append(
         new.outcome_included != state.outcome_included, new.first_stage_included != state.first_stage_included
     )
     finite = jnp.isfinite(new.outcome_coef.sum() + new.first_stage_coef.sum() + new.error_cov.sum())
-    return new, Info(outcome, first_stages, changed.sum(dtype=jnp.int32), finite)
+    return new, Info(as_reported(outcomes), first_stages, changed.sum(dtype=jnp.int32), finite)
 
 
 def _update_layers(key: PRNGKeyArray, working: Working, model: Model) -> Working:

@@ -82,7 +82,7 @@ def test_the_draw_of_g_keeps_its_conditional(formula, frame):
     model = Settings.parse(prior=ivb.Prior(g_prior="hyper")).model(from_formula(formula, frame, robust=True))
     covariance, included = model.likelihood.data_layers[0].covariance, np.tile(np.arange(6) > 3, (2, 1))
     coef, grid = 0.5 * included, np.geomspace(1e-4, 1e4, 4000)
-    squares = coef[0] @ model.slab.gram @ coef[0] / covariance.variance / 200
+    squares = coef[0] @ model.slab.gram @ coef[0] * covariance.outcome_precision[0, 0] / 200
     cdf = np.cumsum(np.exp(-squares / (2 * grid)) * (1 + grid) ** -1.5)  # two coefficients, on a log scale
 
     def redraw(key, factor):

@@ -21,7 +21,7 @@ GROUPS = np.array([[0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 2, 2, 2], [0, 1, 0, 1, 0, 0
 
 @dataclass
 class Case:
-    """A model's shape and options. Columns run [X, intercept, W, Z], and equation 0 is the outcome's.
+    """A model's shape and options. Columns run [X, intercept, W, Z], and the m outcomes' equations come first.
 
     `draw_masks` replaces independent inclusions at one half, before the rules reject some models. A case that
     absorbs some `factors` has no intercept, which is held here as a column that is never in.
@@ -37,6 +37,23 @@ class Case:
     factors: int = 0
     weighted: bool = False
     lock_step: bool = False
+    m: int = 1
+    exposed: bool = False
+
+    @property
+    def exposure(self):
+        return 0.4 + np.arange(ROWS) % 3 if self.exposed else None
+
+    @property
+    def offsets(self):
+        counts = np.array(self.families) == "count"
+        return np.outer(np.log(self.exposure) if self.exposed else np.zeros(ROWS), counts)
+
+    @property
+    def choices(self):
+        """Whether two equations are categories of one response."""
+        joint, side = np.array(self.families) == "multinomial", np.arange(self.m + self.r) < self.m
+        return np.outer(joint, joint) & (side[:, None] == side)
 
     @property
     def weights(self):
@@ -59,13 +76,13 @@ class Case:
     def model(self, **changes):
         (y, x, z, w), options = self.data(), {"average": True, "kernel": "scan"} | self.options | changes
         if not (self.factors or self.weighted):
-            return ivb.Model.from_arrays(y, x, z, w, prior=self.prior, **options)
-        xs, zs, ws = (
-            {"X" if (role, self.r) == ("X", 1) else f"{role}{j + 1}": column for j, column in enumerate(block.T)}
-            for role, block in zip("XZW", (x, z, w), strict=True)
+            return ivb.Model.from_arrays(y, x, z, w, prior=self.prior, exposure=self.exposure, **options)
+        ys, xs, zs, ws = (
+            dict(zip(_names(role, block.shape[1]), block.T, strict=True))
+            for role, block in zip("YXZW", (y, x, z, w), strict=True)
         )
-        frame = pd.DataFrame({"Y": y, **xs, **zs, **ws, "a": GROUPS[0], "b": GROUPS[1], "weight": self.weights})
-        formula = f"Y ~ {' + '.join(ws)} + [{' + '.join(xs)} ~ {' + '.join(zs)}]"
+        frame = pd.DataFrame({**ys, **xs, **zs, **ws, "a": GROUPS[0], "b": GROUPS[1], "weight": self.weights})
+        formula = f"{' + '.join(ys)} ~ {' + '.join(ws)} + [{' + '.join(xs)} ~ {' + '.join(zs)}]"
         data = from_formula(
             formula, frame, absorb=["a", "b"][: self.factors], weights="weight" if self.weighted else None
         )
@@ -73,20 +90,31 @@ class Case:
 
     @property
     def families(self):
-        names = ["Y", "X"] if self.r == 1 else ["Y", *(f"X{j + 1}" for j in range(self.r))]
+        names = _names("Y", self.m) + _names("X", self.r)
         return [self.options.get("families", {}).get(name, "gaussian") for name in names]
 
     def data(self):
         """Arbitrary data, on unequal scales, from which the prior takes its frozen scales."""
-        rng = np.random.default_rng(0)
+        rng, m = np.random.default_rng(0), self.m
         z = rng.normal(size=(ROWS, self.q)) * 0.7 + 0.3
         w = rng.normal(size=(ROWS, self.p)) * 1.3 - 0.2 + z[:, :1]
-        responses = rng.normal(size=(ROWS, self.r + 1)) * np.linspace(2, 0.6, self.r + 1) + 0.5
-        responses[:, 2:] += responses[:, 1:2] - 0.5
+        responses = rng.normal(size=(ROWS, m + self.r)) * np.linspace(2, 0.6, m + self.r) + 0.5
+        responses[:, 1:m] += responses[:, :1] - 0.5
+        responses[:, m + 1 :] += responses[:, m : m + 1] - 0.5
+        responses = against_rivals(responses, self.choices, np)
         responses = np.array(
             [observe(family, column, np) for family, column in zip(self.families, responses.T, strict=True)]
         ).T
-        return responses[:, 0], responses[:, 1:], z, w
+        return responses[:, :m], responses[:, m:], z, w
+
+
+def _names(role, count):
+    return [role] if count == 1 and role in "XY" else [f"{role}{j + 1}" for j in range(count)]
+
+
+def against_rivals(latent, choices, xp):
+    """With each category that another of its choice beats set below zero."""
+    return xp.where((choices & (latent[:, None] > latent[:, :, None])).any(2), -1, latent)
 
 
 def observe(family, latent, xp):
@@ -94,6 +122,7 @@ def observe(family, latent, xp):
     return {
         "gaussian": latent,
         "probit": (latent > 0) * 1.0,
+        "multinomial": (latent > 0) * 1.0,
         "count": xp.round(xp.exp(latent / 2)),
         "fraction": 1 / (1 + xp.exp(-latent / 3)),
         "ordered": latent.argsort().argsort() % CATEGORIES * 1.0,
@@ -127,40 +156,41 @@ def _own_parameters(family, y, mean_weight, count, rng):
 
 
 def draw_states(case, count, rng):
-    prior, r, (y, x, z, w) = case.prior, case.r, case.data()
-    latent = on_latent_scale(case.families, np.c_[y, x])
+    prior, m, r, (y, x, z, w) = case.prior, case.m, case.r, case.data()
+    latent = on_latent_scale(case.families, np.c_[y, x]) - case.offsets
     design, responses = np.c_[case.within(x), np.ones(ROWS), case.within(np.c_[w, z])], case.within(latent)
     weights, absorbs = case.weights, case.factors > 0
     rows, root_weights = ROWS - (0, 3, 4)[case.factors], np.sqrt(weights)[:, None]
     size = design.shape[1] - (0 if prior.doubtful_instruments else case.q)
-    probit = np.array([family in ("probit", "ordered") for family in case.families])
+    probit = np.array([family in ("probit", "ordered", "multinomial") for family in case.families])
     centred = not (prior.select_intercept or absorbs)
     centre = np.average(design, 0, weights) * centred * (np.arange(design.shape[1]) != r)
     response_centre = np.average(responses, 0, weights) * centred * ~probit
-    response_sd, sd, s = np.ones(r + 1), np.ones(design.shape[1]), np.ones(r + 1)
+    response_sd, sd, s = np.ones(m + r), np.ones(design.shape[1]), np.ones(m + r)
     if prior.standardize:
         response_sd = np.where(probit, 1, np.sqrt(weights @ (responses - response_centre) ** 2 / rows))
         sd = np.sqrt(weights @ (design - centre) ** 2 / rows)
-        for j, candidates in enumerate([design[:, :size], *[design[:, r:]] * r]):
+        for j, candidates in enumerate([design[:, :size]] * m + [design[:, r:]] * r):
             squares = np.linalg.lstsq(root_weights * candidates, (root_weights * responses)[:, j])[1][0]
             s[j] = 1 if probit[j] else np.sqrt(squares / (rows - candidates.shape[1] + absorbs))
-    correlated, correlation = prior.standardize and prior.slab == "correlated", np.eye(r + 1)
-    if correlated and r > 1:
-        exogenous, stages = root_weights * design[:, r:], root_weights * responses[:, 1:]
-        residuals = stages - exogenous @ np.linalg.lstsq(exogenous, stages)[0]
+    correlated, correlation = prior.standardize and prior.slab == "correlated", np.eye(m + r)
+    for own, candidates in ((slice(m), design[:, :size]), (slice(m, None), design[:, r:])) * correlated:
+        regressors, targets = root_weights * candidates, root_weights * responses[:, own]
+        residuals = targets - regressors @ np.linalg.lstsq(regressors, targets)[0]
         residuals /= np.linalg.norm(residuals, axis=0)
-        correlation[1:, 1:] = np.where(probit[1:, None] | probit[1:], np.eye(r), residuals.T @ residuals)
+        expected = np.maximum(np.eye(m + r), case.choices / 2)[own, own]
+        correlation[own, own] = np.where(probit[own, None] | probit[own], expected, residuals.T @ residuals)
     scale = correlation * np.outer(s, s) * prior.error_scale**2
 
     included = _masks(case, count, size, rng)
-    cov, factor, noise_variance = _covariances(prior, scale, count, rng)
+    cov, factor, noise_variance = _covariances(case, scale, count, rng)
     coef = rng.normal(size=included.shape) * prior.slab_scale * response_sd[:, None] / sd
-    g_factor = np.ones((count, r + 1))
+    g_factor = np.ones((count, m + r))
     if prior.g_prior or correlated:
-        candidates = np.array([size, *[design.shape[1] - r] * r]) - (centred or absorbs)
+        candidates = np.array([size] * m + [design.shape[1] - r] * r) - (centred or absorbs)
         g = np.maximum(rows, candidates**2) if prior.g_prior == "bric" else rows
         if prior.g_prior == "hyper":
-            g_factor = rng.random((count, r + 1)) ** -2 - 1
+            g_factor = rng.random((count, m + r)) ** -2 - 1
         covered = included & ~(centred & (np.arange(design.shape[1]) == r))
         gram = (design - centre).T * weights @ (design - centre)
         root = np.linalg.cholesky(np.where(covered[..., None] & covered[..., None, :], gram, np.eye(len(gram))))
@@ -168,7 +198,7 @@ def draw_states(case, count, rng):
         variance = noise_variance if prior.g_prior else response_sd**2
         coef = white * prior.slab_scale * np.sqrt(g * g_factor * variance)[..., None]
     if centred:
-        coef[..., r] = response_centre + rng.normal(size=(count, r + 1)) * prior.intercept_scale * response_sd / sd[r]
+        coef[..., r] = response_centre + rng.normal(size=(count, m + r)) * prior.intercept_scale * response_sd / sd[r]
     coef = coef * included
     coef[..., r] -= coef @ centre
 
@@ -176,10 +206,11 @@ def draw_states(case, count, rng):
     if case.options.get("errors") == "t":
         extras["error_df"] = _from_grid(student.DF_GRID, stats.gamma(2, scale=10), count, rng)
     if case.options.get("errors") == "mixture":
-        extras["mixture"], cov = _mixtures(prior, scale, weights.mean(), count, rng)
+        extras["mixture"], cov = _mixtures(case, scale, weights.mean(), count, rng)
         factor = np.ones(count)
         coef[..., r] += extras["mixture"].centre
-    working_sd = np.where(probit, np.sqrt(np.einsum("njj->nj", cov)), 1)
+    shared = case.choices | np.eye(m + r, dtype=bool)
+    working_sd = np.where(probit, np.sqrt(np.einsum("njj->nj", cov) @ shared / shared.sum(0)), 1)
     if absorbs:
         extras["effects"] = _effects(case, latent * ~probit, s**2 / weights.mean(), working_sd, rng)
         coef, included, size = np.delete(coef, r, -1), np.delete(included, r, -1), size - 1
@@ -191,13 +222,14 @@ def draw_states(case, count, rng):
         ]
         owns = tuple(None if own is None else own / sd[:, None] for own, sd in zip(owns, working_sd.T, strict=True))
         extras["latent"] = Latent(
-            np.zeros((count, ROWS, r + 1)), working_sd, owns * any(own is not None for own in owns)
+            np.zeros((count, ROWS, m + r)), working_sd, owns * any(own is not None for own in owns)
         )
+    outcomes = 0 if m == 1 else slice(m)
     return ivb.State(
-        coef[:, 0, :size],
-        included[:, 0, :size],
-        coef[:, 1:, r:],
-        included[:, 1:, r:],
+        coef[:, outcomes, :size],
+        included[:, outcomes, :size],
+        coef[:, m:, r:],
+        included[:, m:, r:],
         cov,
         factor,
         g_factor,
@@ -206,40 +238,39 @@ def draw_states(case, count, rng):
 
 
 def _masks(case, count, size, rng):
-    prior, r, found = case.prior, case.r, []
+    prior, m, r, found = case.prior, case.m, case.r, []
     columns = r + 1 + case.p + case.q
     while sum(map(len, found)) < count:
-        shape = (4 * count, r + 1, columns)
+        shape = (4 * count, m + r, columns)
         masks = case.draw_masks(shape, rng) if case.draw_masks else rng.random(shape) < 0.5
         masks |= not case.options.get("average", True)
-        masks[:, 0, :r] |= not prior.select_endogenous
+        masks[:, :m, :r] |= not prior.select_endogenous
         masks[:, :, r] |= not prior.select_intercept
         masks[:, :, r] &= not case.factors
-        masks[:, 0, size:] = masks[:, 1:, :r] = False
-        instruments = masks[:, 1:] & ~masks[:, :1]
+        masks[:, :m, size:] = masks[:, m:, :r] = False
+        instruments = masks[:, None, m:] & ~masks[:, :m, None]
         if not prior.controls_as_instruments:
-            keep = ~instruments[:, :, : columns - case.q].any((1, 2))
+            keep = ~instruments[..., : columns - case.q].any((1, 2, 3))
             masks, instruments = masks[keep], instruments[keep]
-        identified = np.zeros(len(masks), bool)
+        identified = np.zeros((len(masks), m), bool)
         for seats in itertools.permutations(range(r, columns), r):
-            identified |= instruments[:, range(r), seats].all(1)
-        found.append(masks[identified])
+            identified |= instruments[..., range(r), seats].all(2)
+        found.append(masks[identified.all(1)])
     return np.concatenate(found)[:count]
 
 
-def _covariances(prior, scale, count, rng):
+def _covariances(case, scale, count, rng):
     """An inverse Wishart, whose φ is then widened or set to zero."""
-    r = len(scale) - 1
-    cov = stats.invwishart(prior.error_df or r + 3, scale).rvs(count, random_state=rng)
-    lower = cov[:, 1:, 1:]
-    phi = np.linalg.solve(lower, cov[:, 1:, :1])[..., 0]
-    xi = cov[:, 0, 0] - (phi * cov[:, 0, 1:]).sum(1)
+    prior, m = case.prior, case.m
+    cov = stats.invwishart(prior.error_df or len(scale) + 2, scale).rvs(count, random_state=rng)
+    lower = cov[:, m:, m:]
+    phi = np.linalg.solve(lower, cov[:, m:, :m]).mT
+    xi = cov[:, :m, :m] - phi @ cov[:, m:, :m]
     df = prior.endogeneity_df
     factor = np.ones(count) if df is None else df / rng.chisquare(df, count)
-    phi = phi * (prior.endogeneity_scale * np.sqrt(factor) * (rng.random(count) >= prior.exogeneity))[:, None]
-    cov[:, 0, 1:] = cov[:, 1:, 0] = np.einsum("nij,nj->ni", lower, phi)
-    cov[:, 0, 0] = xi + (phi * cov[:, 0, 1:]).sum(1)
-    return cov, factor, np.c_[xi, 1 / np.einsum("njj->nj", np.linalg.inv(lower))]
+    phi = phi * (prior.endogeneity_scale * np.sqrt(factor) * (rng.random(count) >= prior.exogeneity))[:, None, None]
+    cov = np.block([[xi + phi @ lower @ phi.mT, phi @ lower], [lower @ phi.mT, lower]])
+    return cov, factor, 1 / np.hstack([np.einsum("njj->nj", np.linalg.inv(block)) for block in (xi, lower)])
 
 
 def _from_grid(grid, distribution, count, rng):
@@ -259,11 +290,11 @@ def _effects(case, responses, noise, working_sd, rng):
     return Effects(values / sd, means / sd, covs / sd[..., None] / sd[..., None, :], 0 * values, levels)
 
 
-def _mixtures(prior, scale, mean_weight, count, rng):
+def _mixtures(case, scale, mean_weight, count, rng):
     concentration = _from_grid(mixture.CONCENTRATION_GRID, stats.expon(scale=0.5), count, rng)
     log_left = np.log(rng.random((count, COMPONENTS - 1))) / concentration[:, None]
     log_weights = np.c_[np.log(-np.expm1(log_left)), np.zeros(count)] + np.c_[np.zeros(count), log_left.cumsum(1)]
-    covs, factors, _ = _covariances(prior, scale, count * COMPONENTS, rng)
+    covs, factors, _ = _covariances(case, scale, count * COMPONENTS, rng)
     covs = covs.reshape(count, COMPONENTS, *covs.shape[1:])
     means = (np.linalg.cholesky(covs * 20 / mean_weight) @ rng.normal(size=(*covs.shape[:3], 1)))[..., 0]
     centre = np.einsum("nc,ncj->nj", np.exp(log_weights), means)
@@ -301,17 +332,22 @@ def draw_data(key, state, case):
     """The observed y and X, and the latent responses behind them."""
     _, first_x, z, w = case.data()
     errors, exogenous = draw_errors(key, state, case.weights), np.c_[np.ones(ROWS), w, z]
-    removed = 0
+    m, removed = case.m, 0
     if case.factors:
         effects, exogenous = case.dummies @ state.effects.values, case.within(np.c_[w, z])
         errors += effects if state.mixture is None else effects + state.mixture.centre
-        removed = jnp.where(np.array(case.families[1:]) == "gaussian", effects[:, 1:], first_x - case.within(first_x))
-    latent_x = exogenous @ state.first_stage_coef.T + errors[:, 1:]
+        removed = jnp.where(np.array(case.families[m:]) == "gaussian", effects[:, m:], first_x - case.within(first_x))
 
-    def seen(j, latent):
-        own = state.latent.parameters[j] if state.latent and state.latent.parameters else None
-        return draw_observed(jax.random.fold_in(key, j + 7), case.families[j], latent, own)
+    def seen(side, latent):
+        columns = against_rivals(latent, case.choices[side, side], jnp) + case.offsets[:, side]
+        owns = state.latent.parameters if state.latent and state.latent.parameters else [None] * len(case.families)
+        drawn = [
+            draw_observed(jax.random.fold_in(key, j + 7), case.families[j], column, owns[j])
+            for j, column in enumerate(columns.T, side.start)
+        ]
+        return jnp.stack(drawn, 1)
 
-    x = jnp.stack([seen(j + 1, column) for j, column in enumerate(latent_x.T)], 1)
-    latent_y = jnp.hstack([x - removed, exogenous])[:, : len(state.outcome_coef)] @ state.outcome_coef + errors[:, 0]
-    return seen(0, latent_y), x, jnp.hstack([latent_y[:, None], latent_x])
+    latent_x = exogenous @ state.first_stage_coef.T + errors[:, m:]
+    x, coef = seen(slice(m, None), latent_x), jnp.atleast_2d(state.outcome_coef)
+    latent_y = jnp.hstack([x - removed, exogenous])[:, : coef.shape[1]] @ coef.T + errors[:, :m]
+    return seen(slice(0, m), latent_y), x, jnp.hstack([latent_y, latent_x])

@@ -106,12 +106,24 @@ COMBINED = {
         options={"families": {"Y": "ordered", "X": "count"}},
     ),
 }
-CASES |= COMBINED
+OUTCOMES, TREATMENTS = ({f"{side}{j}": "multinomial" for j in (1, 2)} for side in "YX")
+SEVERAL = {
+    "two-outcomes-doubtful": Case(DOUBTFUL.replace(g_prior="hyper", slab_scale=0.1), m=2, r=2, q=3, p=1),
+    "three-outcomes": Case(DEFAULT, m=3),
+    "two-outcomes-paper-mc3": Case(PAPER, m=2, r=2, options=MC3),
+    "two-outcomes-mixture": Case(DEFAULT, m=2, options=MIXTURE),
+    "two-outcomes-absorb-t": Case(DEFAULT, m=2, factors=1, weighted=True, options={"families": {"Y2": "probit"}, **T}),
+    "two-outcomes-exposure": Case(THIN, m=2, exposed=True, options={"families": {"Y1": "ordered", "Y2": "count"}}),
+    "multinomials": Case(DEFAULT.replace(exogeneity=0.3), m=2, r=2, p=1, options={"families": OUTCOMES | TREATMENTS}),
+    "multinomial-x-absorb-t": Case(DEFAULT, r=2, factors=1, options={"families": TREATMENTS, **T}),
+}
+CASES |= COMBINED | SEVERAL
 # Without these, each preset still meets each kernel, and each kernel r = 1, 2 and 3.
 EXHAUSTIVE = {
     *("default-scan-r2", "paper-scan-r1", "paper-scan-r3", "default-mc3-r1", "default-mc3-r3", "paper-mc3-r2"),
     *("paper-r5-no-controls", "weighted-unit-g-mc3"),
     *(COMBINED.keys() - {"absorb-probit-t-weights", "count-and-fraction"}),
+    *(SEVERAL.keys() - {"two-outcomes-doubtful", "multinomials"}),
 }
 # Every case is also run in lock step, and CI keeps one of those.
 TWINS = {
@@ -148,10 +160,12 @@ def statistics(state, y, x):
     if (effects := state.effects) is not None:
         coef = jnp.concatenate([coef, effects.values.ravel() / 4, effects.means.ravel() / 4])
         coef = jnp.concatenate([coef, effects.values[0] - effects.values[1], effects.values[0] - effects.means[0]])
-        coef = jnp.concatenate([coef, effects.covs.ravel(), (effects.values[0] - effects.values[1]) * (y[0] - y[7])])
-    fit = jnp.tanh((y - y.mean()) @ (x - x.mean(0)) / len(y) * state.outcome_coef[: x.shape[1]])
-    shared = state.outcome_included[x.shape[1] :]
-    both = (shared & state.first_stage_included[0, : len(shared)]).astype(float)
+        coef = jnp.concatenate([coef, effects.covs.ravel(), (effects.values[0] - effects.values[1]) * (y[0] - y[7])[0]])
+    effects, shared = jnp.atleast_2d(state.outcome_coef)[:, : x.shape[1]], state.outcome_included[..., x.shape[1] :]
+    fit = jnp.tanh((y - y.mean(0)).T @ (x - x.mean(0)) / len(y) * effects).ravel()
+    both = (shared & state.first_stage_included[0, : shared.shape[-1]]).ravel().astype(float)
+    if len(effects) > 1:
+        fit = jnp.concatenate([fit, jnp.tanh(effects[0] * effects[1]), shared[0] & shared[1]])
     parts = [
         masks,
         both,
@@ -166,7 +180,7 @@ def statistics(state, y, x):
         [
             *parts,
             1 / (1 + jnp.concatenate(scales)),
-            jnp.stack([masks.mean() ** 2, jnp.tanh(y.std() / sd[0] / 3)]),
+            jnp.stack([masks.mean() ** 2, jnp.tanh(y[:, 0].std() / sd[0] / 3)]),
         ]
     )
 
