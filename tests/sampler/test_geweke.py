@@ -242,7 +242,7 @@ def limit(scores):
 def test_step_leaves_the_joint_distribution_invariant(name):
     with jax.enable_x64(True):
         scores = z_scores(CASES[name], build(CASES[name], CASES[name].prior))
-    assert np.abs(scores).max() < limit(scores), np.round(scores, 1)
+    assert np.abs(scores).max() < limit(scores), {i: round(z, 1) for i, z in enumerate(scores.tolist()) if abs(z) > 3}
 
 
 @pytest.mark.slow
