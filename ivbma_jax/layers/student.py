@@ -12,14 +12,16 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..model.layer import Components, Context, Draws, ErrorModel, Work
 from ..model.linalg import largest, positions, take
 from ..model.parameters import Parameters
-from ..model.special import gammaln
+from ..model.special import gammaln, normal_beyond
 from ..model.state import State
-from ..model.variates import Normal, Uniform, categorical, draw, quick_log
+from ..model.tall import once, single
+from ..model.variates import Uniform, categorical, draw
 
 DF_GRID = np.geomspace(1, 100, 48)
 _DF_LOG_PRIOR = 2 * np.log(DF_GRID) - 0.1 * DF_GRID  # Gamma(2, rate 0.1), on a logarithmic grid
 _MOST_AT_FLOOR = 0.25
 _WINDOW, _STRIDES = 12, (1, 1, 1, 4)  # how many of the grid's points a step weighs, and how far apart they may be
+_SHARING = 16
 _NORMAL_REACH, _DEGREE = 5.4, 16
 
 
@@ -38,13 +40,12 @@ class StudentErrors(ErrorModel):
     def update(self, key: PRNGKeyArray, work: Work, context: Context) -> Work:
         observations, parameters, df = work
         (equations, rows), dtype = observations.responses.shape, parameters.coef.dtype
-        uniforms, normal = draw(key, (Uniform(3), Normal(rows)), dtype)
+        uniforms, chances = draw(key, (Uniform(3), Uniform(rows)), jnp.float32)
         distances = observations.distances(parameters.coef, parameters.covariance)
-        index = _draw_df(uniforms, df, distances, equations)
+        index = _draw_df(uniforms.astype(dtype), df, distances, equations)
         df, series = take(jnp.asarray(DF_GRID, dtype), index), take(jnp.float32(_chi_square_series(equations)), index)
-        weights = jnp.exp(_chebyshev(series, normal.astype(jnp.float32) / _NORMAL_REACH)).astype(dtype) / (
-            df + distances
-        )
+        chi_squares = jnp.exp(_chebyshev(series, once(normal_beyond(chances) / _NORMAL_REACH)))
+        weights = chi_squares.astype(dtype) / (df + distances)
         return Work(observations.weighted(weights), parameters, df)
 
     def store(self, work: Work, context: Context) -> tuple[Parameters, dict[str, Any]]:
@@ -87,15 +88,29 @@ def _draw_df(
 ) -> Int[Array, ""]:
     """Their place on the grid, with the weights integrated out, which would otherwise pin them.
 
-    Each point costs a logarithm a row, so the draw is among a few, in a random window around the current one.
+    Each point costs a pass over the rows, so the draw is among a few, in a random window around the current one.
     """
     grid, log_prior = DF_GRID.astype(df.dtype), _DF_LOG_PRIOR.astype(df.dtype)
     stride = take(jnp.array(_STRIDES, jnp.int32), (uniforms[0] * len(_STRIDES)).astype(jnp.int32))
     offsets = positions(_WINDOW) - (uniforms[1] * _WINDOW).astype(jnp.int32)
     window = (largest(-jnp.abs(grid - df)) + stride * offsets) % len(grid)
     points, log_prior = (jnp.asarray(values)[window] for values in (grid, log_prior))
-    misfit = (points + size) / 2 * quick_log(1 + distances[None] * (1 / points)[:, None]).sum(1)
+    misfit = (points + size) / 2 * _log_sums(distances, points, df)
     return take(window, categorical(uniforms[2], log_prior + len(distances) * _log_height(points, size) - misfit))
+
+
+def _log_sums(
+    distances: Float[Array, " rows"], points: Float[Array, " window"], df: Float[Array, ""]
+) -> Float[Array, " window"]:
+    """The sum of log(1 + distance / point), for each point.
+
+    Over its value at `df`, each row's factor lies between 0.01 and 100, so sixteen rows can share a logarithm.
+    """
+    scaled = single(distances / df)
+    share = once(jnp.pad(scaled / (1 + scaled), (0, -len(scaled) % _SHARING))).reshape(_SHARING, 1, -1)
+    change = (df / points - 1).astype(jnp.float32)[:, None]
+    products = functools.reduce(jnp.multiply, [1 + change * part for part in share])
+    return jnp.log(1 + scaled).sum(dtype=df.dtype) + jnp.log(products).sum(1, dtype=df.dtype)
 
 
 @functools.cache

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from .columns import Columns
 from .covariance import Covariance
 from .evidence import Independent
+from .tall import cross_products, inner, residuals, weighted_gram
 
 Coefficients = Float[Array, "equations columns"]
 ByRow = Float[Array, "equations rows"]
@@ -23,6 +24,7 @@ class Observations(eqx.Module):
     Attributes:
         responses: [y, X], with latent values where a family has them.
         gram: the design's cross-products, for as long as no layer has changed them.
+        lock_step: whether the step is on that schedule, where products over the rows are left whole.
         offsets: subtracted from the responses.
         precisions: in place of Σ⁻¹.
     """
@@ -30,6 +32,7 @@ class Observations(eqx.Module):
     design: Float[Array, "rows columns"]
     responses: ByRow
     gram: Float[Array, "columns columns"] | None
+    lock_step: bool = eqx.field(static=True, default=True)
     offsets: ByRow | None = None
     weights: Float[Array, " rows"] | None = None
     means: ByRow | None = None
@@ -47,8 +50,10 @@ class Observations(eqx.Module):
 
     def errors(self, coef: Coefficients) -> ByRow:
         """(ε, η)."""
-        errors = self.responses - coef @ self.design.T
-        return errors if self.offsets is None else errors - self.offsets
+        responses = self.responses if self.offsets is None else self.responses - self.offsets
+        if self.lock_step:
+            return responses - coef @ self.design.T
+        return residuals(responses, coef, self.design)
 
     def deviations(self, coef: Coefficients) -> ByRow:
         """The errors about their means."""
@@ -61,14 +66,21 @@ class Observations(eqx.Module):
     def distances(self, coef: Coefficients, covariance: Covariance) -> Float[Array, " rows"]:
         """Each row's squared Mahalanobis distance."""
         deviations = self.deviations(coef)
-        return (deviations[:, None] * self.row_precisions(covariance) * deviations[None]).sum((0, 1))
+        precisions = covariance.precision()[..., None] if self.precisions is None else self.precisions
+        pulls = [inner(row, deviations) for row in precisions]
+        return inner(pulls, deviations) * self.row_weights
 
     def products(self, vectors: Float[Array, "vectors rows"], weights: Float[Array, " #rows"]) -> Array:
         """The weighted cross-products of the design followed by some vectors, in which `gram` is not recomputed."""
-        weighted = vectors * weights[None]
-        gram = self.design.T @ (self.design * weights[:, None]) if self.gram is None else self.gram
-        cross = weighted @ self.design
-        return jnp.block([[gram, cross.T], [cross, weighted @ vectors.T]])
+        if self.lock_step:
+            weighted = vectors * weights[None]
+            gram = self.design.T @ (self.design * weights[:, None]) if self.gram is None else self.gram
+            cross, corner = weighted @ self.design, weighted @ vectors.T
+        elif self.gram is None:
+            return weighted_gram(self.design, vectors, weights)
+        else:
+            gram, (cross, corner) = self.gram, cross_products(self.design, vectors, weights)
+        return jnp.block([[gram, cross.T], [cross, corner]])
 
     def in_basis(self, coef: Coefficients, gram: Float[Array, "columns columns"], size: int) -> Columns:
         """The columns in a basis that begins with the design and then the errors at `coef`.

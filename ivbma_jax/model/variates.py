@@ -11,10 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
+
+from .tall import once
 
 _GAMMA_TRIES = 4
 _RELUCTANCE = 0.25
+_JITTER = 0.25  # without it, a value's distance from the median would never change
+_LONG = 512
+_PARITY, _ROTATIONS = 0x1BD11BDA, ((17, 29, 16, 24), (13, 15, 26, 6))  # Threefry's (Salmon et al., 2011)
 
 
 class Uniform:
@@ -32,12 +37,37 @@ def draw(key: PRNGKeyArray, requests: PyTree[Uniform], dtype: Any) -> PyTree[Arr
     """The PyTree with an array in place of every request."""
     leaves, structure = jax.tree.flatten(requests)
     sizes = [math.prod(leaf.shape) for leaf in leaves]
-    pieces = lax.split(jax.random.bits(key, (sum(sizes),), jnp.uint32), sizes)
     variates = [
         (_normal(bits) if isinstance(leaf, Normal) else _uniform(bits, dtype)).astype(dtype).reshape(leaf.shape)
-        for leaf, bits in zip(leaves, pieces, strict=True)
+        for leaf, bits in zip(leaves, _runs_of_bits(key, sizes), strict=True)
     ]
-    return jax.tree.unflatten(structure, variates)
+    return jax.tree.unflatten(structure, [once(values) if values.size >= _LONG else values for values in variates])
+
+
+def _runs_of_bits(key: PRNGKeyArray, sizes: list[int]) -> list[Array]:
+    """JAX's own bits, the short runs first. On a CPU it copies all the words on each trip of a loop over the rounds."""
+    apart = jax.random.key_impl(key) == "threefry2x32"
+    short = {index: size for index, size in enumerate(sizes) if size < _LONG or not apart}
+    used = sum(short.values())
+    pieces = lax.split(jax.random.bits(key, (used,), jnp.uint32), list(short.values())) if short else []
+    runs = dict(zip(short, pieces, strict=True))
+    for index, size in enumerate(sizes):
+        if index not in short:
+            runs[index], used = _threefry(key, used + lax.iota(jnp.uint32, size)), used + size
+    return [runs[index] for index in range(len(sizes))]
+
+
+def _threefry(key: PRNGKeyArray, counters: UInt32[Array, " size"]) -> UInt32[Array, " size"]:
+    """With its twenty rounds written out."""
+    first, second = jax.random.key_data(key)
+    words = (first, second, first ^ second ^ _PARITY)
+    left, right = first, counters + second
+    for block in range(1, 6):
+        for shift in _ROTATIONS[block % 2]:
+            left += right
+            right = ((right << shift) | (right >> (32 - shift))) ^ left
+        left, right = left + words[block % 3], right + (words[(block + 1) % 3] + block)
+    return left ^ right
 
 
 def _uniform(bits: Array, dtype: Any) -> Array:
@@ -62,6 +92,12 @@ def flip_threshold(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     Gibbs. Nearer to Metropolis, at c = 0, the chain moves more (Liu, 1996), but at 0 itself it can cycle.
     """
     return quick_log(uniform * jnp.maximum(1 / (1 - _RELUCTANCE * uniform), _RELUCTANCE / (1 - uniform)))
+
+
+def across(uniform: Float[Array, "*shape"], share: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A share on the other side of one half: jittered, and reflected at 0 and 1, which makes the move symmetric."""
+    share = 1 - share + _JITTER * (2 * uniform - 1)
+    return jnp.minimum(jnp.abs(share), 2 - share).clip(2**-24, 1 - 2**-24)
 
 
 def gumbel(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from ivbma_jax.model.special import gammaln
+from ivbma_jax.model.special import gammaln, normal_beyond, normal_tail
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-13), (np.float32, 1e-5)])
@@ -13,3 +13,10 @@ def test_log_gamma_is_scipys(dtype, tolerance):
         found = jax.jit(gammaln)(x)
     assert found.dtype == dtype
     np.testing.assert_allclose(found, special.gammaln(x.astype(float)), rtol=tolerance, atol=tolerance)
+
+
+def test_the_normal_tail_and_its_inverse_are_scipys():
+    x = np.append(np.linspace(-8, 12.5, 500), [-np.inf, np.inf]).astype(np.float32)
+    np.testing.assert_allclose(jax.jit(normal_tail)(x), special.ndtr(-x.astype(float)), rtol=1e-5)
+    chance = np.append(np.geomspace(1e-32, 0.5, 500), 1 - np.geomspace(2**-24, 0.5, 500)).astype(np.float32)
+    np.testing.assert_allclose(jax.jit(normal_beyond)(chance), -special.ndtri(chance.astype(float)), rtol=2e-6)

@@ -26,6 +26,14 @@ def test_basic_variates(dtype):
         assert stats.kstest(sample, name).pvalue > LEVEL, name
 
 
+@pytest.mark.parametrize("key", [jax.random.key(3), jax.random.PRNGKey(3), jax.random.key(3, impl="rbg")])
+def test_long_runs_take_each_of_jaxs_own_bits_once(key):
+    requests = (noise.Uniform(700), noise.Uniform(5), noise.Uniform(2, 300))
+    drawn = np.concatenate(jax.jit(lambda key: noise.draw(key, requests, np.float32))(key), axis=None)
+    expected = (np.asarray(jax.random.bits(key, drawn.shape, np.uint32)) // 2**9 + 0.5) / 2**23
+    np.testing.assert_array_equal(np.sort(drawn), np.sort(expected))
+
+
 def test_gamma_from_tiny_shapes_to_huge_ones():
     shapes = np.array([0.05, 0.5, 1, 1.5, 30, 5e6])
     samples = variates(

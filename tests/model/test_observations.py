@@ -1,0 +1,26 @@
+"""Each schedule's arithmetic over the rows, against NumPy's."""
+
+import jax
+import numpy as np
+import pytest
+
+from ivbma_jax.model.observations import Observations
+
+
+@pytest.mark.parametrize("lock_step", [False, True])
+@pytest.mark.parametrize(("rows", "columns", "equations"), [(9, 3, 2), (256, 5, 2), (301, 30, 6)])
+def test_errors_and_their_products(rows, columns, equations, lock_step):
+    rng = np.random.default_rng(0)
+    design, responses = rng.normal(size=(rows, columns)), rng.normal(size=(equations, rows))
+    coef, weights = rng.normal(size=(equations, columns)), rng.normal(size=rows)  # a mixture's may be negative
+
+    @jax.jit
+    def products(observations):
+        errors = observations.errors(coef)
+        return observations.reduce(coef).metric, observations.weighted(weights).products(errors, weights)
+
+    with jax.enable_x64(True):
+        plain, weighted = products(Observations(design, responses, design.T @ design, lock_step))
+    joined = np.c_[design, responses.T - design @ coef.T]
+    np.testing.assert_allclose(plain, joined.T @ joined, atol=1e-10)
+    np.testing.assert_allclose(weighted, joined.T @ (joined * weights[:, None]), atol=1e-10)
