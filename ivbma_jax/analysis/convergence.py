@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..run.mixing import LEAST_ESS, MOST_R_HAT, RARE
 from ..run.posterior import Posterior, terms
 from .modes import Mode, describe, find_modes
 from .ranks import exact, screen
+from .separation import separations
 
 _KINDS = ("coef", "included", "probability")
 # The exact figures are computed for this many of the screen's worst, by each of the two measures, and then for any
@@ -31,6 +32,7 @@ class Convergence:
         modes: where the chains sit, if that is in different modes.
         stuck: the inclusions that hardly moved, although their conditional probabilities say that they should.
         nested: whether the chains share starts, so that `r_hat` is the nested R-hat.
+        separated: whether the figures fail where a regressor separates a response.
     """
 
     ess: float
@@ -40,6 +42,7 @@ class Convergence:
     modes: tuple[Mode, ...] = ()
     stuck: tuple[str, ...] = ()
     nested: bool = False
+    separated: bool = False
 
     @property
     def converged(self) -> bool:
@@ -69,6 +72,8 @@ class Convergence:
         remedy = "Raise draws or thin, or pass target_ess= with a higher max_draws; fit.extend(draws) keeps this work."
         if self.nested and self.r_hat > MOST_R_HAT:
             remedy = "The chains seem to remember where they started. Raise warmup or, if it is long, draws or chains."
+        if self.separated:
+            remedy = "A response is separated, so more draws will hardly help. fit.notes gives the remedy."
         return f"NOT converged: {figures} ({self.least_settled}); the limits are {LEAST_ESS} and {MOST_R_HAT}. {remedy}"
 
 
@@ -99,7 +104,8 @@ def _assess(posterior: Posterior) -> Convergence:
     modes = find_modes(posterior, by_inclusion=not groups) if groups or r_hat[worst] > MOST_R_HAT else ()
     if stuck:  # which is worth one draw, however many were kept
         return verdict(1.0, f"inclusion of {stuck[0]}", modes=modes, stuck=stuck)
-    return verdict(ess[slowest], labels[slowest], modes=modes)
+    found = verdict(ess[slowest], labels[slowest], modes=modes)
+    return found if found.converged else replace(found, separated=any(separations(posterior.data, posterior.model)))
 
 
 def _exact_figures(quantities: list[_Quantity], groups: int | None) -> Iterator[tuple[str, float, float]]:
@@ -127,8 +133,8 @@ def _quantities(posterior: Posterior) -> tuple[list[_Quantity], tuple[str, ...]]
             for index in np.flatnonzero(judged & ~np.isnan(ess)):
                 quantities.append(_Quantity(names[index], draws[..., index], ess[index], np.fmax(r_hat[index], 0)))
 
-    sides = zip(("outcome", "first_stage"), np.split(labels, [len(posterior.layout.outcome_terms)]), strict=True)
-    for side, names in sides:
+    first = posterior.layout.outcomes * len(posterior.layout.outcome_terms)
+    for side, names in (("outcome", labels[:first]), ("first_stage", labels[first:])):
         coef, included, probability = (_flat(posterior.draws[f"{side}_{kind}"]) for kind in _KINDS)
         share = included.view(np.uint8).sum(1, dtype=np.uint32).sum(0) / max(math.prod(posterior.shape), 1)
         moves = np.abs(share - 0.5) <= 0.5 - RARE

@@ -4,52 +4,87 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from ..data.absorb import row_effects
-from ..data.dataset import Dataset
 from ..data.names import INTERCEPT
 from ..errors import InputError
-from ..run.posterior import Posterior
-from .prediction.predictor import Cases, Predictor
+from ..run.posterior import Posterior, by_outcome
+from .choices import choices_of
+from .observed import regressors
+from .outcomes import outcome_equations, outcome_labels
+from .prediction.cases import Cases
+from .prediction.predictor import Predictor
+from .selection import spread_out
 
 _MOST_CELLS, _LEAST_DRAWS = 4_000_000, 500
+_FEW_ROWS, _FEW_DRAWS = 200, 16
+
+Effects = Float[np.ndarray, "categories variables draws"]
 
 
 def average_effects(posterior: Posterior, variables: Sequence[str] | None = None) -> pd.DataFrame:
     """`Fit.average_effects`, of some variables or of all."""
-    layout, data, total = posterior.layout, posterior.data, int(np.prod(posterior.shape))
-    if not posterior.model.likelihood.is_latent[0]:
+    layout = posterior.layout
+    if not posterior.model.likelihood.is_latent[: layout.outcomes].any():
+        if layout.outcomes > 1:
+            raise InputError("The outcomes are Gaussian, so their coefficients are their effects. Use fit.summary().")
         raise InputError("The outcome is Gaussian, so its coefficients are its effects. Use fit.summary().")
-    terms, cases = layout.outcome_terms, Cases.of(data, data.intercept)
-    variables = variables or [name for name in terms if not (name == INTERCEPT and layout.intercept)]
-    cells = len(cases.design) * Predictor(posterior, np.arange(1), "causal").cells
-    draws = np.arange(0, total, max(1, total // max(_MOST_CELLS // cells, _LEAST_DRAWS)))
-    coef, given = posterior.pooled("outcome_coef")[draws].astype(float), _as_given(cases, data)[:, : len(terms)]
-    is_binary = dict(zip(terms, np.isclose(given, given > 0.5, 0, 1e-9).all(0), strict=True))
-    siblings = {column: columns for _, columns in layout.names.terms for column in columns}
-
-    sums = {name: np.zeros(len(draws)) for name in variables}
-    for rows, predictive in Predictor(posterior, draws, "causal").blocks(cases):
-        slopes = 0 if all(map(is_binary.get, variables)) else predictive.slopes().sum(1)
-        for name in variables:
-            own = coef[:, terms.index(name)]
-            if is_binary[name]:  # from 0 to 1, or from a category's base level to this one
-                term = np.isin(terms, siblings.get(name, (name,)))
-                base = predictive.shifted(-coef[:, term] @ given[rows, term].T)
-                sums[name] += (base.shifted(own[:, None]).means() - base.means()).sum(1)
-            else:
-                sums[name] += slopes * (own + (name == predictive.family.offset))
-
-    effects = np.array(list(sums.values())) / len(given)
-    quantiles = dict(zip(("q2.5", "median", "q97.5"), np.quantile(effects, (0.025, 0.5, 0.975), axis=1), strict=True))
-    kinds = ["0 to 1" if is_binary[name] else "slope" for name in variables]
-    table = {"effect": kinds, "mean": effects.mean(1), "sd": effects.std(1), **quantiles}
-    return pd.DataFrame(table, index=pd.Index(variables, name="variable"))
+    variables = variables or [name for name in layout.outcome_terms if not (name == INTERCEPT and layout.intercept)]
+    averager, tables = _Averager(posterior, variables), []
+    kinds = ["0 to 1" if name in averager.binary else "slope" for name in variables]
+    for equations in outcome_equations(posterior).values():
+        for effects in averager(equations):
+            quantiles = zip(("q2.5", "median", "q97.5"), np.quantile(effects, (0.025, 0.5, 0.975), axis=1), strict=True)
+            table = {"effect": kinds, "mean": effects.mean(1), "sd": effects.std(1), **dict(quantiles)}
+            tables.append(pd.DataFrame(table, index=pd.Index(variables, name="variable")))
+    return pd.concat(tables, keys=outcome_labels(posterior), names=["outcome"]) if len(tables) > 1 else tables[0]
 
 
-def _as_given(cases: Cases, data: Dataset) -> Float[np.ndarray, "rows columns"]:
-    """The design with any absorbed effects put back."""
-    if data.groups is None or data.encoding is None or data.encoding.effects is None:
-        return cases.design
-    return cases.design + row_effects(data.encoding.effects[:, :-1], data.groups, data.groups.max(0) + 1)
+class _Averager:
+    """Some variables' effects, averaged over the fitted rows."""
+
+    def __init__(self, posterior: Posterior, variables: Sequence[str]) -> None:
+        layout, data = posterior.layout, posterior.data
+        self._posterior, self._variables, self._terms = posterior, variables, layout.outcome_terms
+        self._cases, self._given = Cases.of(data, data.intercept), regressors(data)
+        self.binary = {name for name in variables if np.isin(self._given[name], (0, 1)).all()}
+        sets = [columns for _, columns in layout.names.terms]
+        sets += [tuple(layout.equations[index] for index in choice.equations) for choice in choices_of(posterior.model)]
+        self._siblings = {column: columns for columns in sets for column in columns}
+
+    def __call__(self, equations: tuple[int, ...]) -> Effects:
+        posterior, rows = self._posterior, np.arange(len(self._cases.design))
+        if not posterior.model.likelihood.is_latent[equations[0]]:
+            coef = self._coef(equations, np.arange(np.prod(posterior.shape)))
+            return coef.T[None, [self._terms.index(name) for name in self._variables]]
+        total, cells = int(np.prod(posterior.shape)), Predictor(posterior, np.arange(1), "causal", equations).cells
+        draws = np.arange(0, total, max(1, total // max(_MOST_CELLS // (len(rows) * cells), _LEAST_DRAWS)))
+        if len(equations) == 1 or len(rows) < 2 * _FEW_ROWS:
+            return self._over(equations, draws, rows)
+        # A category's probability is costly. Every draw gets a few rows, and a few draws show what the others add.
+        some, few = np.random.default_rng(0).permutation(rows)[:_FEW_ROWS], spread_out(posterior, _FEW_DRAWS)
+        shortfall = self._over(equations, few, rows) - self._over(equations, few, some)
+        effects = self._over(equations, draws, some)
+        return effects + shortfall.mean(-1, keepdims=True) * (effects != 0)
+
+    def _coef(self, equations: tuple[int, ...], draws: Int[np.ndarray, " draws"]) -> np.ndarray:
+        """By draw and term, after an axis for a multinomial's equations."""
+        coef = by_outcome(self._posterior.draws, "coef")[np.unravel_index(draws, self._posterior.shape)].astype(float)
+        return coef.swapaxes(0, 1)[list(equations) if len(equations) > 1 else equations[0]]
+
+    def _over(self, equations: tuple[int, ...], draws: Int[np.ndarray, " draws"], rows: np.ndarray) -> Effects:
+        coef, is_choice = self._coef(equations, draws), len(equations) > 1
+        offset = self._posterior.model.likelihood.responses[equations[0]].offset
+        sums = np.zeros((len(equations) + is_choice, len(self._variables), len(draws)))
+        for span, predictive in Predictor(self._posterior, draws, "causal", equations).blocks(self._cases.take(rows)):
+            slopes = 0 if self.binary >= set(self._variables) else predictive.slopes().sum(-1)
+            for place, name in enumerate(self._variables):
+                own = coef[..., self._terms.index(name)]
+                if name in self.binary:  # from 0 to 1, or from a category's base level to this one
+                    term = [column for column in self._siblings.get(name, (name,)) if column in self._terms]
+                    given = np.array([self._given[column][rows[span]] for column in term])
+                    base = predictive.shifted(-coef[..., list(map(self._terms.index, term))] @ given)
+                    sums[:, place] += (base.shifted(own[..., None]).means() - base.means()).sum(-1)
+                else:
+                    sums[:, place] += (slopes * own).sum(1) if is_choice else slopes * (own + (name == offset))
+        return sums / len(rows)

@@ -54,8 +54,8 @@ def median_model(posterior: Posterior) -> dict[str, tuple[str, ...]]:
     for equation in layout.equations:
         probability = draws_of(posterior.draws, layout, equation, "probability").mean((0, 1), dtype=float)
         model[equation] = tuple(compress(terms_of(layout, equation), probability > 0.5))
-    outcome, *first_stages = (np.isin(layout.first_stage_terms, kept) for kept in model.values())
-    if not is_matched(np.array(first_stages) & ~outcome):
+    masks = np.array([np.isin(layout.first_stage_terms, kept) for kept in model.values()])
+    if not all(is_matched(masks[layout.outcomes :] & ~outcome) for outcome in masks[: layout.outcomes]):
         warnings.warn(
             "The median-probability model is not identified: it leaves an endogenous variable without an "
             "instrument of its own. Use the average over models.",

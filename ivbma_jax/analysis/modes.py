@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool
 
-from ..run.posterior import Posterior, by_term, terms
+from ..run.posterior import Posterior, by_outcome, by_term, terms
 
 # In a shorter run, chains that have not met may only be slow.
 _LEAST_ITERATIONS, _LEAST_DRAWS = 500, 50
@@ -20,7 +20,7 @@ class Mode:
 
     Attributes:
         chains: their numbers. How many they are says nothing of the mode's probability.
-        effects: each endogenous variable's mean and sd there.
+        effects: each endogenous variable's mean and sd there; with several outcomes, under "x on y".
         holds: the (equation, variable) pairs that are mostly in here, and mostly out in another mode.
     """
 
@@ -40,10 +40,12 @@ def find_modes(posterior: Posterior, by_inclusion: bool) -> tuple[Mode, ...]:
 
     There are none if all meet. A chain that meets every other has crossed between modes, and belongs to none.
     """
-    names, length = posterior.layout.names.endogenous, posterior.shape[1]
+    layout, length = posterior.layout, posterior.shape[1]
     if length < _LEAST_DRAWS or length * posterior.settings.thin < _LEAST_ITERATIONS:
         return ()
-    effects = posterior.draws["outcome_coef"][:_MOST_CHAINS, :, : len(names)]
+    names = [x + f" on {y}" * (layout.outcomes > 1) for y in layout.names.outcomes for x in layout.names.endogenous]
+    effects = by_outcome(posterior.draws, "coef")[:_MOST_CHAINS, ..., : layout.endogenous]
+    effects = effects.reshape(len(effects), length, len(names))
     low, high = np.quantile(effects, (0.5 - _APART / 2, 0.5 + _APART / 2), axis=1)
     shares = by_term({name: values[:_MOST_CHAINS] for name, values in posterior.draws.items()}, "included").mean(1)
     apart = (low[:, None] > high[None]).any(2)

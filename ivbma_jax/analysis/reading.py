@@ -1,6 +1,6 @@
 """A finding in words."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 
@@ -9,6 +9,18 @@ class Reading(NamedTuple):
 
     text: str
     worrying: bool = False
+
+
+def merged(by_outcome: Mapping[str, Sequence[Reading]]) -> list[Reading]:
+    """Each reading once. One that does not hold for all the outcomes begins with those for which it does."""
+    holders: dict[Reading, list[str]] = {}
+    for outcome, readings in by_outcome.items():
+        for reading in dict.fromkeys(readings):
+            holders.setdefault(reading, []).append(outcome)
+    return [
+        reading if len(names) == len(by_outcome) else reading._replace(text=f"({listing(names)}) {reading.text}")
+        for reading, names in holders.items()
+    ]
 
 
 def listing(names: Iterable[str], most: int = 6) -> str:

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 from ..run.posterior import Posterior, by_term
 from ..run.prior_draws import prior_draws
 from .memo import once
-from .selection import spread_out
+from .selection import draws_of, spread_out
 from .summary import acting_as_instrument, term_index
 
 FORCED, TIED = "forced", "tied"
@@ -22,7 +22,7 @@ def held_by(posterior: Posterior) -> pd.Series:
     equation because a first stage needs it: its own coefficient would not earn it a place by BIC.
     """
     forced = by_term(prior_draws(posterior), "included").all((0, 1)) & (posterior.mixing("included").mean == 1)
-    tied = _tied(posterior)
+    tied = np.concatenate([_tied(posterior, name) for name in posterior.layout.names.outcomes])
     marks = np.select([forced, np.pad(tied, (0, len(forced) - len(tied)))], [FORCED, TIED], "")
     return pd.Series(marks, term_index(posterior), name="held_by")
 
@@ -33,11 +33,12 @@ def forced_instruments(posterior: Posterior) -> pd.Series:
     return pd.Series(acting.any(1).all(0), posterior.layout.first_stage_terms)
 
 
-def _tied(posterior: Posterior) -> Bool[np.ndarray, " outcome_terms"]:
+def _tied(posterior: Posterior, outcome: str) -> Bool[np.ndarray, " outcome_terms"]:
     layout, draws = posterior.layout, spread_out(posterior, _DRAWS)
-    coef, included = (posterior.pooled(f"outcome_{kind}")[draws] for kind in ("coef", "included"))
+    places = np.unravel_index(draws, posterior.shape)
+    coef, included = (draws_of(posterior.draws, layout, outcome, kind)[places] for kind in ("coef", "included"))
     needed = np.append(np.zeros(layout.endogenous), posterior.pooled("first_stage_included")[draws].any(1).mean(0))
-    tied = (posterior.model.space.tied & (needed > 0.5))[: coef.shape[1]] & (included.mean(0) > 0.5)
+    tied = (np.asarray(posterior.model.space.tied) & (needed > 0.5))[: coef.shape[1]] & (included.mean(0) > 0.5)
     siblings = {column: columns for _, columns in layout.names.terms for column in columns}
     for term in {siblings.get(name, (name,)) for name in np.array(layout.outcome_terms)[tied]}:
         columns = np.isin(layout.outcome_terms, term)

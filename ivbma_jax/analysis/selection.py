@@ -8,11 +8,11 @@ from jaxtyping import Int, Shaped
 from ..errors import InputError, nearest
 from ..model.layout import Layout
 from ..run.loop import Record
-from ..run.posterior import Posterior
+from ..run.posterior import Posterior, by_outcome
 
 
 def choose_equation(layout: Layout, equation: Any) -> str:
-    """The name of an equation, which by default is the outcome's."""
+    """The name of an equation, which by default is the first outcome's."""
     if equation is None:
         return layout.names.outcome
     if equation not in layout.equations:
@@ -31,7 +31,7 @@ def terms_of(layout: Layout, equation: str) -> tuple[str, ...]:
 def draws_of(draws: Record, layout: Layout, equation: str, kind: str) -> Shaped[np.ndarray, "chains draws terms"]:
     """One equation's "coef", "included" or "probability"."""
     if is_outcome(layout, equation):
-        return draws[f"outcome_{kind}"]
+        return by_outcome(draws, kind)[:, :, layout.equations.index(equation)]
     return draws[f"first_stage_{kind}"][:, :, layout.names.endogenous.index(equation)]
 
 

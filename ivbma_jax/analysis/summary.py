@@ -7,7 +7,7 @@ from jaxtyping import Bool
 from ..errors import InputError
 from ..model.layout import Layout
 from ..run.loop import Record
-from ..run.posterior import Posterior, by_term, terms
+from ..run.posterior import Posterior, by_outcome, by_term, terms
 from ..run.prior_draws import prior_draws
 from .memo import once
 
@@ -38,14 +38,19 @@ def summarise(posterior: Posterior) -> pd.DataFrame:
 
 @once
 def signs(posterior: Posterior) -> pd.DataFrame:
-    """The probability that each outcome coefficient is above zero, and below."""
-    coef = posterior.pooled("outcome_coef")
-    return pd.DataFrame({"P(>0)": (coef > 0).mean(0), "P(<0)": (coef < 0).mean(0)}, posterior.layout.outcome_terms)
+    """The probability that each outcome coefficient is above zero, and below. Several outcomes are told apart."""
+    layout, coef = posterior.layout, by_outcome(posterior.draws, "coef")
+    figures = {"P(>0)": (coef > 0).mean((0, 1)).ravel(), "P(<0)": (coef < 0).mean((0, 1)).ravel()}
+    index = term_index(posterior)[: len(figures["P(>0)"])] if layout.outcomes > 1 else layout.outcome_terms
+    return pd.DataFrame(figures, index)
 
 
 def acting_as_instrument(draws: Record, layout: Layout) -> Bool[np.ndarray, "samples endogenous first_stage_terms"]:
-    """For each draw, what is in a first stage and not in the outcome equation."""
-    first_stages, outcome = draws["first_stage_included"], draws["outcome_included"][..., layout.endogenous :]
+    """For each draw, what is in a first stage and in no outcome's equation."""
+    first_stages, outcome = (
+        draws["first_stage_included"],
+        by_outcome(draws, "included").any(2)[..., layout.endogenous :],
+    )
     outcome = np.pad(outcome, ((0, 0), (0, 0), (0, first_stages.shape[-1] - outcome.shape[-1])))
     return (first_stages & ~outcome[:, :, None]).reshape(-1, *first_stages.shape[2:])
 
@@ -82,7 +87,8 @@ def exogeneity(posterior: Posterior) -> float:
     """`Fit.exogeneity`."""
     if posterior.model.error_prior.exogeneity_log_odds is None:
         raise InputError("The prior gives exogeneity no probability. Fit with ivb.Prior(exogeneity=True).")
-    return float((posterior.pooled("error_cov")[:, 0, 1:] == 0).all(1).mean())
+    outcomes = posterior.layout.outcomes
+    return float((posterior.pooled("error_cov")[:, :outcomes, outcomes:] == 0).all((1, 2)).mean())
 
 
 def _series(draws: Record, kind: str) -> np.ndarray:

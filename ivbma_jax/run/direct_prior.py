@@ -66,28 +66,46 @@ def _propose(
 ) -> tuple[Models, Float[np.ndarray, " draws"], Float[np.ndarray, "equations shifts"]]:
     """Models, their weights, and the shifts' probabilities that those weights call for."""
     choices, tied, leader = space.choices, np.asarray(space.tied), _leaders(space)
-    counted, log_odds = np.asarray(choices.counted), np.array(choices.log_odds)
-    # A tied term in the outcome equation opens choices in the first stages, and gains their total weight.
-    opened = np.where(counted[1:] & tied, np.logaddexp(0, log_odds[1:]), 0).sum(0)
-    tilt = np.bincount(leader[0], opened, len(tied)) * counted[0]
-    log_odds[0] += tilt
+    counted, log_odds, outcomes = np.asarray(choices.counted), np.asarray(choices.log_odds), space.outcomes
+    tilts = _tilts(space, leader)
 
     included = np.zeros((proposal.draws, *counted.shape), bool)
     log_weights, origins = np.zeros(proposal.draws), []
     for equation, chances in enumerate(proposal.chances):
-        barred = tied & ~included[:, 0] & (equation > 0)
+        closed = tied & ~included[:, : min(equation, outcomes)].all(1)
         for column in np.flatnonzero(leader[equation] != np.arange(len(tied))):
-            barred[:, leader[equation, column]] |= barred[:, column]
-        terms, by_shift = _terms(counted[equation] & ~barred, log_odds[equation], proposal.shifts, chances, random)
+            closed[:, leader[equation, column]] |= closed[:, column]
+        allowed, odds = counted[equation] & ~closed, log_odds[equation] + tilts[equation]
+        if 0 < equation < outcomes:  # a term that an earlier outcome lacks is proposed too, but untilted
+            allowed, odds = np.hstack([allowed, counted[equation] & closed]), np.append(odds, log_odds[equation])
+        terms, by_shift = _terms(allowed, odds, proposal.shifts, chances, random)
+        log_weights -= terms[:, : len(tied)] @ tilts[equation]
+        terms = terms.reshape(proposal.draws, -1, len(tied)).any(1)
         included[:, equation] = terms[:, leader[equation]] & choices.free[equation] | space.forced[equation]
         total = np.logaddexp.reduce(by_shift, axis=1)
         log_weights -= total
         origins.append(np.exp(by_shift - total[:, None]))
-    log_weights += _other_weights(space, included) - included[:, 0] @ tilt
+    log_weights += _other_weights(space, included)
     weights = np.exp(log_weights - max(log_weights.max(), -1e300))
     weights /= max(weights.sum(), 1)
     wanted = weights @ np.array(origins) if weights.any() else proposal.chances
     return included, weights, wanted
+
+
+def _tilts(space: ModelSpace, leader: Int[np.ndarray, "equations columns"]) -> Float[np.ndarray, "equations columns"]:
+    """What a tied term gains in an outcome's equation, if the earlier outcomes have it.
+
+    Should the later ones take it too, it opens choices in the first stages, and gains their total weight.
+    """
+    counted, log_odds, outcomes = np.asarray(space.choices.counted), np.asarray(space.choices.log_odds), space.outcomes
+    gain = np.where(counted[outcomes:] & space.tied, np.logaddexp(0, log_odds[outcomes:]), 0).sum(0)
+    tilts = np.zeros(counted.shape)
+    for outcome in reversed(range(outcomes)):
+        gain = np.bincount(leader[outcome], gain, len(gain))
+        tilts[outcome] = gain * counted[outcome]
+        averaged = np.logaddexp(0, log_odds[outcome] + gain) - np.logaddexp(0, log_odds[outcome])
+        gain = np.where(counted[outcome], averaged, gain * space.forced[outcome])
+    return tilts
 
 
 def _terms(
@@ -118,8 +136,10 @@ def _leaders(space: ModelSpace) -> Int[np.ndarray, "equations columns"]:
 def _other_weights(space: ModelSpace, included: Models) -> Float[np.ndarray, " draws"]:
     """The log weights of sizes and theories, and -inf where heredity or identification fails."""
     choices, weights = space.choices, np.zeros(len(included))
-    instruments = included[:, 1:] & ~included[:, :1]
-    allowed = _are_matched(instruments) & ~(instruments & space.tied).any((1, 2))
+    allowed = np.ones(len(included), bool)
+    for outcome in range(space.outcomes):
+        instruments = included[:, space.outcomes :] & ~included[:, outcome, None]
+        allowed &= _are_matched(instruments) & ~(instruments & space.tied).any((1, 2))
     for equation, masks in enumerate(included.swapaxes(0, 1)):
         if choices.size_weight is not None:
             weights += choices.size_weight[equation][(masks & choices.counted[equation]).sum(1)]

@@ -1,6 +1,7 @@
 """The draws of one run, with what they were drawn from. Every result is a function of this."""
 
 import functools
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -60,14 +61,18 @@ class Posterior:
 
 
 def terms(layout: Layout) -> list[tuple[str, str]]:
-    """Every (equation, variable), the outcome equation's first."""
-    outcome = [(layout.names.outcome, term) for term in layout.outcome_terms]
-    return outcome + [(name, term) for name in layout.names.endogenous for term in layout.first_stage_terms]
+    """Every (equation, variable), the outcome equations' first."""
+    outcomes = [(name, term) for name in layout.names.outcomes for term in layout.outcome_terms]
+    return outcomes + [(name, term) for name in layout.names.endogenous for term in layout.first_stage_terms]
 
 
-def by_term(draws: Record, kind: str) -> Shaped[np.ndarray, "... terms"]:
+def by_term(draws: Record, kind: str) -> Shaped[np.ndarray, "chains draws terms"]:
     """The draws of "coef", "included" or "probability", with a last axis that runs over `terms`."""
-    outcome, first_stages = draws[f"outcome_{kind}"], draws[f"first_stage_{kind}"]
-    return np.concatenate(
-        [outcome, first_stages.reshape(*outcome.shape[:-1], np.prod(first_stages.shape[-2:]))], axis=-1
-    )
+    sides = (by_outcome(draws, kind), draws[f"first_stage_{kind}"])
+    return np.concatenate([side.reshape(*side.shape[:-2], math.prod(side.shape[-2:])) for side in sides], axis=-1)
+
+
+def by_outcome(draws: Record, kind: str) -> Shaped[np.ndarray, "chains draws outcomes outcome_terms"]:
+    """The outcome equations' draws, with an axis for the outcomes even if there is one."""
+    values = draws[f"outcome_{kind}"]
+    return values if values.ndim == draws[f"first_stage_{kind}"].ndim else values[..., None, :]

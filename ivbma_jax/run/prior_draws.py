@@ -52,8 +52,9 @@ def _direct(posterior: Posterior, proposal: Proposal) -> Record:
     included, probability = draw_models(posterior.model.space, proposal)
     layout, draws = posterior.layout, {}
     for kind, values in (("included", included[None]), ("probability", probability[None, None].astype(np.float32))):
-        draws[f"outcome_{kind}"] = values[:, :, 0, : len(layout.outcome_terms)]
-        draws[f"first_stage_{kind}"] = values[:, :, 1:, layout.endogenous :]
+        outcomes = slice(layout.outcomes) if layout.outcomes > 1 else 0
+        draws[f"outcome_{kind}"] = values[:, :, outcomes, : len(layout.outcome_terms)]
+        draws[f"first_stage_{kind}"] = values[:, :, layout.outcomes :, layout.endogenous :]
     return draws
 
 

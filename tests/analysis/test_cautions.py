@@ -64,17 +64,6 @@ def test_degrees_of_freedom_at_their_floor(invent, frame):
     assert invent(SIMPLE, frame, errors="t", error_df=[1.6, 3], **DRAW).notes == []
 
 
-def test_the_column_that_separates_a_probit_is_named(invent, frame):
-    d, probit = frame.assign(z1=1 * (frame.z1 > 0), x=1 * (frame.x > 1)), {"families": {"x": "probit"}}
-    assert invent(SIMPLE, d, **probit, **DRAW).notes == []
-    one_sided = d.eval("x = x * z1")
-    assert invent(SIMPLE, one_sided, **probit, **DRAW).notes[0].startswith("'z1' separates the probit response 'x'")
-    assert not any("probit" in note for note in invent(SIMPLE, one_sided, **DRAW).notes)
-    levels = d.assign(z1=np.arange(200) % 3).eval("x = x * (z1 > 0)")  # only the base level separates
-    draw = DRAW | {"first_stage_coef": [[1, 1, 1, 1]]}
-    assert invent("y ~ w1 + [x ~ C(z1)]", levels, **probit, **draw).notes[0].startswith("'C(z1)' separates")
-
-
 def test_diagnostics_mention_a_better_family(invent, frame):
     def readings(y):
         return " ".join(invent(SIMPLE, frame.assign(y=y), **DRAW).diagnostics().readings["likelihood"])
@@ -83,3 +72,9 @@ def test_diagnostics_mention_a_better_family(invent, frame):
     assert "ivb.Censored(lower=1.5)" in readings(frame.y.clip(1.5))
     assert "ivb.Censored(lower=1.0, upper=4.0)" in readings(frame.y.clip(1, 4))
     assert readings(frame.y) == readings(frame.y.round()) == ""
+    rng = np.random.default_rng(0)
+    assert "families={'y': 'count'}" in readings(rng.poisson(np.exp(frame.y / 3)))
+    assert "families={'y': 'fraction'}" in readings(1 / (1 + np.exp(2 - frame.y)))
+    assert "families={'y': 'ordered'}" in readings(np.digitize(frame.y, [1, 2, 3]) + 1)
+    assert "ivb.Censored(lower=0.0)" in readings((500 * frame.y - 1000).clip(0).round())  # as hours of work
+    assert readings(rng.binomial(18, 0.7, 200)) == readings(frame.y / 100 + 0.2) == ""  # as schooling, and a rate

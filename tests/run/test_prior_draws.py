@@ -21,6 +21,9 @@ CASES = {
     "sizes": (ONE, ivb.Prior(size_prior="beta-binomial", max_size=2, doubtful_instruments=True)),
     "a group of two roles": (ONE, ivb.Prior(groups={"g": ["w2", "z2"]}, variable_inclusion={"w1": {"x": 0.8}})),
     "a group of controls": (ONE, ivb.Prior(groups={"g": ["w1", "w2"]})),
+    "two outcomes": ("y + w2 ~ w1 + [x ~ z1 + z2]", ivb.Prior(inclusion=0.3, doubtful_instruments=["z2"])),
+    "three outcomes and a group": ("y + w2 + z3 ~ w1 + z2 + [x ~ z1]", ivb.Prior(groups={"g": ["w1", "z2"]})),
+    "two outcomes and sizes": ("y + w2 ~ w1 + z2 + [x ~ z1]", ivb.Prior(size_prior="beta-binomial")),
     "heredity": ("y ~ w1 * w2 + [x ~ z1]", ivb.Prior(heredity=True)),
     "theories": (ONE, ivb.Prior(theories={"t": ["w1", "w2"]}, theory_inclusion={"t": 0.55})),
 }

@@ -11,6 +11,7 @@ from ..classical.full import full_model
 from ..classical.two_stage_bma import two_stage_bma
 from ..effects import average_effects
 from ..memo import once
+from ..outcomes import alone
 from ..reading import Reading, listing
 from ..summary import summarise, term_index
 from .instruments import believed_model
@@ -20,17 +21,29 @@ from .instruments import believed_model
 def two_stage_table(posterior: Posterior) -> pd.DataFrame:
     """`Fit.two_stage_bma`."""
     posterior.data.require_rows("two_stage_bma")
+    if posterior.layout.outcomes > 1:  # the first stages do not depend on the outcome
+        tables = [two_stage_table(alone(posterior, name)) for name in posterior.layout.names.outcomes]
+        return (table := pd.concat(tables))[~table.index.duplicated()].loc[term_index(posterior)]
     found = two_stage_bma(posterior.data, posterior.layout, posterior.settings.prior, posterior.settings.seed)
     if np.isnan(found.mean).any():
         raise InputError("2SBMA does not exist here: by BIC, the first stages hold too few instruments to identify it.")
     return pd.DataFrame(found._asdict(), index=term_index(posterior))
 
 
-def compare_estimates(posterior: Posterior, with_two_stage: bool) -> tuple[pd.DataFrame, list[Reading]]:
+@once
+def _treatment_effects(posterior: Posterior) -> pd.DataFrame:
+    return average_effects(posterior, posterior.layout.names.endogenous)[["mean", "sd"]]
+
+
+def compare_estimates(outcome: Posterior, equation: str, with_two_stage: bool) -> tuple[pd.DataFrame, list[Reading]]:
+    """For one outcome or, if that is a multinomial, for one of its equations."""
+    posterior = alone(outcome, equation)
     names, readings = posterior.layout.names, []
     effects = list(names.endogenous)
     if posterior.model.likelihood.is_latent[0]:
-        table = average_effects(posterior, effects)[["mean", "sd"]]
+        table = _treatment_effects(outcome)
+        if outcome.layout.outcomes > 1:
+            table = table.loc[table.index.unique("outcome")[1 + outcome.layout.equations.index(equation)]]
         readings.append(Reading("mean and sd are of average effects on the observed scale; the rest is linear."))
     else:
         table = summarise(posterior).loc[names.outcome].loc[effects, ["mean", "sd"]]

@@ -7,10 +7,12 @@ import pandas as pd
 from scipy.special import expit, logsumexp
 
 from ...run.posterior import Posterior
+from ..choices import choices_of
 from ..classical.full import full_model
 from ..classical.sandwich import is_sandwich
 from ..classical.strength import strength
-from ..reading import Reading, listing
+from ..outcomes import alone, margin
+from ..reading import Reading, listing, merged
 from .comparison import compare_estimates, confidence_sets
 from .instruments import SARGAN_LEVEL, disagreement, full_model_p, name_of_test, p_text, read_strength
 from .suitability import read_families
@@ -19,22 +21,48 @@ from .variants import diagnose_variants
 
 _LEAST_TESTABLE = 0.05  # with less of the posterior over-identified, a failed test raises no warning
 
+Parts = dict[str, tuple[Any, list[Reading]]]
 
-def diagnose(posterior: Posterior, two_stage_bma: bool = False) -> dict[str, tuple[Any, list[Reading]]]:
+
+def diagnose(posterior: Posterior, two_stage_bma: bool = False) -> Parts:
     """The figures and the readings of each part of `Diagnostics`."""
     if two_stage_bma:
         posterior.data.require_rows("two_stage_bma")
     if posterior.data.associations:
         return diagnose_variants(posterior)
-    checks = check_draws(posterior)
+    each = {name: _of_equation(posterior, name, two_stage_bma) for name in posterior.layout.names.outcomes}
+    parts = _together(posterior, each) if len(each) > 1 else each.popitem()[1]
+    return parts | {"likelihood": (None, [*read_families(posterior), *_read_choices(posterior)])}
+
+
+def _of_equation(posterior: Posterior, equation: str, two_stage_bma: bool) -> Parts:
+    single = alone(posterior, equation)
+    checks = check_draws(single)
     return {
-        "validity": _validity(posterior, checks),
-        "strength": _strength(posterior, checks),
-        "anderson_rubin": confidence_sets(posterior),
-        "endogeneity": _endogeneity(posterior),
-        "comparison": compare_estimates(posterior, two_stage_bma),
-        "likelihood": (None, read_families(posterior)),
+        "validity": _validity(single, checks),
+        "strength": _strength(single, checks),
+        "anderson_rubin": confidence_sets(single),
+        "endogeneity": _endogeneity(single),
+        "comparison": compare_estimates(margin(posterior, equation), equation, two_stage_bma),
     }
+
+
+def _together(posterior: Posterior, each: dict[str, Parts]) -> Parts:
+    """With the outcome as an outer level, except in the first stages' strength."""
+    parts, first = {}, each[posterior.layout.names.outcome]
+    for part in first:
+        figures: Any = {name: found[part][0] for name, found in each.items()}
+        if part == "strength":  # only `from_controls` can differ
+            figures = pd.concat(figures.values()).groupby(level=0, sort=False).max()
+        elif part != "anderson_rubin":
+            figures = pd.concat(figures, names=["outcome"])
+        parts[part] = figures, merged({name: found[part][1] for name, found in each.items()})
+    return parts
+
+
+def _read_choices(posterior: Posterior) -> list[Reading]:
+    text = "is multinomial. OLS, 2SLS, LIML, the F statistics and the tests take its 0/1 columns as linear."
+    return [Reading(f"{choice.name} {text}") for choice in choices_of(posterior.model)]
 
 
 def _validity(posterior: Posterior, checks: pd.DataFrame) -> tuple[pd.Series, list[Reading]]:

@@ -13,6 +13,7 @@ from ..classical.full import FullModel, full_model
 from ..classical.sandwich import is_sandwich
 from ..classical.strength import deciding_f, strength
 from ..memo import once
+from ..outcomes import alone
 from ..reading import Reading, listing
 from ..summary import instruments
 
@@ -55,6 +56,9 @@ def believed_model(posterior: Posterior) -> FullModel:
 
 @once
 def instrument_strength(posterior: Posterior) -> Strength:
+    if posterior.layout.outcomes > 1:  # which differ only in the instruments that they take as valid
+        each = (instrument_strength(alone(posterior, name)) for name in posterior.layout.names.outcomes)
+        return max(each, key=lambda found: (found.weak.sum(), -found.f.min()))
     if posterior.data.associations:
         return Strength(f := mean_f(posterior.data), f * np.nan, f < WEAK_F)
     names, f = posterior.layout.names, _deciding(believed_model(posterior))

@@ -14,11 +14,16 @@ from ...run.mixing import mixing
 from ...run.posterior import Posterior
 from ...run.sampling import sample_many
 from ...run.settings import whole_number
+from ..choices import choices_of
 from ..convergence import LEAST_ESS, MOST_R_HAT
+from ..outcomes import outcome_equations
+from .cases import Cases
+from .distribution import Predictive
 from .predict import row_index
-from .predictor import Cases, Predictor, check_kind
+from .predictor import Predictor, check_kind
 
 SCORES = ("squared_error", "absolute_error", "variance", "crps", "log_score")
+CHOICE_SCORES = ("brier", "log_score")
 _CHAINS = 4
 _MOST_FOLDS = 5000
 _BATCH_BYTES = 2**29
@@ -29,29 +34,40 @@ class CrossValidation:
     """The result of `Fit.cross_validate`.
 
     Attributes:
-        scores: for each row, its fold, the observed outcome, the predictive mean and the five scores.
+        scores: for each row, its fold, the observed outcome, the predictive mean and the five scores. A multinomial
+            has the observed category, the likeliest, and two scores. Several outcomes are an outer level of the index.
     """
 
     scores: pd.DataFrame
 
     def summary(self) -> pd.DataFrame:
         """Each score's mean over the rows, with its standard error."""
-        scores = self.scores[list(SCORES)]
-        return pd.DataFrame({"mean": scores.mean(), "se": scores.sem()}).rename_axis("score")
+        if self.scores.index.nlevels > 1:
+            parts = self.scores.groupby(level="outcome", sort=False)
+            return pd.concat({name: _summary(part) for name, part in parts}, names=["outcome"])
+        return _summary(self.scores)
 
     def __repr__(self) -> str:
+        rows = self.scores.index.get_level_values("row").nunique()
         return (
-            f"Cross-validation: {len(self.scores):,} rows in {self.scores['fold'].nunique():,} folds. "
-            "A higher log score is better, and lower errors and CRPS.\n"
+            f"Cross-validation: {rows:,} rows in {self.scores['fold'].nunique():,} folds. "
+            "A higher log score is better; of the other scores, a lower one.\n"
             + self.summary().to_string(index_names=False, float_format="{:.4g}".format)
         )
+
+
+def _summary(scores: pd.DataFrame) -> pd.DataFrame:
+    """Without the scores that belong to another kind of outcome."""
+    is_choice = "brier" in scores and scores["brier"].notna().any()
+    scores = scores[list(CHOICE_SCORES if is_choice else SCORES)]
+    return pd.DataFrame({"mean": scores.mean(), "se": scores.sem()}).rename_axis("score")
 
 
 def cross_validate(
     posterior: Posterior, folds: int | None, kind: str, draws: int, seed: int, progress: bool
 ) -> CrossValidation:
     """`Fit.cross_validate`."""
-    check_kind(posterior, kind)
+    check_kind(kind)
     data, draws, seed = posterior.data, whole_number("draws", draws, 1), whole_number("seed", seed, 0)
     if len(data.clustered) > 1:
         raise InputError(
@@ -67,7 +83,8 @@ def cross_validate(
 
     # As the whole data set made them, so that every fold knows every category.
     families = dict(zip(posterior.layout.equations, posterior.model.likelihood.families, strict=True))
-    values, unsettled = np.full((len(fold), 1 + len(SCORES)), np.nan), 0
+    outcomes, unsettled = outcome_equations(posterior), set()
+    values = np.full((len(outcomes), len(fold), 1 + len(SCORES)), np.nan)
     for first in range(0, count, at_once):
         held_out = [np.flatnonzero(fold == number) for number in range(first, min(first + at_once, count))]
         settings = posterior.settings.replace(chains=_CHAINS, seed=seed + first, families=families)
@@ -78,10 +95,12 @@ def cross_validate(
             raise InputError(f"With a fold held out, the model cannot be fitted: {error}") from error
         for rows, (_, held), refit in zip(held_out, splits, refits, strict=True):
             new = Cases.of(held, data.intercept)
-            if (known := new.complete).any():
-                values[rows[known]], settled = _score(refit, new.take(known), kind)
-                unsettled += not settled
-    if unscored := np.isnan(values[:, 0]).sum():
+            known = new.complete
+            for scores, equations in zip(values, outcomes.values() if known.any() else (), strict=False):
+                found, settled = _score(refit, equations, new.take(known), kind)
+                scores[rows[known], : found.shape[1]] = found
+                unsettled |= set() if settled else {fold[rows[0]]}
+    if unscored := np.isnan(values[0, :, 0]).sum():
         warnings.warn(
             f"{unscored:,} of {len(fold):,} rows have NaN for scores, and are left out of the summary: the other "
             "folds say nothing of their fixed effects. More folds leave fewer such rows.",
@@ -90,13 +109,29 @@ def cross_validate(
         )
     if unsettled:
         warnings.warn(
-            f"In {unsettled} of {count} folds the predictions have NOT converged (the limits are {LEAST_ESS} "
+            f"In {len(unsettled)} of {count} folds the predictions have NOT converged (the limits are {LEAST_ESS} "
             f"effective draws and an R-hat of {MOST_R_HAT}). Raise draws in cross_validate.",
             ConvergenceWarning,
             stacklevel=3,
         )
-    columns = {"fold": fold, "observed": cases.observed[:, 0], **dict(zip(("mean", *SCORES), values.T, strict=True))}
-    return CrossValidation(pd.DataFrame(columns, index=row_index(data)))
+    tables = {
+        name: pd.DataFrame({"fold": fold, **_named(posterior, equations, cases, scores)}, index=row_index(data))
+        for (name, equations), scores in zip(outcomes.items(), values, strict=True)
+    }
+    return CrossValidation(pd.concat(tables, names=["outcome"]) if len(tables) > 1 else tables.popitem()[1])
+
+
+def _named(
+    posterior: Posterior, equations: tuple[int, ...], cases: Cases, values: Float[np.ndarray, "rows 6"]
+) -> dict[str, np.ndarray]:
+    """What was observed of an outcome, and the columns that `_score` gave it."""
+    for choice in choices_of(posterior.model):
+        if choice.equations == equations:
+            labels = np.array([*choice.categories, None])
+            found = {"observed": choice.chosen(cases.observed), "likeliest": np.nan_to_num(values[:, 0], nan=-1)}
+            scores = dict(zip(CHOICE_SCORES, values.T[1:], strict=False))
+            return {name: labels[numbers.astype(int)] for name, numbers in found.items()} | scores
+    return {"observed": cases.observed[:, equations[0]], **dict(zip(("mean", *SCORES), values.T, strict=True))}
 
 
 def _check_levels(data: Dataset, fold: Int[np.ndarray, " rows"]) -> None:
@@ -116,20 +151,35 @@ def _assign(rows: int, folds: int | None, seed: int) -> Int[np.ndarray, " rows"]
     return np.arange(rows)
 
 
-def _score(refit: Posterior, cases: Cases, kind: str) -> tuple[Float[np.ndarray, "rows 6"], bool]:
-    """The predictive mean and `SCORES`, and whether the chains agree on the predictions."""
-    count, y, blocks, settled = int(np.prod(refit.shape)), cases.observed[:, 0], [], True
-    for rows, predictive in Predictor(refit, np.arange(count), kind).blocks(cases):
-        means = predictive.means()
-        scores = [
-            means.mean(0),
-            (y[rows] - means.mean(0)) ** 2,
-            np.abs(y[rows] - predictive.quantile(0.5)),
-            predictive.variance(),
-            predictive.crps(y[rows]),
-            logsumexp(predictive.log_density(y[rows]), axis=0) - np.log(count),
-        ]
-        blocks.append(np.transpose(scores))
-        figures = mixing(means.reshape(*refit.shape, -1))
+def _score(
+    refit: Posterior, equations: tuple[int, ...], cases: Cases, kind: str
+) -> tuple[Float[np.ndarray, "rows figures"], bool]:
+    """One outcome's prediction and scores, and whether the chains agree on the predictions."""
+    blocks, settled = [], True
+    for rows, predictive in Predictor(refit, np.arange(np.prod(refit.shape)), kind, equations).blocks(cases):
+        means, observed = predictive.means(), cases.observed[rows]
+        if isinstance(predictive, Predictive):
+            blocks.append(_number_scores(predictive, means.mean(0), observed[:, equations[0]]))
+        else:
+            blocks.append(_choice_scores(means.mean(1), predictive.choice.chosen(observed)))
+        figures = mixing(np.moveaxis(means, -2, 0).reshape(*refit.shape, -1))
         settled &= bool(((figures.ess >= LEAST_ESS) & (figures.r_hat <= MOST_R_HAT))[figures.sd > 0].all())
-    return np.vstack(blocks), settled
+    return np.hstack(blocks).T, settled
+
+
+def _number_scores(
+    predictive: Predictive, mean: Float[np.ndarray, " rows"], y: Float[np.ndarray, " rows"]
+) -> Float[np.ndarray, "6 rows"]:
+    """The predictive mean and `SCORES`."""
+    densities = predictive.log_density(y)
+    errors = [(y - mean) ** 2, np.abs(y - predictive.quantile(0.5))]
+    log_score = logsumexp(densities, axis=0) - np.log(len(densities))
+    return np.array([mean, *errors, predictive.variance(), predictive.crps(y), log_score])
+
+
+def _choice_scores(
+    shares: Float[np.ndarray, "categories rows"], chosen: Int[np.ndarray, " rows"]
+) -> Float[np.ndarray, "3 rows"]:
+    """The likeliest category and `CHOICE_SCORES`."""
+    is_chosen = np.arange(len(shares))[:, None] == chosen
+    return np.array([shares.argmax(0), ((shares - is_chosen) ** 2).sum(0), np.log((shares * is_chosen).sum(0))])

@@ -10,11 +10,11 @@ from scipy.special import gammaincinv, logsumexp, ndtr, ndtri
 from ...errors import SamplingError
 from ...model.bell import Bell, Cells
 from ...model.family import Family, Own
+from .latents import ByDraw
 
 _QUANTILE_TOLERANCE = 1e-9  # in probability
 _MOST_STEPS = 200
 
-ByDraw = Float[np.ndarray, "draws rows"]
 Uniforms = Float[np.ndarray, "3 draws #rows"]
 
 
@@ -48,11 +48,6 @@ class Predictive:
         """Given each draw. For a discrete or censored value it is a log probability."""
         return logsumexp(self.log_weights + self.family.log_predictive(y, self.bell, self.own), axis=1)
 
-    def draw(self, random: np.random.Generator) -> ByDraw:
-        """One outcome for each draw and row."""
-        latent = self._latent(random.random((3, *self.bell.location[:, 0].shape)))
-        return self.family.observe(latent[:, None], self.own, random)[:, 0]
-
     def quantile(self, probability: float) -> Float[np.ndarray, " rows"]:
         """Over draws and errors together."""
         if self.family.has_link or self.own is not None:  # no one function takes the latent quantile to it
@@ -67,7 +62,7 @@ class Predictive:
 
     @functools.cached_property
     def _sample(self) -> ByDraw:
-        """Like `draw`, but stratified, and from the same random numbers for every row."""
+        """One outcome for each draw and row: stratified, and from the same random numbers for every row."""
         latent = self._latent(stratified(len(self.bell.location))).T[..., None, None]
         return np.hstack([self.family.observe(row, self.own, np.random.default_rng(0))[:, 0] for row in latent])
 

@@ -9,12 +9,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ...data.dataset import Dataset
+from ...data.dataset import Dataset, Rows
 from ...data.limits import available_memory
 from ...errors import DataWarning, InputError
 from ...run.posterior import Posterior
+from ..choices import choices_of
+from ..outcomes import outcome_equations, outcome_labels
 from ..selection import spread_out
-from .predictor import MOST_CELLS, Cases, Predictor, check_kind
+from .cases import Cases
+from .distribution import Predictive
+from .predictor import MOST_CELLS, Predictor, check_kind
 
 LEAST_DRAWS, MOST_DRAWS = 500, 4000
 _COLUMNS = ("mean", "lower", "upper", "mean_lower", "mean_upper")
@@ -30,7 +34,7 @@ def predict(
     context: Mapping[str, Any] | None,
 ) -> pd.DataFrame:
     """`Fit.predict`."""
-    check_kind(posterior, kind)
+    check_kind(kind)
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     data = posterior.data
@@ -44,34 +48,48 @@ def predict(
         _warn(f"{(~complete).sum():,} of {len(complete):,} rows have missing values, and are predicted as NaN.")
     if data.absorbed and data.groups is None:
         _warn("The intervals give every absorbed effect the same uncertainty, as in a balanced panel.")
-    tails, values = ((1 - level) / 2, (1 + level) / 2), np.full((len(complete), len(_COLUMNS)), np.nan)
-    positions = np.flatnonzero(complete)
-    affordable = MOST_CELLS // Predictor(posterior, np.arange(1), kind).cells
-    predictor = Predictor(posterior, spread_out(posterior, min(max(affordable, LEAST_DRAWS), MOST_DRAWS)), kind)
-    for rows, predictive in predictor.blocks(cases.take(complete)):
-        means = predictive.means()
-        columns = [means.mean(0), *map(predictive.quantile, tails), *np.quantile(means, tails, axis=0)]
-        values[positions[rows]] = np.transpose(columns)
-    return pd.DataFrame(values, index=index, columns=list(_COLUMNS))
+    tails, labels = ((1 - level) / 2, (1 + level) / 2), outcome_labels(posterior)
+    values, known = np.full((len(complete), len(_COLUMNS), len(labels)), np.nan), cases.take(complete)
+    parts = [_figures(posterior, equations, known, kind, tails) for equations in outcome_equations(posterior).values()]
+    values[complete] = np.concatenate(parts, axis=1).transpose(2, 0, 1)
+    columns = pd.MultiIndex.from_product([_COLUMNS, labels], names=[None, "outcome"]) if len(labels) > 1 else _COLUMNS
+    return pd.DataFrame(values.reshape(len(index), len(columns)), index=index, columns=columns)
 
 
-def pointwise(posterior: Posterior, group: str) -> Float[np.ndarray, "chains draws rows"]:
-    """The "log_likelihood" of y given x, or a "posterior_predictive" y, for every draw and fitted row."""
-    data, total = posterior.data, int(np.prod(posterior.shape))
-    if (needed := 8 * total * len(data.y)) > available_memory() / 2:
+def _figures(
+    posterior: Posterior, equations: tuple[int, ...], cases: Cases, kind: str, tails: tuple[float, float]
+) -> Float[np.ndarray, "5 categories rows"]:
+    """`_COLUMNS` for one outcome, or for the 0/1 column of each of its categories."""
+    is_choice = len(equations) > 1
+    affordable = 0 if is_choice else MOST_CELLS // Predictor(posterior, np.arange(1), kind, equations).cells
+    draws = spread_out(posterior, min(max(affordable, LEAST_DRAWS), MOST_DRAWS))
+    values = np.empty((len(_COLUMNS), len(equations) + is_choice, len(cases.design)))
+    for rows, predictive in Predictor(posterior, draws, kind, equations).blocks(cases):
+        mean = (means := predictive.means()).mean(-2)
+        ends = [predictive.quantile(tail) if isinstance(predictive, Predictive) else mean > 1 - tail for tail in tails]
+        values[..., rows] = np.reshape([mean, *ends, *np.quantile(means, tails, axis=-2)], (*values.shape[:2], -1))
+    return values
+
+
+def pointwise(posterior: Posterior, group: str) -> Float[np.ndarray, "chains draws rows ..."]:
+    """The outcomes' joint "log_likelihood" given x, or "posterior_predictive" ones, for every draw and fitted row."""
+    data, total, is_likelihood = posterior.data, int(np.prod(posterior.shape)), group == "log_likelihood"
+    shape = data.y.shape[: 1 if is_likelihood else None]
+    if (needed := 8 * total * np.prod(shape, dtype=float)) > available_memory() / 2:
         raise InputError(
             f"{group} needs {needed / 1e9:,.1f} GB for {total:,} draws of {len(data.y):,} rows, which is "
             "over half of the free memory. Fit with fewer draws, or use fit.cross_validate(folds=10)."
         )
-    cases, values = _fitted_cases(data), np.empty((total, len(data.y)))
+    cases, values = _fitted_cases(data), np.empty((total, *shape))
     random = np.random.default_rng(posterior.settings.seed)
     for start in range(0, total, _DRAWS_PER_BLOCK):
         draws = np.arange(start, min(start + _DRAWS_PER_BLOCK, total))
-        for rows, predictive in Predictor(posterior, draws, "forecast").blocks(cases):
-            is_likelihood = group == "log_likelihood"
-            y = cases.observed[rows, 0]
-            values[draws, rows] = predictive.log_density(y) if is_likelihood else predictive.draw(random)
-    return values.reshape(*posterior.shape, -1)
+        predictor = Predictor(posterior, draws, "forecast")
+        for rows in predictor.spans(cases):
+            some = cases.take(rows)
+            found = predictor.log_density(some) if is_likelihood else predictor.draw(some, random)
+            values[draws, rows] = found.reshape(len(draws), -1, *shape[1:])
+    return values.reshape(*posterior.shape, *shape)
 
 
 def row_index(data: Dataset) -> pd.Index:
@@ -112,13 +130,32 @@ def _new_cases(
     if (weights <= 0).any():
         raise InputError("The new data have weights of zero or less. Correct or remove those rows.")
     if kind == "forecast":
-        _check_support(posterior, cases.observed[:, 1:])
-    return cases._replace(weights=weights), rows.index
+        _check_support(posterior, cases.observed)
+    return cases._replace(weights=weights, exposure=_exposure(posterior, rows, kind)), rows.index
 
 
-def _check_support(posterior: Posterior, x: Float[np.ndarray, "rows endogenous"]) -> None:
-    families = posterior.model.likelihood.responses[1:]
-    for name, family, values in zip(posterior.layout.names.endogenous, families, x.T, strict=True):
+def _exposure(posterior: Posterior, rows: Rows, kind: str) -> Float[np.ndarray, " rows"]:
+    """Ones, unless the prediction involves a count that has one."""
+    families = posterior.model.likelihood.responses[: posterior.layout.outcomes if kind == "causal" else None]
+    if posterior.data.exposure is None or not any(family.takes_exposure for family in families):
+        return np.ones(len(rows.y))
+    if rows.exposure is None:
+        raise InputError(
+            "The prediction needs each row's exposure, and the new data lack the columns "
+            f"{', '.join(map(repr, rows.missing[:12]))}. Add the exposure; one of 1 gives rates."
+        )
+    if (impossible := rows.exposure[rows.exposure <= 0]).size:
+        raise InputError(f"The new data have exposures that are not positive, such as {impossible[0]:g}. Correct them.")
+    return rows.exposure
+
+
+def _check_support(posterior: Posterior, observed: Float[np.ndarray, "rows equations"]) -> None:
+    layout = posterior.layout
+    for choice in choices_of(posterior.model):
+        if choice.equations[0] >= layout.outcomes and (observed[:, choice.equations].sum(1) > 1).any():
+            raise InputError(f"The new data put a row in two categories of {choice.name!r}. Give each row one at most.")
+    families, x = posterior.model.likelihood.responses[layout.outcomes :], observed[:, layout.outcomes :]
+    for name, family, values in zip(layout.names.endogenous, families, x.T, strict=True):
         if (impossible := values[~np.isnan(values) & ~family.produces(values)]).size:
             raise InputError(
                 f"The new data hold values of {name!r}, such as {impossible[0]:g}, that it cannot take as "
