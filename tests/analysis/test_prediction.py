@@ -1,3 +1,5 @@
+import itertools
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -5,7 +7,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import ivbma_jax as ivb
-from ivbma_jax.analysis.prediction.predictor import Cases, Predictor
+from ivbma_jax.analysis.prediction.cases import Cases
+from ivbma_jax.analysis.prediction.predictor import Predictor
 
 SIMPLE = "y ~ w1 + [x ~ z1]"
 COV = np.array([[1.0, 0.7], [0.7, 1.0]])
@@ -144,7 +147,7 @@ def test_absorbed_effects_return_with_their_uncertainty(invent, rows):
     np.testing.assert_allclose(exported.observed_data["y"], frame.y)
 
 
-def test_the_forecast_integrates_over_two_latent_treatments_and_refuses_three(invent, rows):
+def test_the_forecast_integrates_over_two_latent_treatments(invent, rows):
     frame = rows.assign(a=1 * (rows.x > 1), b=1 * (rows.w1 > 0), c=1 * (rows.y > 2))
     cov = np.array([[2, 0.5, -0.6], [0.5, 1, 0.4], [-0.6, 0.4, 1]])
     given = {"outcome_coef": [1, 2, 3], "first_stage_coef": [[0.2, 1, 0], [-0.5, 0, 1]], "error_cov": cov}
@@ -154,11 +157,38 @@ def test_the_forecast_integrates_over_two_latent_treatments_and_refuses_three(in
     found = fit.predict({"a": [1], "b": [0], "z1": [0.0], "z2": [1.0]})["mean"].item()
     assert found == pytest.approx(y.mean(), abs=4 * stats.sem(y))
 
-    given = {"outcome_coef": [1, 2, 3, 4], "first_stage_coef": np.ones((3, 4)), "error_cov": np.eye(4)}
-    fit = invent("y ~ [a + b + c ~ z1 + z2 + w2]", frame, families=dict.fromkeys("abc", "probit"), **given)
-    with pytest.raises(ivb.InputError, match="'a', 'b', 'c'"):
-        fit.predict()
-    np.testing.assert_allclose(fit.predict(kind="causal")["mean"], frame.a + 2 * frame.b + 3 * frame.c + 4)
+
+@pytest.mark.parametrize("options", [{}, {"errors": "t", "error_df": 6}])
+@pytest.mark.parametrize("third", ["probit", "count"])
+def test_the_forecast_integrates_over_three(invent, rows, third, options):
+    frame, rng = rows.assign(a=1 * (rows.x > 1), b=1 * (rows.w1 > 0), c=1 * (rows.y > 2)), np.random.default_rng(0)
+    cov = np.array([[2, 0.5, -0.6, 0.6], [0.5, 1, 0.4, 0.3], [-0.6, 0.4, 1, -0.2], [0.6, 0.3, -0.2, 1]])
+    given = {"outcome_coef": [1, 2, 3, 4], "first_stage_coef": np.c_[[0.2, 0.5, -0.3], np.eye(3)], "error_cov": cov}
+    families = {"a": "probit", "b": "probit", "c": third}
+    fit = invent("y ~ [a + b + c ~ z1 + z2 + w2]", frame, families=families, **given, **options)
+    e, a, b, c = (stats.multivariate_t([0, 0.2, 0.5, -0.3], cov, options.get("error_df", np.inf)).rvs(400_000, rng)).T
+    y = 1 + 3 + 4 + e[(a > 0) & (b < 0) & (observe(third, c.clip(max=20)) == 1)]
+    found = fit.predict({"a": [1], "b": [0], "c": [1], "z1": [0.0], "z2": [0.0], "w2": [0.0]}, level=0.8).iloc[0]
+    assert found["mean"] == pytest.approx(y.mean(), abs=4 * stats.sem(y))
+    assert (y < found["upper"]).mean() == pytest.approx(0.9, abs=4 * 0.3 / np.sqrt(2000))
+
+
+@pytest.mark.parametrize("counted", ["y", "x"])
+def test_an_exposure_is_a_control_whose_coefficient_is_one(invent, rows, counted):
+    frame = simulate({"families": {counted: "count"}}, rows.w1, rows.z1, 60).assign(years=np.exp(rows.w1))
+    fit = invent(SIMPLE, frame, count=5, families={counted: "count"}, exposure="years", **TRUTH)
+    moved = {"y": {"outcome_coef": [0.5, -0.2, 2.0]}, "x": {"first_stage_coef": [[0.1, 1.3, 0.8]]}}[counted]
+    same = invent(SIMPLE, frame, count=5, families={counted: "count"}, **TRUTH | moved)
+    pd.testing.assert_frame_equal(fit.predict(frame), same.predict(frame))
+    one, other = (each.to_arviz(log_likelihood=True, posterior_predictive=True) for each in (fit, same))
+    for group, name in itertools.product(("log_likelihood", "posterior_predictive"), "yx"):
+        np.testing.assert_allclose(one[group][name], other[group][name])
+    with pytest.raises(ivb.InputError, match=r"exposure.*'years'"):
+        fit.predict(frame.drop(columns="years"))
+    if counted == "y":
+        pd.testing.assert_series_equal(fit.average_effects().loc["x"], same.average_effects().loc["x"])
+    else:
+        assert fit.predict(frame.drop(columns="years"), kind="causal").notna().all(axis=None)
 
 
 def test_weights_on_a_probit_come_with_a_note(invent, rows):
