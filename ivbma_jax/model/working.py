@@ -31,7 +31,7 @@ class Working(NamedTuple):
     def bare(cls, parameters: Parameters, model: Model, columns: Columns, units: Units, lock_step: bool) -> "Working":
         """Before any family or layer has acted."""
         context = Context(model.layout, units, model.slab, model.error_prior, lock_step)
-        observations = Observations(columns.design, columns.responses.T, columns.gram)
+        observations = Observations(columns.design, columns.responses.T, columns.gram, lock_step)
         return cls(observations, parameters, (None,) * len(model.likelihood.layers), context, model.likelihood.guesses)
 
     def work(self, layer: int) -> Work:
