@@ -7,10 +7,13 @@ from typing import Any, Unpack
 
 from jaxtyping import ArrayLike
 
+from .analysis.cautions import before_sampling
 from .analysis.convergence import assess
 from .data.arrays import from_arrays
+from .data.choices import check_same_choices
 from .data.dataset import Dataset
 from .errors import ConvergenceWarning, DataWarning, InputError
+from .model.model import Model
 from .options import (
     ArrayOptions,
     FitArraysOptions,
@@ -115,6 +118,7 @@ def fit_stack(
         except InputError as error:
             raise InputError(f"Data set {index}: {error}") from error
         problems.append((data, settings))
+    check_same_choices([data.names for data, _ in problems], "Data set")
     fits = [Fit.of(posterior, warn=False) for posterior in sample_many(problems, draws, progress=progress)]
     prepare_prior(fits)
     warn_about({f"data set {index}": fit for index, fit in enumerate(fits)})
@@ -152,4 +156,12 @@ def warn_about(fits: Mapping[str, Fit]) -> None:
 def _fit(data: Dataset, options: Mapping[str, Any]) -> Fit:
     lengths, options = split(options, LengthOptions)
     running = {name: lengths.pop(name) for name in ("checkpoint", "progress") if name in lengths}
-    return Fit.of(sample(data, *plan(data, options, lengths), judge=assess, **running))
+    told: list[str] = []
+
+    def warn_early(model: Model) -> None:
+        told.extend(before_sampling(data, model))
+        for doubt in told:
+            warnings.warn(doubt, DataWarning, stacklevel=5)
+
+    posterior = sample(data, *plan(data, options, lengths), judge=assess, inspect=warn_early, **running)
+    return Fit.of(posterior, told=told)

@@ -6,6 +6,7 @@ import gc
 import io
 import json
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -76,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = commands.add_parser("fit", help="fit a formula to a data file")
     fit.add_argument("file", help="CSV, TSV, Excel, Stata, SPSS, Parquet or R")
-    fit.add_argument("formula", help="such as 'y ~ w1 + w2 + [x ~ z1 + z2]'")
+    fit.add_argument("formula", help="such as 'y ~ w1 + w2 + [x ~ z1 + z2]', or 'y + v ~ ...' for several outcomes")
     summary = commands.add_parser("fit-summary", help="fit published estimates, as in Mendelian randomisation")
     summary.add_argument("file", help="with a row for each variant")
     summary.add_argument("formula", help="such as 'outcome ~ exposure'")
@@ -210,8 +211,10 @@ def _pairs(flag: str, texts: Sequence[str], last: bool = False) -> list[tuple[st
     for text in texts:
         if "=" not in text:
             raise InputError(f"{flag} takes NAME=VALUE, not {text!r}.")
-    parts = [text.rpartition("=") if last else text.partition("=") for text in texts]
-    return [(name.strip(), value.strip()) for name, _, value in parts]
+    # A formula's term may hold an "=", and so may a base category, after the family's colon.
+    pattern = re.compile(r"(.*)=(\s*multinomial:.*)|(.*)=(.*)" if last else r"(.*?)=(.*)", re.DOTALL)
+    parts = [[part for part in pattern.split(text)[1:-1] if part is not None] for text in texts]
+    return [(name.strip(), value.strip()) for name, value in parts]
 
 
 def _field_value(field: str, text: str) -> Any:

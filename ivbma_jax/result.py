@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from .analysis.cautions import cautions, verdict
 from .analysis.convergence import Convergence
-from .errors import ConvergenceWarning, DataWarning
+from .analysis.outcomes import is_margin, margin, outcome_names
+from .errors import ConvergenceWarning, DataWarning, InputError
 from .run.length import Length
 from .run.posterior import Posterior
 from .run.sampling import sample
@@ -27,12 +28,12 @@ class Fit(Posterior):
     """The posterior of one model on one data set. Print it first."""
 
     @classmethod
-    def of(cls, posterior: Posterior, warn: bool = True) -> "Fit":
-        """Wrap fresh draws, warning about whatever is wrong with them."""
+    def of(cls, posterior: Posterior, warn: bool = True, told: Sequence[str] = ()) -> "Fit":
+        """Wrap fresh draws, warning about whatever is wrong with them, unless the user has been `told` of it."""
         fit = cls(**{field.name: getattr(posterior, field.name) for field in dataclasses.fields(posterior)})
         vars(fit).update(vars(posterior))  # with what has been computed from them
         if warn:
-            for note in fit.notes:
+            for note in (note for note in fit.notes if note not in told):
                 warnings.warn(note, DataWarning, stacklevel=4)
             if not fit.convergence.converged:
                 warnings.warn(str(fit.convergence), ConvergenceWarning, stacklevel=4)
@@ -48,6 +49,26 @@ class Fit(Posterior):
         """Warnings about the data and the likelihood."""
         return [text for text, _ in cautions(self)]
 
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The outcomes' names. A multinomial counts once."""
+        return outcome_names(self)
+
+    def outcome(self, name: str) -> "Fit":
+        """One outcome with the first stages, as a fit with the joint fit's draws and its verdict on convergence."""
+        own = margin(self, name)
+        return self if own is self else Fit.of(own, warn=False)
+
+    def difference(self, first: str | tuple[str, str], second: str | tuple[str, str]) -> "pd.Series":
+        """The posterior of one coefficient less another: its moments, quantiles, signs and Monte Carlo error.
+
+        Each is an (equation, variable). An outcome's name stands for the effect on it, if there is one endogenous
+        variable, and a variable's name for its coefficient, if there is one outcome.
+        """
+        from .analysis.differences import difference
+
+        return difference(self, first, second)
+
     def summary(self) -> "pd.DataFrame":
         """A row for each (equation, variable). An equation is named after its response.
 
@@ -61,7 +82,7 @@ class Fit(Posterior):
         return summarise(self).copy()
 
     def instruments(self) -> "pd.DataFrame":
-        """Each variable's probability of being in a first stage and not in the outcome equation."""
+        """Each variable's probability of being in a first stage and in no outcome's equation."""
         from .analysis.summary import instruments
 
         return instruments(self).copy()
@@ -109,10 +130,11 @@ class Fit(Posterior):
         return found
 
     def top_models(self, *, equation: str | None = None, most: int = 10) -> "pd.DataFrame":
-        """The `most` probable sets of variables in an equation, by default the outcome's."""
+        """The `most` probable sets of variables in an equation, by default in each outcome's."""
         from .analysis.models import top_models
+        from .output.equations import stacked
 
-        return top_models(self, equation, most)
+        return stacked(self, equation, lambda name: top_models(self, name, most))
 
     def median_model(self) -> dict[str, tuple[str, ...]]:
         """For each equation, the variables whose inclusion probability is above one half."""
@@ -129,8 +151,9 @@ class Fit(Posterior):
     def jointness(self, *, equation: str | None = None) -> "pd.DataFrame":
         """Whether each pair of an equation's uncertain variables are complements or substitutes."""
         from .analysis.models import jointness
+        from .output.equations import stacked
 
-        return jointness(self, equation)
+        return stacked(self, equation, lambda name: jointness(self, name))
 
     def predict(
         self,
@@ -142,6 +165,8 @@ class Fit(Posterior):
         context: Mapping[str, Any] | None = None,
     ) -> "pd.DataFrame":
         """The outcome's `mean` and its interval (`lower`, `upper`) for each row, and the mean's own interval.
+
+        With several outcomes, each of those has a column for each outcome, and for each category of a multinomial.
 
         Args:
             new_data: a frame or a mapping of columns. By default, the fitted rows.
@@ -235,7 +260,7 @@ class Fit(Posterior):
     def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
         """The draws as an `InferenceData` under ArviZ 0, or a `DataTree` under ArviZ 1.
 
-        The two optional groups are of the outcome given the observed x, for every draw and row.
+        The two optional groups are of the outcomes given the observed x, for every draw and row.
         `posterior_predictive` also holds x, drawn afresh from the first stages.
         """
         from .output.export import pointwise_groups, wrap
@@ -246,6 +271,7 @@ class Fit(Posterior):
 
     def extend(self, draws: int, *, progress: bool = True) -> "Fit":
         """A new fit with this many more draws per chain, as if the run had never stopped."""
+        self._require_whole("extend")
         length = Length.parse(self.shape[1] + whole_number("draws", draws, 1), None, None)
         return Fit.of(sample(self.data, self.settings, length, progress=progress, earlier=self))
 
@@ -253,7 +279,15 @@ class Fit(Posterior):
         """Write one netCDF file, with the data, that `ivb.load` and ArviZ both open."""
         from .run.storage import save
 
+        self._require_whole("save")
         save(self, path)
+
+    def _require_whole(self, action: str) -> None:
+        if is_margin(self):
+            raise InputError(
+                f"This is one outcome of a joint fit, whose chains cannot go on without the others. Call {action} on "
+                f"the joint fit, and take .outcome({self.outcomes[0]!r}) afterwards."
+            )
 
     def __repr__(self) -> str:
         from .output.display import sections
@@ -290,7 +324,7 @@ class Fit(Posterior):
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self.layout.names.outcome
+        return ", ".join(self.outcomes)
 
     @property
     def __maketables_fixef_string__(self) -> str | None:

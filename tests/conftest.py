@@ -7,6 +7,7 @@ from hypothesis import settings
 
 import ivbma_jax as ivb
 from ivbma_jax.data.formula import from_formula
+from ivbma_jax.options import FormulaOptions, split
 from ivbma_jax.run.settings import Settings
 
 os.environ.setdefault("IVBMA_CACHE", "off")  # leave the user's alone
@@ -69,15 +70,17 @@ def invent():
     ranks |= {"mixture_weights": 1, "mixture_means": 2, "mixture_covs": 3}
     ranks |= {"cut_points": 1, "cut_points_1": 1, "fraction_precision": 1}
 
-    def make(formula, frame, *, count=1000, absorb=(), weights=None, cluster=None, robust=False, **given):
+    def make(formula, frame, *, count=1000, **given):
+        reading, given = split(given, FormulaOptions)
+        data = from_formula(formula, frame, families=given.get("families"), **reading)
+        own = ranks | {"outcome_coef": data.y.ndim}
         draws = {"flips": np.zeros((2, count), np.int32)}
         for name in ranks.keys() & given:
             values = np.array(given.pop(name), float)
-            draws[name] = np.resize(values, (2, count, *values.shape[values.ndim - ranks[name] :]))
+            draws[name] = np.resize(values, (2, count, *values.shape[values.ndim - own[name] :]))
         for side in ("outcome", "first_stage"):
             draws[f"{side}_included"] = draws[f"{side}_coef"] != 0
             draws[f"{side}_probability"] = draws[f"{side}_included"].astype(np.float32)
-        data = from_formula(formula, frame, absorb=absorb, weights=weights, cluster=cluster, robust=robust)
         settings = Settings.parse(chains=2, **given)
         prior = {name: values for name, values in draws.items() if name.endswith(("included", "probability"))}
         return ivb.Fit(data, settings, settings.model(data), draws, (0, {}), prior)

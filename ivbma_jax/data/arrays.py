@@ -93,7 +93,7 @@ def from_arrays(
 def _code_choices(given: Mapping[str, Any], bases: choices.Bases) -> tuple[dict[str, Any], dict[str, "Categories"]]:
     """y and X with numbers in place of the unordered responses' labels, and those responses by name."""
     coded = {}
-    unordered: dict[str, Categories] = {}
+    unordered: dict[str, Any] = {}
     for role in (role for role in ("y", "X") if bases and given[role] is not None):
         from ivbma_jax.data.frames.values import Categories, as_numbers, as_series
 

@@ -1,13 +1,13 @@
 """An unordered response as a 0/1 column for each of its categories but the base."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
 from ivbma_jax.data import checks, limits
-from ivbma_jax.data.names import Choice
+from ivbma_jax.data.names import Choice, Names
 from ivbma_jax.errors import InputError, nearest
 
 if TYPE_CHECKING:
@@ -94,6 +94,18 @@ def _notes(name: str, counts: Mapping[str, int]) -> list[str]:
             "the prior. Merge rare categories with others."
         )
     return notes
+
+
+def check_same_choices(names: Sequence[Names], kind: str) -> None:
+    """Refuse data sets whose coefficients are to be set side by side, if their categories or bases differ."""
+    for index, own in enumerate(names):
+        for (name, first, _), (_, categories, _) in zip(names[0].choices, own.choices, strict=False):
+            if categories != first:
+                raise InputError(
+                    f"{kind} {index} has the categories {checks.listing(categories)} of {name!r}, the base first, and "
+                    f"the first has {checks.listing(first)}. Give all of them every category, and name the base, as "
+                    f"in {'multinomial:' + first[0]!r}."
+                )
 
 
 def indicators(values: "Categories", choice: Choice) -> Float[np.ndarray, "rows columns"]:

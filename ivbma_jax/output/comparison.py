@@ -8,10 +8,11 @@ import pandas as pd
 
 from ..analysis.effects import average_effects
 from ..analysis.rules import FORCED, held_by
-from ..analysis.summary import signs, summarise
+from ..analysis.summary import summarise
 from ..errors import InputError, nearest
 from ..run.posterior import Posterior
-from .facts import table_facts, table_warnings
+from .equations import Outcome, by_outcome, with_signs
+from .facts import base_notes, table_facts, table_warnings
 from .markup import Figure, Row, Sheet, as_csv, as_latex, as_markdown, check_format, number, plain
 from .sections import Section, as_html, as_text
 from .tables import Labels, Notes, checked_labels, foot_rows, latent_note, listed, rule_notes, written
@@ -40,16 +41,19 @@ def compare(fits: Mapping[str, Posterior] | Sequence[Posterior]) -> "Comparison"
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """The result of `compare`. The fits may differ in their data, outcomes and variables."""
+    """The result of `compare`. The fits may differ in their data, outcomes and variables.
+
+    A fit with several outcome equations gives a column for each, as in "Baseline: y".
+    """
 
     fits: dict[str, Posterior]
 
     def effects(self) -> pd.DataFrame:
         """The endogenous variables' effects, indexed by (variable, fit)."""
         rows = {
-            (name, title): _outcome(fit).join(signs(fit)).loc[name, ["mean", "sd", "q2.5", "q97.5", "P(>0)", "pip"]]
+            (name, title): with_signs(fit, outcome).loc[name, ["mean", "sd", "q2.5", "q97.5", "P(>0)", "pip"]]
             for name in self._endogenous
-            for title, fit in self.fits.items()
+            for title, (fit, outcome) in by_outcome(self.fits).items()
             if name in fit.layout.names.endogenous
         }
         return pd.DataFrame(rows).T.rename_axis(["variable", "fit"])
@@ -75,7 +79,7 @@ class Comparison:
         """A forest plot: each effect's mean and 95% interval in each fit."""
         from .plots.effects import plot_comparison
 
-        return plot_comparison(self.effects(), self.fits, checked_labels(labels, self.fits.values()))
+        return plot_comparison(self.effects(), by_outcome(self.fits), checked_labels(labels, self.fits.values()))
 
     def __repr__(self) -> str:
         return as_text(self._sections())
@@ -101,17 +105,19 @@ class Comparison:
         return list(dict.fromkeys(chosen))
 
     def _sheet(self, chosen: list[str], digits: int, labels: dict[str, str], notes: list[str]) -> Sheet:
-        fits = list(self.fits.values())
-        cells = [_cells(fit, chosen, digits) for fit in fits]
+        columns = by_outcome(self.fits)
+        fits = [column.fit for column in columns.values()]
+        cells = [_cells(column, chosen, digits) for column in columns.values()]
         body = [row for name in chosen for row in _rows(name, labels.get(name, name), fits, cells)]
-        body += _average_effects(fits, digits, labels)
-        outcomes = [{"Outcome": labels.get(name := fit.layout.names.outcome, name)} for fit in fits]
+        body += _average_effects(list(columns.values()), digits, labels)
+        outcomes = [labels.get(name, name) for _, name in columns.values()]
         foot, long = foot_rows([table_facts(fit, labels) for fit in fits], _LONGEST_FACT)
         remarks = [_KEY + "".join(dict.fromkeys(latent_note(fit, labels) for fit in fits))]
+        remarks += dict.fromkeys(note for fit in fits for note in base_notes(fit.layout.names, fit.layout.equations))
         marks = {cell.mark for row in body for cell in row if isinstance(cell, Figure)}
         remarks += rule_notes(rule for found in cells for rule in found["rule"] if rule[:1] in marks)
-        panels = [("", body), ("", [["Outcome", *(found["Outcome"] for found in outcomes)], *foot])]
-        return Sheet(["", *self.fits], panels, [*remarks, *long, *self._warnings(labels), *notes])
+        panels = [("", body), ("", [["Outcome", *outcomes], *foot])]
+        return Sheet(["", *columns], panels, [*remarks, *long, *self._warnings(labels), *notes])
 
     def _warnings(self, labels: dict[str, str]) -> list[str]:
         """Each warning once, after the titles of the fits that have it."""
@@ -124,11 +130,11 @@ class Comparison:
     def _csv(self, chosen: list[str], digits: int, labels: dict[str, str], notes: list[str]) -> str:
         """A row for each (fit, variable), so that every figure stays a number."""
         parts = {
-            title: _cells(fit, chosen, digits)
-            .assign(Outcome=labels.get(fit.layout.names.outcome, fit.layout.names.outcome), **table_facts(fit, labels))
+            title: _cells(Outcome(fit, name), chosen, digits)
+            .assign(Outcome=labels.get(name, name), **table_facts(fit, labels))
             .assign(N=len(fit.data.y), Notes=" ".join([*table_warnings(fit, labels), *notes]))
             .rename(index=labels)
-            for title, fit in self.fits.items()
+            for title, (fit, name) in by_outcome(self.fits).items()
         }
         whole = pd.concat(parts, names=["fit"]).fillna("")
         return as_csv(whole.loc[:, :"q97.5"], whole.loc[:, "rule":])
@@ -140,12 +146,9 @@ class Comparison:
         return [Section("Effects", table, tuple(notes))]
 
 
-def _outcome(fit: Posterior) -> pd.DataFrame:
-    return summarise(fit).loc[fit.layout.names.outcome]
-
-
-def _cells(fit: Posterior, chosen: list[str], digits: int) -> pd.DataFrame:
-    cells = written(_outcome(fit), digits).assign(rule=held_by(fit).loc[fit.layout.names.outcome])
+def _cells(column: Outcome, chosen: list[str], digits: int) -> pd.DataFrame:
+    fit, outcome = column
+    cells = written(summarise(fit).loc[outcome], digits).assign(rule=held_by(fit).loc[outcome])
     return cells.loc[[name for name in chosen if name in cells.index]]
 
 
@@ -167,15 +170,18 @@ def _rows(name: str, label: str, fits: list[Posterior], cells: list[pd.DataFrame
     return rows
 
 
-def _average_effects(fits: list[Posterior], digits: int, labels: dict[str, str]) -> list[Row]:
+def _average_effects(columns: list[Outcome], digits: int, labels: dict[str, str]) -> list[Row]:
     """For outcomes with a latent scale, the effects that can be set beside a linear fit's."""
     found: dict[str, dict[int, pd.Series]] = {}
-    for position, fit in enumerate(fits):
+    for position, (fit, outcome) in enumerate(columns):
         if fit.model.likelihood.is_latent[0]:
-            for name, figures in average_effects(fit, fit.layout.names.endogenous).iterrows():
+            effects = average_effects(fit, fit.layout.names.endogenous)
+            if fit.layout.outcomes > 1:  # a choice's categories, the base first
+                effects = effects.loc[effects.index.unique(0)[1 + fit.layout.equations.index(outcome)]]
+            for name, figures in effects.iterrows():
                 found.setdefault(name, {})[position] = figures
     return [
-        [heading, *(Figure(form.format(number(at[i][column], digits))) if i in at else "" for i in range(len(fits)))]
+        [heading, *(Figure(form.format(number(at[i][column], digits))) if i in at else "" for i in range(len(columns)))]
         for name, at in found.items()
         for heading, column, form in ((f"{labels.get(name, name)}, average effect", "mean", "{}"), ("", "sd", "({})"))
     ]

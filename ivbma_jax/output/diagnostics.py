@@ -1,10 +1,10 @@
 """The diagnostics as users hold and read them."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
-from ..analysis.classical.anderson_rubin import Intervals
 from ..analysis.classical.sandwich import is_sandwich
 from ..analysis.diagnostics.diagnose import diagnose
 from ..run.posterior import Posterior
@@ -37,6 +37,9 @@ class Diagnostics:
         readings: sentences for each part, and for the "likelihood".
         warnings: the readings that should worry a reader.
         anderson_rubin: each effect's 95% set, as (lower, upper) pairs. It may be empty or reach infinity.
+
+    With several outcome equations, `validity`, `endogeneity`, `comparison` and `anderson_rubin` are first indexed by
+    the outcome.
     """
 
     validity: pd.Series
@@ -45,7 +48,7 @@ class Diagnostics:
     comparison: pd.DataFrame
     readings: dict[str, tuple[str, ...]]
     warnings: tuple[str, ...]
-    anderson_rubin: dict[str, Intervals] = field(default_factory=dict)
+    anderson_rubin: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, posterior: Posterior, two_stage_bma: bool = False) -> "Diagnostics":

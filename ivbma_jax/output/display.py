@@ -1,5 +1,7 @@
 """A fit as a person first reads it: the effects, whether to believe them, and what they rest on."""
 
+from collections.abc import Iterator
+
 import pandas as pd
 
 from ..analysis.cautions import verdict
@@ -7,41 +9,48 @@ from ..analysis.classical.associations import inverse_variance_weighted
 from ..analysis.diagnostics.instruments import f_name
 from ..analysis.diagnostics.trust import trust
 from ..analysis.effects import average_effects
+from ..analysis.outcomes import margin, outcome_names
 from ..analysis.rules import FORCED, forced_instruments, held_by
-from ..analysis.summary import exogeneity, instruments, signs, summarise, theories
+from ..analysis.summary import exogeneity, instruments, summarise, theories
 from ..data.names import INTERCEPT
 from ..run.posterior import Posterior
 from . import facts
-from .sections import WARNING, Section
+from .equations import with_signs
+from .sections import WARNING, Section, formatted
 
-_MOST_ROWS, _MOST_STAGES = 12, 4
+_MOST_ROWS, _MOST_STAGES, _MOST_OUTCOMES = 12, 4, 4
 _NOTABLE = 0.05  # a control is listed as an instrument from this probability on
 _MOMENTS = ["mean", "sd", "q2.5", "q97.5"]
 
 
 def sections(posterior: Posterior) -> list[Section]:
-    parts = (_average_effects, _effects, _checks, _instruments, _controls, _theories, _fit)
-    return [section for part in parts if (section := part(posterior)) is not None]
+    effects = [section for name in outcome_names(posterior) for section in _effects(margin(posterior, name), name)]
+    parts = (_checks, _instruments, _controls, _theories, _fit)
+    return effects + [section for part in parts if (section := part(posterior)) is not None]
 
 
-def _average_effects(posterior: Posterior) -> Section | None:
-    names, likelihood = posterior.layout.names, posterior.model.likelihood
-    if not likelihood.is_latent[0]:
-        return None
-    scale = likelihood.responses[0].mean_of
-    return Section(f"Average effects on {scale} {names.outcome}", average_effects(posterior, names.endogenous))
+def _effects(posterior: Posterior, name: str) -> Iterator[Section]:
+    """One outcome's, on its observed scale and then as coefficients."""
+    names, family = posterior.layout.names, posterior.model.likelihood.responses[0]
+    is_choice, bases = len(names.outcomes) > 1, facts.base_notes(names, names.endogenous)
+    if family.is_latent:
+        scale = "the probability of each category of" if is_choice else family.mean_of
+        yield Section(f"Average effects on {scale} {name}", average_effects(posterior, names.endogenous))
+    tables = {equation: _coefficients(posterior, equation) for equation in names.outcomes}
+    if is_choice:
+        scale = f" (latent scale: each category's utility less that of {facts.base_text(names, name)})"
+        yield Section(f"Effects on {name}{scale}", pd.concat(tables), bases)
+    else:
+        yield Section(f"Effects on {name}" + " (latent scale)" * family.is_latent, tables[name], bases)
 
 
-def _effects(posterior: Posterior) -> Section:
-    names, selected = posterior.layout.names, posterior.settings.prior.select_endogenous
-    columns = [*_MOMENTS, "P(>0)", *["P(<0)", "pip", "prior_pip"] * selected]
-    table = _outcome(posterior).join(signs(posterior)).loc[list(names.endogenous), columns]
+def _coefficients(posterior: Posterior, equation: str) -> pd.DataFrame:
+    columns = [*_MOMENTS, "P(>0)", *["P(<0)", "pip", "prior_pip"] * posterior.settings.prior.select_endogenous]
+    table = with_signs(posterior, equation).loc[list(posterior.layout.names.endogenous), columns]
     if posterior.data.associations:
         table["IVW"], table["IVW se"] = inverse_variance_weighted(posterior.data).estimates
     table[f_name(posterior.data)] = pd.Series(facts.strength_texts(posterior))
-    return Section(
-        f"Effects on {names.outcome}" + " (latent scale)" * bool(posterior.model.likelihood.is_latent[0]), table
-    )
+    return table
 
 
 def _checks(posterior: Posterior) -> Section:
@@ -53,24 +62,44 @@ def _instruments(posterior: Posterior) -> Section:
     if not 1 < layout.endogenous <= _MOST_STAGES:
         table = table[["role", "probability"]]
     if layout.doubtful:
-        table = table.assign(**{"P(invalid)": _outcome(posterior)["pip"].reindex(layout.names.instruments)})
+        for name, pip in _by_outcome(posterior, summarise(posterior)["pip"]).items():
+            label = "P(invalid)" if layout.outcomes == 1 else f"P(invalid for {name})"
+            table = table.assign(**{label: pip.reindex(layout.names.instruments)})
     table = table[(table["role"] == "instrument") | (table["probability"] >= _NOTABLE)]
     forced = forced_instruments(posterior)[table.index] & (table["probability"] == 1)
     marks = forced.map({True: FORCED, False: ""})
-    heading = "Probability of acting as an instrument (in a first stage, not in the outcome equation)"
+    excluded = "not in the outcome equation" if layout.outcomes == 1 else "in no outcome equation"
+    heading = f"Probability of acting as an instrument (in a first stage, {excluded})"
     return _shortened(heading, table, marks, "probability", "fit.instruments()")
 
 
 def _controls(posterior: Posterior) -> Section | None:
-    names = posterior.layout.names
-    table = _outcome(posterior).drop([*names.endogenous, *names.instruments], errors="ignore")
-    marks = held_by(posterior).loc[names.outcome].reindex(table.index).copy()
-    if posterior.layout.intercept and marks[INTERCEPT] == FORCED:
-        marks[INTERCEPT] = ""  # which surprises nobody, and would cost every printout a line
-    if table.empty:
+    layout, names = posterior.layout, posterior.layout.names
+    controls = [*[INTERCEPT] * layout.intercept, *names.controls]
+    if not controls:
         return None
+    summary = summarise(posterior).assign(rule=held_by(posterior))
+    if layout.intercept:  # that it is forced surprises nobody, and would cost every printout a line
+        summary.loc[summary.index.isin([INTERCEPT], "variable") & (summary["rule"] == FORCED), "rule"] = ""
+    if layout.outcomes > 1:
+        return _controls_side_by_side(posterior, summary, controls)
+    table = summary.loc[names.outcome].loc[controls]
     heading = "Controls in the outcome equation"
-    return _shortened(heading, table[[*_MOMENTS, "pip", "prior_pip"]], marks, "pip", "fit.summary()")
+    return _shortened(heading, table[[*_MOMENTS, "pip", "prior_pip"]], table["rule"], "pip", "fit.summary()")
+
+
+def _controls_side_by_side(posterior: Posterior, summary: pd.DataFrame, controls: list[str]) -> Section:
+    """A column for each of the first outcomes, and a row for each of the controls most probable in any."""
+    texts = formatted(summary[["mean", "pip"]])
+    cells = texts["mean"] + " (" + (texts["pip"] + " " + summary["rule"]).str.strip() + ")"
+    pip = _by_outcome(posterior, summary["pip"]).loc[controls]
+    order = pip.max(axis=1).sort_values(ascending=False, kind="stable").index[:_MOST_ROWS]
+    shown, marks = (
+        _by_outcome(posterior, each).loc[order].iloc[:, :_MOST_OUTCOMES] for each in (cells, summary["rule"])
+    )
+    more = [f"... and {pip.size - shown.size} more in fit.summary()"] * (shown.size < pip.size)
+    heading = "Controls in the outcome equations: mean (inclusion probability)"
+    return Section(heading, shown, (*more, *_keys(marks)))
 
 
 def _theories(posterior: Posterior) -> Section | None:
@@ -98,8 +127,13 @@ def _fit(posterior: Posterior) -> Section:
     return Section("Fit", lines=tuple(lines))
 
 
-def _outcome(posterior: Posterior) -> pd.DataFrame:
-    return summarise(posterior).loc[posterior.layout.names.outcome]
+def _by_outcome(posterior: Posterior, values: pd.Series) -> pd.DataFrame:
+    """A column of the summary, with the outcome equations side by side."""
+    return pd.DataFrame({name: values.loc[name] for name in posterior.layout.names.outcomes})
+
+
+def _keys(marks: pd.Series | pd.DataFrame) -> list[str]:
+    return [f"{mark}: {meaning}" for mark, meaning in facts.RULES.items() if (marks == mark).any(axis=None)]
 
 
 def _shortened(heading: str, table: pd.DataFrame, marks: pd.Series, by: str, whole: str) -> Section:
@@ -107,5 +141,5 @@ def _shortened(heading: str, table: pd.DataFrame, marks: pd.Series, by: str, who
     shown = table.sort_values(by, ascending=False, kind="stable").head(_MOST_ROWS)
     marks = marks[shown.index]
     more = [f"... and {len(table) - _MOST_ROWS} more in {whole}"] * (len(table) > _MOST_ROWS)
-    keys = [f"{mark}: {meaning}" for mark, meaning in facts.RULES.items() if (marks == mark).any()]
+    keys = _keys(marks)
     return Section(heading, shown.assign(rule=marks) if keys else shown, (*more, *keys))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..run.labelled import outcome_axis
 from ..run.posterior import Posterior
 
 
@@ -17,8 +18,10 @@ def pointwise_groups(posterior: Posterior, **wanted: bool) -> dict[str, xr.Datas
         posterior.data.require_rows(" and ".join(filter(wanted.get, wanted)))
     chains, draws = map(np.arange, posterior.shape)
     labels = {"chain": chains, "draw": draws, "observation": row_index(posterior.data).to_numpy()}
+    outcomes = {axis: list(posterior.layout.names.outcomes) for axis in outcome_axis(posterior.layout)}
+    axes = {"log_likelihood": labels, "posterior_predictive": labels | outcomes}  # a row has one joint density
     found = {
-        group: xr.Dataset({"y": (tuple(labels), pointwise(posterior, group))}, labels)
+        group: xr.Dataset({"y": (tuple(axes[group]), pointwise(posterior, group))}, axes[group])
         for group, is_wanted in wanted.items()
         if is_wanted
     }

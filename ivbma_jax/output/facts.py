@@ -1,6 +1,7 @@
 """What a reader must know of any fit, in plain words: the rows, the errors, the prior and the instruments' strength."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from ..analysis.diagnostics.trust import trust
 from ..analysis.diagnostics.variants import overdispersion
 from ..analysis.rules import FORCED, TIED
 from ..data.dataset import Dataset
+from ..data.names import Names
+from ..model.family import Family
 from ..run.posterior import Posterior
 
 RULES = {
@@ -22,7 +25,30 @@ def rows_text(data: Dataset) -> str:
     rows = f"{len(data.y):,} {'variants' if data.associations else 'rows'}"
     rows += f" ({data.dropped:,} dropped for missing values)" * bool(data.dropped)
     absorbed = f", {' and '.join(data.absorbed)} absorbed" * bool(data.absorbed)
-    return rows + ", weighted" * (data.weights is not None) + absorbed
+    exposure = f", exposure {exposure_text(data)}" * (data.exposure is not None)
+    return rows + ", weighted" * (data.weights is not None) + exposure + absorbed
+
+
+def exposure_text(data: Dataset) -> str:
+    """Its column's name. Empty if there is none."""
+    return "" if data.exposure is None else str(data.encoding.exposure) if data.encoding else "given"
+
+
+def base_text(names: Names, response: str) -> str:
+    """What a choice's equations are measured against. Ready-made columns do not name it."""
+    return next(
+        (f"the base, {categories[0]!r}" for name, categories, _ in names.choices if name == response), "the base"
+    )
+
+
+def base_notes(names: Names, columns: Iterable[str]) -> tuple[str, ...]:
+    """A sentence for each unordered response among some columns."""
+    among = names.responses(columns)
+    return tuple(
+        f"Each category of {name} is set against {base_text(names, name)}."
+        for name, *_ in names.choices
+        if name in among
+    )
 
 
 def clusters_text(data: Dataset) -> str:
@@ -42,6 +68,13 @@ def errors_text(data: Dataset) -> str:
     return f"assumed independent, with {variance}"
 
 
+def latent_families(posterior: Posterior) -> dict[str, Family]:
+    """Each response that has a latent scale, under the name that the user gave it."""
+    names, families = posterior.layout.names, posterior.model.likelihood.responses
+    pairs = zip(posterior.layout.equations, families, strict=True)
+    return {names.responses([equation])[0]: family for equation, family in pairs if family.is_latent}
+
+
 def likelihood_text(posterior: Posterior) -> str:
     """Empty for Gaussian responses with normal errors."""
     likelihood = posterior.model.likelihood
@@ -50,8 +83,7 @@ def likelihood_text(posterior: Posterior) -> str:
         return f"summary statistics, with overdispersion {median:.3g} (probability of any {probability:.2f})"
     if not likelihood.needs_rows:
         return ""
-    families = zip(posterior.layout.equations, likelihood.responses, strict=True)
-    parts = [f"{name} {family.description}" for name, family in families if family.is_latent]
+    parts = [f"{name} {family.description}" for name, family in latent_families(posterior).items()]
     return ", ".join([*parts, likelihood.describe(posterior.draws)])
 
 
@@ -82,6 +114,7 @@ def table_facts(posterior: Posterior, labels: dict[str, str]) -> dict[str, str]:
         "Clustering": ", ".join(f"{labels.get(way, way)} ({count:,})" for way, count in clusters)
         or "none" + " (robust)" * data.robust,
         "Weighted": "yes" * (data.weights is not None),
+        "Exposure": labels.get(exposure_text(data), exposure_text(data)),
         "Likelihood": likelihood_text(posterior),
         "Prior": prior_text(posterior),
     }

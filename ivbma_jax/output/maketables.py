@@ -5,16 +5,19 @@ from typing import Any
 import pandas as pd
 
 from ..analysis.diagnostics.instruments import f_name, instrument_strength
-from ..analysis.summary import signs, summarise
 from ..run.posterior import Posterior
+from .equations import with_signs
 from .facts import clusters_text, prior_text, strength_texts
 
 
 def coefficients(posterior: Posterior) -> pd.DataFrame:
-    """The outcome equation. `p` is twice the posterior probability of the less probable side, zero included."""
-    table = summarise(posterior).loc[posterior.layout.names.outcome]
+    """The outcome equations. `p` is twice the posterior probability of the less probable side, zero included."""
+    outcomes = posterior.layout.names.outcomes
+    table = pd.concat(
+        with_signs(posterior, name).add_suffix(f" ({name})" * (len(outcomes) > 1), 0) for name in outcomes
+    )
     table = table.rename(columns={"mean": "b", "sd": "se", "q2.5": "ci95l", "q97.5": "ci95u"})
-    table = table.assign(t=table["b"] / table["se"], p=(2 * (1 - signs(posterior).max(axis=1))).clip(upper=1))
+    table = table.assign(t=table["b"] / table["se"], p=(2 * (1 - table[["P(>0)", "P(<0)"]].max(axis=1))).clip(upper=1))
     return table[["b", "se", "t", "p", "ci95l", "ci95u", "pip"]].rename_axis("Coefficient")
 
 

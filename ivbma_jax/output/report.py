@@ -4,7 +4,7 @@ import base64
 import functools
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ import pandas as pd
 from ..analysis import models
 from ..analysis.cautions import cautions, verdict
 from ..analysis.diagnostics.comparison import two_stage_table
+from ..analysis.outcomes import outcome_names, whole
 from ..analysis.rules import held_by
 from ..analysis.selection import is_outcome
 from ..analysis.summary import summarise
@@ -69,13 +70,13 @@ def write_report(
     environment.tests["picture"] = lambda block: isinstance(block, Picture)
     template = environment.from_string(files(__package__).joinpath("report.html.jinja").read_text("utf-8"))
     page = template.render(
-        outcome=fit.layout.names.outcome,
+        outcome=" and ".join(outcome_names(fit)),
         formula=fit.data.formula,
         alerts=list(dict.fromkeys(alerts)),
         chapters=chapters,
         warning=WARNING,
-        provenance=rerun.provenance(fit, source),
-        command=rerun.command(fit, source, reading or {}),
+        provenance=rerun.provenance(whole(fit), source),
+        command=rerun.command(whole(fit), source, reading or {}),
         snippet=rerun.python_snippet(fit, source, reading or {}),
     )
     _write(Path(path), page)
@@ -116,8 +117,8 @@ def _diagnostics(fit: Posterior) -> list[Section]:
 
 
 def _two_stage(fit: Posterior) -> list[Section]:
-    outcome = fit.layout.names.outcome
-    return [Section(f"Two-stage BMA of the equation of {outcome}", two_stage_table(fit).loc[outcome])]
+    table = two_stage_table(fit)
+    return [Section(f"Two-stage BMA of the equation of {name}", table.loc[name]) for name in fit.layout.names.outcomes]
 
 
 def _coefficients(fit: Posterior) -> list[Section]:
@@ -136,7 +137,8 @@ def _top_models(fit: Posterior) -> list[Section]:
     found = []
     for name in fit.layout.equations[:_MOST_EQUATIONS]:
         top = _written(models.top_models(fit, name, 5), probability="{:.4f}", mcse="{:.4f}")
-        kind = "outcome equations" if is_outcome(fit.layout, name) else f"first stages for {name}"
+        outcome = "outcome equations" + f" for {name}" * (fit.layout.outcomes > 1)
+        kind = outcome if is_outcome(fit.layout, name) else f"first stages for {name}"
         found.append(Section(f"The most probable {kind}", top.assign(variables=top["variables"].map(", ".join))))
     return found
 
@@ -146,15 +148,13 @@ def _model_summaries(fit: Posterior) -> list[Section]:
     return [Section("The median-probability model", lines=median), Section("Model size", models.model_size(fit))]
 
 
-def _jointness(fit: Posterior) -> list[Section]:
-    pairs = models.jointness(fit, None)
-    if pairs.empty:
-        return []
-    extremes = pairs if len(pairs) <= 2 * _PAIRS else pairs.iloc[[*range(_PAIRS), *range(-_PAIRS, 0)]]
+def _jointness(fit: Posterior) -> Iterator[Section]:
     reading = "A positive doppelhofer_weeks marks complements, and a negative one substitutes."
-    return [
-        Section("Jointness in the outcome equation", extremes.set_axis(extremes.index.map(" and ".join)), (reading,))
-    ]
+    for name in fit.layout.names.outcomes[:_MOST_EQUATIONS]:
+        if len(pairs := models.jointness(fit, name)):
+            extremes = pairs if len(pairs) <= 2 * _PAIRS else pairs.iloc[[*range(_PAIRS), *range(-_PAIRS, 0)]]
+            heading = "Jointness in the outcome equation" + f" for {name}" * (fit.layout.outcomes > 1)
+            yield Section(heading, extremes.set_axis(extremes.index.map(" and ".join)), (reading,))
 
 
 def _attempt(name: str, build: Callable[[], Any], alerts: list[str]) -> list[Section | Picture]:

@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..analysis.outcomes import is_margin, outcome_names, whole
 from ..run.posterior import Posterior
 from ..run.settings import Settings
+from .facts import latent_families
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "formulaic")
 _PLACEHOLDER = "YOUR_DATA.csv"
@@ -33,6 +35,8 @@ def provenance(posterior: Posterior, source: str | os.PathLike | None) -> dict[s
 
 
 def python_snippet(posterior: Posterior, source: str | os.PathLike | None, reading: Mapping[str, Any]) -> str:
+    if is_margin(posterior):
+        return f"{python_snippet(whole(posterior), source, reading)}.outcome({outcome_names(posterior)[0]!r})"
     data, (preset, changes) = posterior.data, posterior.settings.prior.nearest_preset()
     options = _options(posterior)
     if data.formula is None:
@@ -44,6 +48,7 @@ def python_snippet(posterior: Posterior, source: str | os.PathLike | None, readi
             "y, X, Z, W",
             f"intercept={data.intercept}",
             *["weights=weights"] * (data.weights is not None),
+            *["exposure=exposure"] * (data.exposure is not None),
             *["cluster=cluster"] * bool(data.clustered),
         ]
     else:
@@ -89,11 +94,13 @@ def command(posterior: Posterior, source: str | os.PathLike | None, reading: Map
 def _options(posterior: Posterior) -> dict[str, Any]:
     """The options of `fit` that fix the run's length and seed, and any others that are not the defaults."""
     data, defaults = posterior.data, Settings().to_dict()
-    families = zip(posterior.layout.equations, posterior.model.likelihood.responses, strict=True)
+    families = {name: family.text for name, family in latent_families(posterior).items()}
+    families |= {name: f"multinomial:{categories[0]}" for name, categories, _ in data.names.choices}
     options = posterior.settings.to_dict() | {
-        "families": {name: family.text for name, family in families if family.is_latent} or None,
+        "families": families or None,
         "absorb": list(data.absorbed) or None,
         "weights": data.encoding and data.encoding.weights,
+        "exposure": data.encoding and data.encoding.exposure,
         "cluster": list(data.clustered) or None,
         "robust": (data.robust and not data.clustered) or None,
         "se": data.associations and dict(zip(posterior.layout.equations, data.associations.columns, strict=True)),

@@ -1,17 +1,18 @@
 """One fit as a table for a paper, with all that is needed to read it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from ..analysis.rules import held_by
-from ..analysis.selection import choose_equation, is_outcome
+from ..analysis.selection import is_outcome
 from ..analysis.summary import summarise
 from ..errors import InputError, nearest
 from ..run.posterior import Posterior
 from ..run.settings import whole_number
-from .facts import RULES, table_facts, table_warnings
+from .equations import chosen_equations
+from .facts import RULES, base_notes, latent_families, table_facts, table_warnings
 from .markup import Figure, Row, Sheet, as_csv, as_latex, as_markdown, check_format, number
 
 _HEADINGS = {"pip": "PIP", "mean": "Mean", "sd": "SD", "q2.5": "2.5%", "q97.5": "97.5%"}
@@ -26,8 +27,9 @@ def table(posterior: Posterior, format: str, equation: str | None, digits: int, 
     layout, labels = posterior.layout, checked_labels(labels, [posterior])
     cells = written(summarise(posterior), digits).assign(rule=held_by(posterior))
     if equation is not None:
-        cells = cells.loc[[choose_equation(layout, equation)]]
-    facts, remarks = table_facts(posterior, labels), [*table_warnings(posterior, labels), *listed(notes)]
+        cells = cells.loc[list(chosen_equations(layout, equation))]
+    facts = table_facts(posterior, labels)
+    remarks = [*base_notes(layout.names, layout.equations), *table_warnings(posterior, labels), *listed(notes)]
     if format == "csv":
         texts = cells[["rule"]].assign(**facts | {"N": len(posterior.data.y)}, Notes=" ".join(remarks))
         return as_csv(cells[list(_HEADINGS)].rename(index=labels), texts)
@@ -70,12 +72,11 @@ def rule_notes(marks: Iterable[str]) -> list[str]:
 
 
 def latent_note(posterior: Posterior, labels: dict[str, str]) -> str:
-    pairs = zip(posterior.layout.equations, posterior.model.likelihood.is_latent, strict=True)
-    latent = [labels.get(name, name) for name, is_latent in pairs if is_latent]
+    latent = [labels.get(name, name) for name in latent_families(posterior)]
     return f" The coefficients for {' and '.join(latent)} are on the latent scale." * bool(latent)
 
 
-def checked_labels(labels: Any, posteriors: Iterable[Posterior]) -> dict[str, str]:
+def checked_labels(labels: Any, posteriors: Collection[Posterior]) -> dict[str, str]:
     """One mapping may serve many tables, so unknown names pass, unless none is known."""
     if labels is None:
         return {}
@@ -86,10 +87,18 @@ def checked_labels(labels: Any, posteriors: Iterable[Posterior]) -> dict[str, st
         for fit in posteriors
         for name in (*fit.layout.equations, *fit.layout.columns, *fit.data.absorbed, *fit.data.clustered)
     ]
+    known += [name for fit in posteriors for name in fit.layout.names.responses(fit.layout.equations)]
     if labels and not labels.keys() & known:
         first = str(next(iter(labels)))
         raise InputError(f"labels names {first!r}, and nothing that is in the fit. {nearest(first, known)}")
-    return {name: str(label) for name, label in labels.items()}
+    of_categories = {
+        column: f"{labels[name]}: {category}"
+        for fit in posteriors
+        for name, categories, columns in fit.layout.names.choices
+        if name in labels
+        for category, column in zip(categories[1:], columns, strict=True)
+    }
+    return of_categories | {name: str(label) for name, label in labels.items()}
 
 
 def listed(notes: Any) -> list[str]:

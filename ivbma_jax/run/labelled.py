@@ -3,6 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from ..data.rows import split_observed
+from ..model.layout import Layout
 from .loop import Record
 from .posterior import Posterior
 
@@ -26,12 +28,17 @@ _SAMPLE_STATS = {
 }
 
 
+def outcome_axis(layout: Layout) -> tuple[str, ...]:
+    """Only a fit with several outcome equations has this dimension."""
+    return ("outcome",) if layout.outcomes > 1 else ()
+
+
 def labelled(posterior: Posterior, draws: Record, dimensions: dict[str, tuple[str, ...]] | None = None) -> xr.Dataset:
     """Those of the draws that `dimensions` names. Masks become int8, since ArviZ 1 fails on booleans."""
     layout, likelihood = posterior.layout, posterior.model.likelihood
     variables = {
         name: (
-            ("chain", "draw", *extra),
+            ("chain", "draw", *(outcome_axis(layout) if extra == _OUTCOME else ()), *extra),
             draws[name].view(np.int8) if draws[name].dtype == bool else draws[name],
         )
         for name, extra in (
@@ -40,6 +47,7 @@ def labelled(posterior: Posterior, draws: Record, dimensions: dict[str, tuple[st
         if name in draws
     }
     labels = {
+        "outcome": layout.names.outcomes,
         "outcome_term": layout.outcome_terms,
         "first_stage_term": layout.first_stage_terms,
         "endogenous": layout.names.endogenous,
@@ -53,17 +61,18 @@ def labelled(posterior: Posterior, draws: Record, dimensions: dict[str, tuple[st
 
 
 def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
-    data, draws = posterior.data, posterior.draws
+    data, draws, outcome = posterior.data, posterior.draws, outcome_axis(posterior.layout)
     sizes = {
-        "outcome_size": (("chain", "draw"), draws["outcome_included"].sum(-1, dtype=np.int32)),
+        "outcome_size": (("chain", "draw", *outcome), draws["outcome_included"].sum(-1, dtype=np.int32)),
         "first_stage_size": (
             ("chain", "draw", "endogenous"),
             draws["first_stage_included"].sum(-1, dtype=np.int32),
         ),
     }
     observations = {"observation": np.arange(len(data.y)) if data.index is None else data.index}
-    y, x = (data.y, data.x) if data.observed is None else (data.observed[:, 0], data.observed[:, 1:])
-    observed = {"y": ("observation", y), "x": (("observation", "endogenous"), x)}
+    labels = {"endogenous": list(data.names.endogenous)} | {axis: list(data.names.outcomes) for axis in outcome}
+    y, x = (data.y, data.x) if data.observed is None else split_observed(data.observed, data.names)
+    observed = {"y": (("observation", *outcome), y), "x": (("observation", "endogenous"), x)}
     likelihood = posterior.model.likelihood
     parameters = _POSTERIOR | likelihood.parameters
     others = {
@@ -74,5 +83,5 @@ def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
     return {
         "posterior": labelled(posterior, draws, parameters),
         "sample_stats": labelled(posterior, draws, others | _SAMPLE_STATS | likelihood.statistics).assign(sizes),
-        "observed_data": xr.Dataset(observed, {**observations, "endogenous": list(data.names.endogenous)}),
+        "observed_data": xr.Dataset(observed, {**observations, **labels}),
     }

@@ -26,16 +26,19 @@ def sample(
     length: Length,
     *,
     judge: Callable[[Posterior], Verdict] | None = None,
+    inspect: Callable[[Model], None] | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike | None = None,
     earlier: Posterior | None = None,
 ) -> Posterior:
     """Run one model's chains, from the start, from an `earlier` fit, or from a checkpoint.
 
-    `judge` is needed only if the length has a target.
+    `judge` is needed only if the length has a target. `inspect` sees the model before any chain starts.
     """
     keeper = None if checkpoint is None else Checkpoint(checkpoint)
     model = earlier.model if earlier else settings.model(data)
+    if inspect:
+        inspect(model)
     settings = settings.suited_to([model])
     if keeper and (earlier := keeper.resume(data, settings, any_warmup=length.adapts_warmup)):
         settings, model = earlier.settings.replace(batch=settings.batch), earlier.model

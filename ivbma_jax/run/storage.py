@@ -17,7 +17,7 @@ from .labelled import groups
 from .posterior import Posterior
 from .settings import MANY_CHAINS, Settings
 
-FORMAT = 2
+FORMAT = 3
 _SIZES = ("outcome_size", "first_stage_size")
 
 

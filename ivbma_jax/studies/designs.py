@@ -21,7 +21,7 @@ class Replicate(NamedTuple):
             A coefficient that is not listed is zero. An equation that is not listed is not scored.
     """
 
-    y: Float[ArrayLike, " rows"]
+    y: Float[ArrayLike, "rows ..."]
     X: Float[ArrayLike, "rows ..."]
     Z: Float[ArrayLike, "rows ..."]
     W: Float[ArrayLike, "rows ..."] | None
@@ -34,7 +34,7 @@ class Design:
 
     Attributes:
         simulate: a JAX function from a key to a `Replicate`.
-        cluster, robust: as in `fit_arrays`, for every replicate.
+        cluster, robust, exposure: as in `fit_arrays`, for every replicate.
         options: further options of `fit`, such as `families` or `errors`.
     """
 
@@ -43,6 +43,7 @@ class Design:
     intercept: bool = field(default=True, kw_only=True)
     cluster: Int[ArrayLike, "rows ..."] | None = field(default=None, kw_only=True)
     robust: bool = field(default=False, kw_only=True)
+    exposure: Float[ArrayLike, " rows"] | None = field(default=None, kw_only=True)
     options: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
 
 

@@ -33,10 +33,12 @@ class Sensitivity:
         return pd.concat({label: fit.summary() for label, fit in self.fits.items()}, names=["prior"])
 
     def effects(self) -> pd.DataFrame:
-        """The endogenous variables' effects, indexed by (variable, prior)."""
+        """The effects, indexed by (variable, prior), after the outcome if there are several."""
         names = next(iter(self.fits.values())).layout.names
-        outcome = self.summary().xs(names.outcome, level="equation")[["mean", "sd", "q2.5", "q97.5", "pip"]]
-        return pd.concat({name: outcome.xs(name, level="variable") for name in names.endogenous}, names=["variable"])
+        summary, levels = self.summary()[["mean", "sd", "q2.5", "q97.5", "pip"]], ("equation", "variable")
+        parts = {(y, x): summary.xs((y, x), level=levels) for y in names.outcomes for x in names.endogenous}
+        effects = pd.concat(parts, names=["outcome", "variable"])
+        return effects if names.further_outcomes else effects.droplevel("outcome")
 
     def inclusion(self) -> pd.DataFrame:
         """Inclusion probabilities with a column for each prior, and their `range`, the widest first."""

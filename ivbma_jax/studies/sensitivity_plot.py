@@ -19,9 +19,11 @@ def plot_sensitivity(effects: pd.DataFrame, inclusion: pd.DataFrame) -> Figure:
     """Each effect's 95% interval under each prior, above the inclusion probabilities.
 
     Args:
-        effects: indexed by (variable, prior).
+        effects: indexed by (variable, prior), or by (outcome, variable, prior).
         inclusion: indexed by (equation, variable), with a column for each prior.
     """
+    if effects.index.nlevels > 2:
+        effects = effects.set_axis(pd.MultiIndex.from_tuples([(f"{x} on {y}", prior) for y, x, prior in effects.index]))
     priors = inclusion.columns
     looks = zip(priors, shades(len(priors)), itertools.cycle(_MARKERS))
     styles: dict[str, dict[str, Any]] = {

@@ -3,16 +3,18 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, Unpack
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..analysis.classical import two_stage_least_squares
 from ..analysis.classical.two_stage_bma import two_stage_bma as average_in_two_stages
 from ..data.arrays import from_arrays
+from ..data.choices import check_same_choices
 from ..data.dataset import Dataset
 from ..errors import ConvergenceWarning, InputError, nearest
 from ..model.layout import Layout
@@ -68,11 +70,11 @@ class Study:
         return pd.DataFrame(columns)
 
     def effects(self) -> pd.DataFrame:
-        """How well each method estimates each endogenous variable's effect."""
-        scored = self._scored().xs("Y", level="equation")
-        grouped = scored[scored.index.isin(self.endogenous, level="variable")].groupby(
-            ["variable", "method"], sort=False
-        )
+        """How well each method estimates each endogenous variable's effect, on each outcome if there are several."""
+        scored = self._scored()
+        scored = scored[scored.index.isin(self.endogenous, level="variable")]
+        several = len(scored.index.unique("equation")) > 1
+        grouped = scored.groupby([*["equation"] * several, "variable", "method"], sort=False)
         return grouped.agg(
             median_bias=("error", "median"),
             median_absolute_error=("error", lambda error: error.abs().median()),
@@ -126,8 +128,9 @@ def simulation_study(
         raise InputError("A study always fits both with and without averaging. Leave out average.")
     settings = Settings.parse(**{**_USUAL, "prior": prior or design.prior, **design.options, **options})
     draws = whole_number("draws", draws, 8)
-    simulated = list(_simulate(design, whole_number("replicates", replicates, 1), settings.seed))
+    simulated = list(_simulate(design, whole_number("replicates", replicates, 1), settings))
     datasets = [data for data, _ in simulated]
+    check_same_choices([data.names for data in datasets], "Replicate")
 
     two_stage = _two_stage(datasets, settings) if two_stage_bma else None
     tables, runs = {}, {}
@@ -136,21 +139,26 @@ def simulation_study(
         runs[method] = settings.suited_to(models).start(models)
     layout = models[0].layout
     truth = np.array([_truth(stated, layout) for _, stated in simulated])
+    is_effect = np.array([variable in layout.names.endogenous for _, variable in terms(layout)])
     compile_together(list(runs.values()))
     for method, chains in runs.items():
         tally = Tally(chains, draws, truth)
         list(with_progress(chains.run(draws, tally), 0, settings.schedule.iterations(draws), progress, method))
         scores = tally.scores()
-        _warn_if_unsettled(scores, method, layout.endogenous)
+        _warn_if_unsettled(scores, method, is_effect)
         tables[method] = _table(scores._asdict(), truth, terms(layout))
     if not models[0].likelihood.has_latent and len(layout.names.instruments) >= layout.endogenous:
-        effects = truth[:, : layout.endogenous]
-        mean, sd = np.array([two_stage_least_squares(data) for data in datasets]).transpose(1, 0, 2)
-        tables["2sls"] = _table(_normal_scores(mean, sd, effects), effects, terms(layout)[: layout.endogenous])
+        effects, labels = truth[:, is_effect], list(compress(terms(layout), is_effect))
+        mean, sd = np.array([_two_stage_least_squares(data) for data in datasets]).transpose(1, 0, 2)
+        tables["2sls"] = _table(_normal_scores(mean, sd, effects), effects, labels)
     if two_stage is not None:
         pip, mean, sd, _ = two_stage
         tables["2sbma"] = _table(_normal_scores(mean, sd, truth) | {"pip": pip}, truth, terms(layout))
     return Study(pd.concat(tables, names=["method"]), layout.names.endogenous, settings.prior)
+
+
+def _two_stage_least_squares(data: Dataset) -> Float[np.ndarray, "2 effects"]:
+    return np.hstack([two_stage_least_squares(data.of_outcomes([name])) for name in data.names.outcomes])
 
 
 def _two_stage(datasets: list[Dataset], settings: Settings) -> Float[np.ndarray, "4 replicates terms"]:
@@ -163,7 +171,7 @@ def _normal_scores(mean: np.ndarray, sd: np.ndarray, truth: np.ndarray) -> dict[
     return {"mean": mean, "sd": sd, "covered": np.abs(mean - truth) <= 1.96 * sd}
 
 
-def _simulate(design: Design, count: int, seed: int) -> Iterator[tuple[Dataset, Any]]:
+def _simulate(design: Design, count: int, settings: Settings) -> Iterator[tuple[Dataset, Any]]:
     """Each replicate's checked data and stated truth. Replicate i is the same however many there are."""
 
     @jax.jit
@@ -171,7 +179,8 @@ def _simulate(design: Design, count: int, seed: int) -> Iterator[tuple[Dataset, 
         key = jax.random.wrap_key_data(root, impl="threefry2x32")
         return jax.lax.map(lambda number: design.simulate(jax.random.fold_in(key, number)), numbers)
 
-    root = np.random.SeedSequence(seed).spawn(1)[0].generate_state(2)
+    options = {name: getattr(design, name) for name in ("intercept", "cluster", "robust", "exposure")}
+    root = np.random.SeedSequence(settings.seed).spawn(1)[0].generate_state(2)
     for first in range(0, count, _SIMULATED_AT_ONCE):
         with jax.enable_x64(True):
             stacked = jax.tree.map(
@@ -182,7 +191,7 @@ def _simulate(design: Design, count: int, seed: int) -> Iterator[tuple[Dataset, 
         for index in range(min(_SIMULATED_AT_ONCE, count - first)):
             *arrays, truth = jax.tree.map(lambda leaf, index=index: leaf[index], stacked)
             try:
-                data = from_arrays(*arrays, intercept=design.intercept, cluster=design.cluster, robust=design.robust)
+                data = from_arrays(*arrays, families=settings.families, **options)
             except InputError as error:
                 raise InputError(f"Replicate {first + index}: {error}") from error
             if data.dropped:
@@ -207,8 +216,8 @@ def _table(figures: dict[str, np.ndarray], truth: Float[np.ndarray, "replicates 
     return pd.DataFrame({name: values.ravel() for name, values in ({"true": truth} | figures).items()}, index=index)
 
 
-def _warn_if_unsettled(scores: Scores, method: str, endogenous: int) -> None:
-    unsettled = ((scores.ess < _LEAST_ESS) | (scores.r_hat > _MOST_R_HAT))[:, :endogenous].any(1)
+def _warn_if_unsettled(scores: Scores, method: str, is_effect: Bool[np.ndarray, " terms"]) -> None:
+    unsettled = ((scores.ess < _LEAST_ESS) | (scores.r_hat > _MOST_R_HAT))[:, is_effect].any(1)
     if unsettled.any():
         warnings.warn(
             f"In {unsettled.sum()} of {len(unsettled)} replicates, "

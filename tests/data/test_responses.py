@@ -67,7 +67,7 @@ def test_a_sum_on_the_left_lists_outcomes(left, expected):
         ("y + v + I(y - v + w)", "fitted exactly by 'w', 'y' and 'v'"),
         ("y + x", "'x' is both"),
         ("y + poly(v, 2)", "has 2 columns"),
-        ("y + mode", "families={'mode': 'multinomial'}"),
+        ("y + mode", "the family 'multinomial'"),
         ("cbind(y, v)", r"written 'y \+ v"),
     ],
 )

@@ -58,7 +58,7 @@ def test_the_folder_is_whole_and_self_contained(odd, tmp_path):
 
 
 def test_a_failing_part_is_stated_and_the_rest_reruns(formula, rows, tmp_path, monkeypatch):
-    for name in ("inclusion", "coefficients", "chains"):
+    for name in ("inclusion", "style", "chains"):
         monkeypatch.setattr(f"ivbma_jax.output.plots.{name}.new_figure", lambda *_: 1 / 0)
     monkeypatch.chdir(tmp_path)
     rows.assign(p=np.linspace(1, 2, 60)).to_csv("my data.csv", sep=";", index=False)

@@ -30,7 +30,7 @@ def _check_numeric(roles: Roles, factors: Mapping[str, Factor], choices: Collect
         for factor in (factors[term[0]] for term in roles[role] if len(term) == 1 and term[0] not in choices):
             levels = factor.levels or []
             if len(levels) > most and (role == OUTCOME or factor.code is None):
-                unordered = f" For unordered categories, pass families={{{factor.name!r}: 'multinomial'}}."
+                unordered = " If these are unordered categories, give it the family 'multinomial'."
                 raise InputError(
                     f"{factor.name!r} is {role}, so it must be numeric, but holds "
                     f"{checks.listing(levels, 4)}. Recode it as numbers, or use an indicator: "

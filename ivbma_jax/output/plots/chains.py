@@ -21,9 +21,10 @@ _MOST_POINTS = 500
 
 def plot_convergence(fit: Posterior) -> Figure:
     """`Fit.plot_convergence`: the slowest effects and the slowest other coefficient, then every term."""
-    r, labels, coef = fit.layout.endogenous, terms(fit.layout), fit.mixing("coef")
+    effects, labels, coef = fit.layout.names.endogenous, terms(fit.layout), fit.mixing("coef")
     slowest = np.argsort(coef.ess)  # a coefficient that never varies has NaN, and sorts last
-    traced = [*slowest[slowest < r][:_MOST_EFFECTS], *slowest[slowest >= r][:1]]
+    is_effect = np.array([variable in effects for _, variable in labels])[slowest]
+    traced = [*slowest[is_effect][:_MOST_EFFECTS], *slowest[~is_effect][:1]]
     chains, count = min(fit.shape[0], _MOST_CHAINS), fit.shape[1]
     draws = {name: values[:chains] for name, values in fit.draws.items()}
     series, steps = by_term(draws, "coef"), np.arange(0, count, -(-count // _MOST_POINTS))

@@ -3,19 +3,21 @@
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from ...analysis.classical.associations import inverse_variance_weighted
 from ...analysis.classical.estimators import ESTIMATORS
 from ...analysis.density import density
 from ...analysis.diagnostics.shape import prior_sd
+from ...analysis.outcomes import alone
 from ...analysis.rules import held_by
-from ...analysis.selection import choose_equation, draws_of, is_outcome, terms_of
+from ...analysis.selection import draws_of, is_outcome, terms_of
 from ...analysis.summary import summarise
 from ...data.reduction import arrange
 from ...errors import InputError, nearest
 from ...run.posterior import Posterior
 from ...run.settings import whole_number
+from ..equations import chosen_equations
 from .style import (
     CLASSICAL,
     EXCLUDED,
@@ -26,7 +28,7 @@ from .style import (
     legend,
     literal,
     name_rows,
-    new_figure,
+    panels,
     shown,
     tidy,
 )
@@ -35,9 +37,17 @@ _HEADROOM, _MOST_WIDENING = 1.05, 2
 
 
 def plot_coefficient(fit: Posterior, variable: str, equation: str | None = None) -> Figure:
-    """`Fit.plot_coefficient`. The curve's area is the share of draws that include the variable."""
+    """`Fit.plot_coefficient`."""
+    equations = chosen_equations(fit.layout, equation)
+    figure, parts = panels(len(equations), 6.5, 4)
+    for part, name in zip(parts, equations, strict=True):
+        _draw_coefficient(part, fit, variable, name)
+    return figure
+
+
+def _draw_coefficient(figure: FigureBase, fit: Posterior, variable: str, equation: str) -> None:
+    """The curve's area is the share of draws that include the variable."""
     layout = fit.layout
-    equation = choose_equation(layout, equation)
     names = terms_of(layout, equation)
     if variable not in names:
         remedy = "Name a first stage with equation=." if variable in layout.first_stage_terms else None
@@ -48,7 +58,6 @@ def plot_coefficient(fit: Posterior, variable: str, equation: str | None = None)
     is_effect = is_outcome(layout, equation) and variable in layout.names.endogenous
     latent = bool(fit.model.likelihood.is_latent[layout.equations.index(equation)])
 
-    figure = new_figure(6.5, 4)
     axes = figure.subplots()
     title = "The effect of {} on {}" if is_effect else "{} in the equation of {}"
     tidy(
@@ -56,13 +65,12 @@ def plot_coefficient(fit: Posterior, variable: str, equation: str | None = None)
     )
     entries = _draw_posterior(axes, coef.astype(float), included)
     if is_effect:
-        position = names.index(variable)
-        entries |= {} if latent else _draw_classical(axes, fit, position)
-        entries |= _draw_prior(axes, prior_sd(fit, position), summarise(fit).loc[(equation, variable), "prior_pip"])
+        own, position = alone(fit, equation), names.index(variable)
+        entries |= {} if latent else _draw_classical(axes, own, position)
+        entries |= _draw_prior(axes, prior_sd(own, position), summarise(fit).loc[(equation, variable), "prior_pip"])
     if not included.all():
         entries |= _draw_zero(axes, 1 - included.mean())
     legend(figure, entries, columns=3)
-    return figure
 
 
 def _draw_posterior(axes: Axes, coef: np.ndarray, included: np.ndarray) -> dict[str, Artist]:
@@ -124,18 +132,27 @@ def _draw_zero(axes: Axes, probability: float) -> dict[str, Artist]:
 
 
 def plot_forest(fit: Posterior, equation: str | None = None, most: int = 100) -> Figure:
-    """`Fit.plot_forest`. Scaling by each variable's spread puts unlike units on one axis."""
+    """`Fit.plot_forest`."""
+    layout, most = fit.layout, whole_number("most", most, 1)
+    equations = chosen_equations(layout, equation)
+    rows = min(len(terms_of(layout, equations[0])) - layout.intercept, most)
+    figure, parts = panels(len(equations), 7, 1.4 + ROW_INCHES * rows)
+    for part, name in zip(parts, equations, strict=True):
+        _draw_forest(part, fit, name, most)
+    return figure
+
+
+def _draw_forest(figure: FigureBase, fit: Posterior, equation: str, most: int) -> None:
+    """Scaling by each variable's spread puts unlike units on one axis."""
     layout, reduction = fit.layout, fit.data.reduction
-    equation = choose_equation(layout, equation)
-    centred = arrange(reduction, layout.names, layout.intercept, True)[0][:, :-1]
+    centred = arrange(reduction, layout.names, layout.intercept, True)[0][:, : len(layout.columns)]
     spread = dict(zip(layout.columns, np.linalg.norm(centred, axis=0) / np.sqrt(reduction.weight), strict=True))
     table = summarise(fit).loc[equation]
     table = table[~table.index.isin(np.array(layout.columns)[layout.is_intercept])]
     table = table.assign(effect=table.index.isin(layout.names.endogenous))
-    kept = table.sort_values(["effect", "pip"], ascending=False).head(whole_number("most", most, 1))
+    kept = table.sort_values(["effect", "pip"], ascending=False).head(most)
     scaled = kept[["mean", "q2.5", "q97.5"]].mul(kept.index.map(spread).to_numpy(), axis=0)
 
-    figure = new_figure(7, 1.4 + ROW_INCHES * len(kept))
     axes, rows = figure.subplots(), np.arange(len(kept))
     axes.axvline(0, color=GUIDE, linewidth=0.8)
     axes.grid(axis="y", color=EXCLUDED)
@@ -154,4 +171,3 @@ def plot_forest(fit: Posterior, equation: str | None = None, most: int = 100) ->
     right.tick_params(labelsize=8, length=0)
     right.set_ylabel("Inclusion probability", fontsize=9)
     legend(figure, entries)
-    return figure

@@ -6,19 +6,20 @@ import pandas as pd
 from matplotlib.figure import Figure, FigureBase
 
 from ...analysis.diagnostics.instruments import instrument_strength
-from ...run.posterior import Posterior
+from ..equations import Outcome
 from .style import GUIDE, POSTERIOR, literal, name_rows, new_figure, tidy
 
 _PANELS_ACROSS = 3
 
 
-def plot_comparison(effects: pd.DataFrame, fits: Mapping[str, Posterior], labels: dict[str, str]) -> Figure:
+def plot_comparison(effects: pd.DataFrame, columns: Mapping[str, Outcome], labels: dict[str, str]) -> Figure:
     """`Comparison.plot`. A fit's title says if its instruments are weak, or its scale is not the observed one."""
-    outcomes = {fit.layout.names.outcome for fit in fits.values()}
+    outcomes = {column.name for column in columns.values()}
     titles = {}
-    for title, fit in fits.items():
-        outcome = fit.layout.names.outcome
-        remarks = [literal(labels.get(outcome, outcome), 20)] * (len(outcomes) > 1)
+    for title, (fit, outcome) in columns.items():
+        remarks = [literal(labels.get(outcome, outcome), 20)] * (
+            len(outcomes) > 1 and not title.endswith(f": {outcome}")
+        )
         remarks += ["latent scale"] * bool(fit.model.likelihood.is_latent[0])
         remarks += ["weak instruments"] * bool(instrument_strength(fit).weak.any())
         titles[title] = literal(title) + f"\n({', '.join(remarks)})" * bool(remarks)

@@ -10,10 +10,11 @@ from matplotlib.patches import Patch
 
 from ...analysis.models import ranked_models
 from ...analysis.rules import held_by
-from ...analysis.selection import choose_equation, draws_of, is_outcome, terms_of
+from ...analysis.selection import draws_of, is_outcome, terms_of
 from ...analysis.summary import summarise
 from ...run.posterior import Posterior
 from ...run.settings import whole_number
+from ..equations import chosen_equations
 from .style import (
     EXCLUDED,
     GUIDE,
@@ -45,7 +46,8 @@ def plot_inclusion(fit: Posterior, most: int = 100) -> Figure:
     )
     names = layout.names
     role = np.select([pip.index.isin(names.endogenous), pip.index.isin(names.instruments)], [0, 1], 2)
-    keys = pd.DataFrame({"role": role, "best": -pip.max(axis=1), "outcome": -pip.iloc[:, 0].fillna(0)})
+    in_outcomes = pip.iloc[:, : layout.outcomes].max(axis=1).fillna(0)
+    keys = pd.DataFrame({"role": role, "best": -pip.max(axis=1), "outcome": -in_outcomes})
     kept = keys.sort_values("best", kind="stable").head(whole_number("most", most, 1))
     order = kept.sort_values(["role", "outcome", "best"]).index
     label = "Posterior inclusion probability" + shown(len(order), len(pip))
@@ -73,9 +75,9 @@ def plot_inclusion(fit: Posterior, most: int = 100) -> Figure:
 
 
 def plot_models(fit: Posterior, equation: str | None = None, most: int = 50) -> Figure:
-    """`Fit.plot_models`: a map for the outcome and for the leading first stages, or for one equation."""
+    """`Fit.plot_models`: a map for each of the leading equations, or for one equation."""
     layout = fit.layout
-    equations = layout.equations[:_MOST_PANELS] if equation is None else [choose_equation(layout, equation)]
+    equations = layout.equations[:_MOST_PANELS] if equation is None else chosen_equations(layout, equation)
     heights = [0.5 + ROW_INCHES * min(len(terms_of(layout, name)), _MOST_MAP_ROWS) for name in equations]
     figure = new_figure(8, 0.4 + sum(heights) + 0.5 * len(heights))
     panels = figure.subplots(len(equations), squeeze=False, height_ratios=heights)
@@ -118,7 +120,7 @@ def _heat_map(pip: pd.DataFrame, label: str) -> Figure:
     image = axes.imshow(
         pip.to_numpy(), cmap=POSTERIOR_SHADES.with_extremes(bad=EXCLUDED), vmin=0, vmax=1, aspect="auto"
     )
-    tidy(axes, xlabel="Equation, the outcome's first (grey: not a candidate)")
+    tidy(axes, xlabel="Equation, outcomes first (grey: not a candidate)")
     axes.set_xticks(range(pip.shape[1]), [literal(name, 24) for name in pip.columns], rotation=90)
     name_rows(axes, pip.index)
     figure.colorbar(image, shrink=min(1, 20 / len(pip))).outline.set_edgecolor(GUIDE)

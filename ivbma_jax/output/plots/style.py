@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 # One colour for each meaning, in every figure. They are from the palettes of Okabe and Ito and of Tol, which
 # colour-blind readers can tell apart.
@@ -32,6 +32,13 @@ class Plot(Figure):
 
 def new_figure(width: float, height: float) -> Plot:
     return Plot(figsize=(width, height), layout="constrained")
+
+
+def panels(count: int, width: float, height: float) -> tuple[Plot, list[FigureBase]]:
+    """A figure with this many parts of a given size, two across, each with room for its own legend."""
+    across, down = min(count, 2), -(-count // 2)
+    figure = new_figure(across * width, down * height)
+    return figure, [figure] if count == 1 else list(figure.subfigures(down, across, squeeze=False).flat)[:count]
 
 
 def shades(count: int) -> np.ndarray:
@@ -64,7 +71,7 @@ def name_rows(axes: Axes, names: Sequence[Any]) -> None:
     axes.tick_params(axis="x", labeltop=len(names) > 40)
 
 
-def legend(figure: Figure, entries: dict[str, Any], columns: int = 4, title: str | None = None) -> None:
+def legend(figure: FigureBase, entries: dict[str, Any], columns: int = 4, title: str | None = None) -> None:
     figure.legend(
         entries.values(),
         entries.keys(),

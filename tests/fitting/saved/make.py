@@ -1,6 +1,6 @@
 """Save samples with the installed ivbma-jax, for every later version to open. Run it once for each new format:
 
-    python tests/fitting/saved/make.py format2
+    python tests/fitting/saved/make.py format3
 
 Each fit goes to FOLDER/CASE.nc, with its summary and predictions beside it, and the public names to names.json.
 A folder stands for users' files and programs, so an existing one is never rewritten.
@@ -29,6 +29,10 @@ CASES = {
     "censored": (f"hours ~ {TERMS}", {"families": {"hours": ivb.Censored(0, 3)}}),
     "t": (f"y ~ {TERMS}", {"errors": "t"}),
     "mixture": (f"y ~ {TERMS}", {"errors": "mixture", "components": 3}),
+    "ordered": (f"grade ~ {TERMS}", {"families": {"grade": "ordered"}}),
+    "count": (f"visits ~ {TERMS}", {"families": {"visits": "count"}, "exposure": "size"}),
+    "multinomial": (f"mode ~ {TERMS}", {"families": {"mode": "multinomial"}}),
+    "outcomes": (f"y + v ~ {TERMS}", {"absorb": "unit"}),
     "panel": (f"y ~ {TERMS}", {"absorb": "unit", "weights": "size"}),
 }
 
@@ -39,7 +43,16 @@ def frame():
     x = z1 + 0.2 * z2 + 0.5 * w1 + eta
     y = 0.5 + 0.5 * x + w1 + 0.6 * eta + 0.8 * nu
     columns = {"y": y, "employed": (y > 0.5) * 1, "hours": y.clip(0, 3), "x": x, "z1": z1, "z2": z2, "w1": w1, "w2": w2}
-    return pd.DataFrame(columns | {"unit": np.tile(list("abcde"), 12), "size": random.integers(1, 4, 60)}).round(3)
+    columns |= {"unit": np.tile(list("abcde"), 12), "size": random.integers(1, 4, 60)}
+    v = w2 - 0.5 * x + 0.5 * nu + random.normal(size=60)
+    columns |= {"v": v, "grade": np.digitize(y, [0, 1.5]), "visits": random.poisson(columns["size"] * np.exp(y / 2))}
+    return pd.DataFrame(columns | {"mode": np.array(["bus", "car", "walk"])[np.argmax([0 * y, y, v], 0)]}).round(3)
+
+
+def predictions(fit, rows):
+    """Both kinds in one table, with a single level of columns however many outcomes there are."""
+    table = pd.concat({kind: fit.predict(rows, kind=kind) for kind in ("forecast", "causal")}, names=["kind", "row"])
+    return table.set_axis(table.columns.map(" ".join), axis=1) if table.columns.nlevels > 1 else table
 
 
 def public_names(fit):
@@ -60,7 +73,7 @@ def public_names(fit):
                 with contextlib.suppress(ValueError):  # an exception class has no signature
                     parameters = inspect.signature(getattr(value, name)).parameters.values()
                     names[f"{label}.{name}()"] = [each.name for each in parameters if "VAR" not in each.kind.name]
-    for command in ("fit", "demo", "reproduce"):
+    for command in ("fit", "fit-summary", "demo", "reproduce"):
         with contextlib.redirect_stdout(text := io.StringIO()), contextlib.suppress(SystemExit):
             cli.main([command, "--help"])
         names[f"ivbma {command}"] = sorted(set(re.findall(r"^  (--[a-z-]+)", text.getvalue(), re.M)))
@@ -80,8 +93,7 @@ def main():
         fit = ivb.fit(formula, data, chains=2, warmup=200, draws=60, **options)
         fit.save(folder / f"{case}.nc")
         fit.summary().to_csv(folder / f"{case}_summary.csv")
-        kinds = {kind: fit.predict(data.head(4), kind=kind) for kind in ("forecast", "causal")}
-        pd.concat(kinds, names=["kind", "row"]).to_csv(folder / f"{case}_predictions.csv")
+        predictions(fit, data.head(4)).to_csv(folder / f"{case}_predictions.csv")
     lines = [f" {json.dumps(label)}: {json.dumps(names)}" for label, names in public_names(fit).items()]
     (folder / "names.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 

@@ -1,0 +1,47 @@
+"""Which equations a table or a plot is about."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ..analysis.outcomes import margin
+from ..analysis.selection import choose_equation
+from ..analysis.summary import signs, summarise
+from ..model.layout import Layout
+from ..run.posterior import Posterior
+
+
+class Outcome(NamedTuple):
+    """One outcome equation, with the margin of the fit that holds it."""
+
+    fit: Posterior
+    name: str
+
+
+def by_outcome(fits: Mapping[str, Posterior]) -> dict[str, Outcome]:
+    """Each fit's outcome equations under its title, which is followed by their names where there are several."""
+    return {
+        title + f": {name}" * (fit.layout.outcomes > 1): Outcome(margin(fit, name), name)
+        for title, fit in fits.items()
+        for name in fit.layout.names.outcomes
+    }
+
+
+def chosen_equations(layout: Layout, equation: Any) -> tuple[str, ...]:
+    """By default every outcome's. The name of an unordered response stands for all of its equations."""
+    if equation is None:
+        return layout.names.outcomes
+    return tuple(choose_equation(layout, name) for name in layout.names.columns_of(equation))
+
+
+def stacked(posterior: Posterior, equation: Any, table: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
+    """The chosen equation's table, or those of several under their names."""
+    tables = {name: table(name) for name in chosen_equations(posterior.layout, equation)}
+    return pd.concat(tables, names=["equation"]) if len(tables) > 1 else tables.popitem()[1]
+
+
+def with_signs(posterior: Posterior, equation: str) -> pd.DataFrame:
+    """An outcome equation's summary, with the probability of each sign."""
+    found = signs(posterior)
+    return summarise(posterior).loc[equation].join(found if posterior.layout.outcomes == 1 else found.loc[equation])
