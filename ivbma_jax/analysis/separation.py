@@ -45,14 +45,15 @@ def separations(data: Dataset, model: Model) -> Iterator[str]:
         if not any(equation in choice.equations for choice in choices) and (splits := splits_of(family, seen[name])):
             columns = candidates([equation])
             if found := separator(data, columns, splits) or _combination(columns, splits):
-                yield _in_words(found, f"the {family.name} response {name!r}", _remedy(data, found, name))
+                remedy = f"Leave {name!r} out of families to fit it as linear" + _or_leave_out(data, found)
+                yield _in_words(found, f"the {family.name} response {name!r}", remedy)
     for choice in choices:
         chosen = choice.chosen(np.transpose(list(seen.values())))
         for number, category in enumerate(choice.categories):
             columns = candidates(list(choice.equations[number - 1 : number] if number else choice.equations))
             splits = [Split(chosen != number, chosen == number)]
             if found := separator(data, columns, splits) or _combination(columns, splits):
-                remedy = "Merge that category with another" + _for_controls(data, found)
+                remedy = "Merge that category with another" + _or_leave_out(data, found)
                 yield _in_words(found, f"the category {category!r} of {choice.name!r}", remedy)
                 break
 
@@ -132,13 +133,10 @@ def _in_words(found: list[str], response: str, remedy: str) -> str:
     )
 
 
-def _remedy(data: Dataset, found: list[str], name: str) -> str:
-    return f"Leave {name!r} out of families to fit it as linear" + _for_controls(data, found)
-
-
-def _for_controls(data: Dataset, found: list[str]) -> str:
-    """Without an instrument or a treatment, or the rows on one side of it, no effect is left to estimate."""
-    terms = dict(data.names.terms)
-    if any(terms.get(name, (name,))[0] not in data.names.controls for name in found):
+def _or_leave_out(data: Dataset, found: list[str]) -> str:
+    """Not a treatment, nor an instrument that the model needs, nor the rows on one side of those."""
+    names, terms = data.names, dict(data.names.terms)
+    columns = {column for name in found for column in terms.get(name, (name,))}
+    if columns & set(names.endogenous) or len(set(names.instruments) - columns) < len(names.endogenous):
         return ""
-    return f", or leave out {'that control' if len(found) == 1 else 'one of those controls'}, or those rows"
+    return f", or leave out {'that variable' if len(found) == 1 else 'one of those variables'}, or those rows"

@@ -21,10 +21,12 @@ def notes(frame, families, formula=FORMULA, prior="default", **reading):
 
 
 @pytest.mark.parametrize("absorb", [(), "g"])
-def test_an_instrument_is_named_and_never_to_be_dropped(d, absorb):
+def test_an_instrument_is_named_and_is_dropped_only_if_another_remains(d, absorb):
     d["x"] = 1 * (d.x > 1)
     assert notes(d, {"x": "probit"}, absorb=absorb) == []
-    (note,) = notes(d.eval("x = x * offer"), {"x": "probit"}, absorb=absorb)
+    d["x"] *= d.offer
+    assert "leave out that variable" in notes(d, {"x": "probit"}, absorb=absorb)[0]
+    (note,) = notes(d, {"x": "probit"}, "y ~ w1 + [x ~ offer]", absorb=absorb)
     assert note.startswith("'offer' separates the probit response 'x'")
     assert note.endswith("Leave 'x' out of families to fit it as linear.")
 
@@ -64,7 +66,7 @@ def test_a_group_separates_only_at_an_open_end(d, family, value, separates):
 
 def test_the_remedies_for_a_control_end_the_separation(d):
     d["y"] = (d.y > 2) * (1 - d.a)
-    assert "that control, or those rows" in notes(d, {"y": "probit"})[0]
+    assert "that variable, or those rows" in notes(d, {"y": "probit"})[0]
     assert notes(d[d.a == 0], {"y": "probit"}) == []
     assert notes(d, {"y": "probit"}, prior=ivb.Prior(variable_inclusion={"a": 0})) == []
 

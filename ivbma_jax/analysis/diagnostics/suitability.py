@@ -9,9 +9,10 @@ from ..classical.sandwich import is_sandwich
 from ..observed import is_binary
 from ..reading import Reading
 
-_LEAST_HEAP, _LEAST_LEVELS, _TIMES_NEXT = 0.05, 10, 3
+_LEAST_HEAP, _LEAST_LEVELS, _TIMES_ANY, _TIMES_NEAR, _NEAR = 0.05, 10, 3, 10, 5
 # A count leans to the right, and its smallest values are common. Years of schooling and test scores do neither.
-_LEAST_SKEW, _LEAST_SMALL, _LEAST_ONES = 0.4, 0.1, 0.01
+_SKEW_AND_SMALL = ((1.0, 0.03), (0.4, 0.2), (0.1, 0.33))  # either may make up for the other
+_LEAST_SECOND = 0.01  # of the rows, next to the smallest value; fewer make that a heap
 _MOST_STEPS = 7
 _LEAST_SPAN = 0.5  # numbers that cover less of the way from 0 to 1 are either no fractions, or nearly linear ones
 
@@ -39,8 +40,8 @@ def _suggestion(name: str, values: Real[np.ndarray, " rows"]) -> list[str]:
 
     levels, counts = np.unique(values, return_counts=True)
     is_fraction = len(levels) >= _LEAST_LEVELS and 0 <= levels[0] <= levels[-1] - _LEAST_SPAN and levels[-1] <= 1
-    if _is_count(values):
-        text = f"{name} looks like a count ({(values == 0).mean():.0%} zeros, up to {levels[-1]:g})"
+    if _is_count(values, len(levels)):
+        text = f"{name} looks like a count (from {levels[0]:g} to {levels[-1]:g}, and skewed)"
         return [f"{text}, and is fitted as Gaussian. If it counts events, use {use(repr('count'))}."]
     if heaps := _heaps(levels, counts):
         shares = " and ".join(f"{(values == bound).mean():.0%} at {bound:g}" for bound in heaps.values())
@@ -57,17 +58,22 @@ def _suggestion(name: str, values: Real[np.ndarray, " rows"]) -> list[str]:
     return []
 
 
-def _is_count(values: Real[np.ndarray, " rows"]) -> bool:
-    if values.min() != 0 or (values != np.floor(values)).any():
+def _is_count(values: Real[np.ndarray, " rows"], levels: int) -> bool:
+    starts = (0, 1, 2) if levels > _MOST_STEPS else (0,)
+    if values.min() not in starts or levels < 3 or (values != np.floor(values)).any():
         return False
-    skew = (((values - values.mean()) / values.std()) ** 3).mean()
-    ones, small = (values == 1).mean(), (values <= 2).mean()
-    return bool(skew >= _LEAST_SKEW and ones >= _LEAST_ONES and (small >= _LEAST_SMALL or skew >= 3 * _LEAST_SKEW))
+    above, skew = values - values.min(), (((values - values.mean()) / values.std()) ** 3).mean()
+    leans = any(skew >= least and (above <= 2).mean() >= share for least, share in _SKEW_AND_SMALL)
+    return leans and bool((above == 1).mean() >= _LEAST_SECOND)
 
 
 def _heaps(levels: Real[np.ndarray, " levels"], counts: Int[np.ndarray, " levels"]) -> dict[str, float]:
-    """The ends of the range that hold far more rows than any value between them."""
+    """The ends of the range that hold far more rows than any value between them, or than the nearest few by much more."""
     if len(levels) < _LEAST_LEVELS:
         return {}
-    least = max(_LEAST_HEAP * counts.sum(), _LEAST_LEVELS, _TIMES_NEXT * counts[1:-1].max())
-    return {side: float(levels[end]) for side, end in (("lower", 0), ("upper", -1)) if counts[end] >= least}
+    heaps = {}
+    for side, bound, inwards in (("lower", levels[0], counts), ("upper", levels[-1], counts[::-1])):
+        usual = min(_TIMES_ANY * inwards[1:-1].max(), _TIMES_NEAR * inwards[1 : 1 + _NEAR].max())
+        if inwards[0] >= max(_LEAST_HEAP * counts.sum(), _LEAST_LEVELS, usual):
+            heaps[side] = float(bound)
+    return heaps
