@@ -121,3 +121,15 @@ def test_every_outcome_must_be_identified_in_the_median_model(invent, d):
         fit.median_model()
     assert fit.instruments()["probability"].sum() == 0
     assert ivb.Fit.of(margin(fit, "y"), warn=False).instruments()["probability"].sum() == 2
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_sampled_margin_agrees_with_a_separate_fit(formula, make_frame):
+    d = make_frame(400).eval("v = 0.5 * y - x + z2 ** 2")
+    options = {"chains": 4, "draws": 2000, "average": False}
+    both, one = ivb.fit("v + " + formula, d, **options), ivb.fit(formula, d, **options).summary()
+    found = ivb.Fit.of(margin(both, "y")).summary()
+    # The other outcome tells a little about the first stage, so the two are close and not equal.
+    np.testing.assert_array_less(np.abs(found["mean"] - one["mean"]), 0.3 * one["sd"])
+    np.testing.assert_allclose(found["sd"], one["sd"], rtol=0.1)

@@ -75,8 +75,9 @@ def test_cross_validation_scores_a_choice_and_a_number_from_the_same_refits():
     assert result.summary().loc["mode"].index.tolist() == ["brier", "log_score"]
     scores = {name: result.scores.loc[name].query("fold == 0") for name in ("mode", "y")}
     held = d.loc[scores["y"].index]
-    found = ivb.fit("mode + y ~ w1 + [x ~ z1]", d.drop(held.index), **options).predict(held)
-    noise = (found["mean_upper"] - found["mean_lower"]) / 3.92 * np.sqrt(2 / 400)  # at 400 effective draws each
+    refit = ivb.fit("mode + y ~ w1 + [x ~ z1]", d.drop(held.index), **options)
+    found = refit.predict(held)
+    noise = (found["mean_upper"] - found["mean_lower"]) / 3.92 * np.sqrt(2 / min(refit.convergence.ess, 500))
     np.testing.assert_array_less(np.abs(scores["y"]["mean"] - found["mean"]["y"]), 4 * noise["y"])
     shares, chosen = found["mean"].to_numpy()[:, :3], held["mode"].to_numpy()[:, None] == MODES
     errors = noise.to_numpy()[:, :3]
