@@ -52,4 +52,4 @@ class Multinomial(Probit):
     def threshold(self, observed: Column, rivals: Sequence[Column], latent: Sequence[Column]) -> Column:
         """The chosen category must beat all the others, and any other must lose to the chosen one."""
         winner = sum(chosen * value for chosen, value in zip(rivals, latent, strict=True))
-        return jnp.where(observed > 0.5, functools.reduce(jnp.maximum, latent, 0.0), winner)
+        return jnp.where(observed > 0.5, functools.reduce(jnp.maximum, latent).clip(0), winner)

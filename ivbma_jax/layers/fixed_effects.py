@@ -22,7 +22,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..data.dataset import Dataset
 from ..model.columns import Units
-from ..model.covariance import wishart
 from ..model.family import Family
 from ..model.layer import Context, DataLayer, Work
 from ..model.linalg import diagonal, inverse, log_determinant, namespace, positions, put, take, whitener
@@ -30,6 +29,7 @@ from ..model.observations import Observations
 from ..model.parameters import Parameters
 from ..model.state import Effects, State
 from ..model.variates import GammaNoise, Normal, Uniform, draw, gamma
+from ..model.wishart import Wishart
 
 MEAN_PRECISION = 0.05  # a factor's mean is N(centre, T / MEAN_PRECISION), where T is its effects' covariance
 SPARE_DF = 2  # T is inverse Wishart, with this many more degrees of freedom than there are equations
@@ -201,7 +201,7 @@ class FixedEffects(DataLayer):
         weight, average = len(values) + MEAN_PRECISION, values.mean(0)
         centred, gap = values - average[None], average - self.centre[factor]
         scatter = centred.T @ centred + jnp.outer(gap, gap) * (len(values) * MEAN_PRECISION / weight)
-        precision = wishart(chi_squares, normal[1:], scatter + jnp.diag(self.scale[factor]))
+        precision = Wishart(len(average)).draw(chi_squares, normal[1:], scatter + jnp.diag(self.scale[factor]))
         return average - gap * (MEAN_PRECISION / weight) + normal[0] @ whitener(weight * precision), precision
 
 

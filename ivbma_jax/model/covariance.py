@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .linalg import diagonal, dot, inverse, log_determinant, positions, take, whitener
 from .variates import GammaNoise, Normal, Uniform, gamma, logistic
+from .wishart import Wishart
 
 Matrix = Float[Array, "equations equations"]
 Endogeneity = Float[Array, "outcomes endogenous"]
@@ -82,6 +83,7 @@ class ErrorPrior(eqx.Module):
         endogeneity_df: makes φ Student t; None leaves it normal.
         exogeneity_log_odds: prior log odds that φ = 0; None if it never is.
         first_stage_scale: S₂₂, and `outcome_scale` S₁₁.
+        first_stage_shape: the form of Σ₂₂, and `outcome_shape` that of ξ.
     """
 
     scale: Float[Array, " equations"]
@@ -91,6 +93,8 @@ class ErrorPrior(eqx.Module):
     exogeneity_log_odds: Float[Array, ""] | None
     first_stage_scale: Float[Array, "endogenous endogenous"]
     outcome_scale: Float[Array, "outcomes outcomes"]
+    first_stage_shape: Wishart = eqx.field(static=True)
+    outcome_shape: Wishart = eqx.field(static=True)
 
     def squares(self, endogeneity: Endogeneity, outcome_precision: Array) -> Float[Array, " endogenous"]:
         """The quadratic form of φ's normal prior, by first stage."""
@@ -109,14 +113,6 @@ class CovarianceNoise(NamedTuple):
         return cls(gammas, Normal(*batch, equations, equations), Uniform(*batch, equations + 3))
 
 
-def wishart(
-    chi_squares: Float[Array, " size"], normal: Float[Array, "size size"], scale: Float[Array, "size size"]
-) -> Float[Array, "size size"]:
-    """The inverse of an inverse Wishart variate, from chi-squares whose degrees of freedom rise by one to its own."""
-    root = dot(jnp.tril(normal, -1) + jnp.diag(jnp.sqrt(chi_squares)), whitener(scale))
-    return dot(root.T, root)
-
-
 def draw_covariance(
     noise: CovarianceNoise,
     scatter: Matrix,
@@ -130,13 +126,14 @@ def draw_covariance(
 
     `correct` is a Metropolis test, if the draw of Σ is only a proposal.
     """
-    m, r, tail_df = len(prior.outcome_scale), len(prior.first_stage_scale), prior.endogeneity_df
-    ladder = np.append(np.arange(m), np.arange(r) - r).astype(scatter.dtype) + 1 - m
+    outcomes, stages, tail_df = prior.outcome_shape, prior.first_stage_shape, prior.endogeneity_df
+    m, r = outcomes.size, stages.size
+    ladder = np.append(outcomes.ladder, stages.ladder - m).astype(scatter.dtype)
     tails = jnp.array([0, m * r], scatter.dtype) + (2 if tail_df is None else tail_df)
     chi_squares = 2 * gamma(noise.gamma, jnp.append(prior.df + counts + ladder, tails) / 2)
     extra = jnp.zeros_like(counts) if extra_squares is None else extra_squares
     stage_scale = scatter[m:, m:] + prior.first_stage_scale + jnp.diag(extra[m:])
-    stage_precision = wishart(chi_squares[m:-2], noise.normal[m:, m:], stage_scale)
+    stage_precision = stages.draw(chi_squares[m:-2], noise.normal[m:, m:], stage_scale)
 
     ridge = prior.first_stage_scale / (prior.endogeneity_variance * endogeneity_factor)
     white = whitener(scatter[m:, m:] + ridge)
@@ -146,9 +143,9 @@ def draw_covariance(
     exogenous = jnp.array(False)
     if prior.exogeneity_log_odds is not None:
         evidence = m * (jnp.log(diagonal(white)).sum() + log_determinant(ridge) / 2)
-        evidence += dot(prior.df + counts[:m], jnp.log(diagonal(whitener(residual)) / diagonal(whitener(total))))
+        evidence += outcomes.log_mass(prior.df + counts[:m], residual) - outcomes.log_mass(prior.df + counts[:m], total)
         exogenous = prior.exogeneity_log_odds - evidence > logistic(noise.uniform[0])
-    precision = wishart(chi_squares[:m], noise.normal[:m, :m], jnp.where(exogenous, total, residual))
+    precision = outcomes.draw(chi_squares[:m], noise.normal[:m, :m], jnp.where(exogenous, total, residual))
     endogeneity = dot(explained + dot(noise.normal[m:, :m], whitener(precision)).T, white)
     drawn = correct(Covariance(stage_precision, jnp.where(exogenous, 0, endogeneity), precision))
 

@@ -266,7 +266,7 @@ def _resolve(prior: Prior, layout: Layout, likelihood: Likelihood, units: Units,
     return {
         "space": space,
         "slab": slab,
-        "error_prior": build_error_prior(prior, layout, units),
+        "error_prior": build_error_prior(prior, layout, units, likelihood.choices),
         "block": min(block, layout.endogenous),
     }
 

@@ -62,6 +62,7 @@ class Prior(eqx.Module):
         endogeneity_df: degrees of freedom of the Student t prior on φ. None is normal.
         endogeneity_scale: multiplies the prior sd of φ.
         exogeneity: prior probability that φ = 0, so that nothing is endogenous. True is 0.5.
+        correlated_utilities: learn the covariance of a multinomial's utilities, which are otherwise independent.
         select_endogenous: let endogenous variables leave the outcome equation.
         controls_as_instruments: let a control be in a first stage and not in the outcome equation.
         doubtful_instruments: instruments that may enter the outcome equation: True for all, or names.
@@ -107,6 +108,7 @@ class Prior(eqx.Module):
     heredity: bool = eqx.field(static=True, default=False)
     theories: Any = eqx.field(static=True, default=(), converter=_named_sets)
     theory_inclusion: Any = None
+    correlated_utilities: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         for field, (depth, allowed, holds) in _RANGES.items():
@@ -203,7 +205,14 @@ _PAPER: dict[str, Any] = {
     "select_endogenous": True,
     "controls_as_instruments": True,
 }
-_FLAGS = ("standardize", "select_intercept", "select_endogenous", "controls_as_instruments", "heredity")
+_FLAGS = (
+    "standardize",
+    "select_intercept",
+    "select_endogenous",
+    "controls_as_instruments",
+    "heredity",
+    "correlated_utilities",
+)
 _REQUIRED = ("slab_scale", "error_scale", "endogeneity_scale", "exogeneity", "inclusion")
 _POSITIVE = ("a positive number", lambda value: 0 < value < math.inf)
 _OPEN = ("between 0 and 1, exclusive", lambda value: 0 < value < 1)

@@ -1,5 +1,7 @@
 """The prior on coefficients and errors, resolved to numbers in working units."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from .covariance import Covariance, ErrorPrior
 from .layout import Layout
 from .linalg import collinear_below, diagonal, is_known, namespace, whitener
 from .prior import Prior
+from .wishart import Wishart
 
 # With more candidates than rows the correlation matrix is singular. This ridge allows coefficients of about 30.
 _RIDGE_IF_WIDE = 1e-3
@@ -93,7 +96,7 @@ def build_slab(prior: Prior, layout: Layout, units: Units) -> Slab:
     )
 
 
-def build_error_prior(prior: Prior, layout: Layout, units: Units) -> ErrorPrior:
+def build_error_prior(prior: Prior, layout: Layout, units: Units, choices: Sequence[tuple[int, ...]]) -> ErrorPrior:
     xp, m, equations = namespace((prior, units)), layout.outcomes, len(layout.equations)
     df = equations + 2 if prior.error_df is None else prior.error_df
     if is_known(df) and float(df) < equations:
@@ -104,6 +107,8 @@ def build_error_prior(prior: Prior, layout: Layout, units: Units) -> ErrorPrior:
         correlation if prior.is_correlated else xp.eye(len(correlation))
         for correlation in (units.outcome_correlation, units.residual_correlation)
     )
+    # By name, so that the order in which two choices are written does not matter.
+    shaped = [] if prior.correlated_utilities else sorted(choices, key=lambda choice: layout.equations[choice[0]])
     never = is_known(prior.exogeneity) and float(prior.exogeneity) == 0
     return ErrorPrior(
         scale=sd**2,
@@ -113,4 +118,6 @@ def build_error_prior(prior: Prior, layout: Layout, units: Units) -> ErrorPrior:
         exogeneity_log_odds=None if never else xp.log(prior.exogeneity / (1 - prior.exogeneity)),
         first_stage_scale=stages * xp.outer(sd[m:], sd[m:]),
         outcome_scale=outcomes * xp.outer(sd[:m], sd[:m]),
+        first_stage_shape=Wishart(layout.endogenous, tuple(tuple(j - m for j in own) for own in shaped if own[0] >= m)),
+        outcome_shape=Wishart(m, tuple(own for own in shaped if own[0] < m)),
     )

@@ -5,10 +5,11 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..model.covariance import Covariance, CovarianceNoise, draw_covariance
+from ..model.covariance import Covariance, CovarianceNoise, ErrorPrior, draw_covariance
 from ..model.evidence import Independent
-from ..model.linalg import diagonal, whitener
+from ..model.linalg import diagonal
 from ..model.parameters import Parameters
+from ..model.wishart import Wishart
 from .problem import Problem
 
 
@@ -27,7 +28,7 @@ def update_covariance(noise: CovarianceNoise, parameters: Parameters, problem: P
     sizes = (parameters.included & slab.covered[None]).sum(1).astype(model.dtype)
     squares = ((parameters.coef @ slab.gram) * parameters.coef).sum(1) / slab.g
     extra = squares / parameters.g_factor
-    correct = functools.partial(_correct, noise.uniform[1:3], parameters.covariance, sizes)
+    correct = functools.partial(_correct, noise.uniform[1:3], parameters.covariance, sizes, model.error_prior)
     covariance, factor = draw_covariance(noise, scatter, counts + sizes, factor, model.error_prior, extra, correct)
     g_factor = parameters.g_factor
     if slab.learns_g:
@@ -36,7 +37,11 @@ def update_covariance(noise: CovarianceNoise, parameters: Parameters, problem: P
 
 
 def _correct(
-    uniform: Float[Array, " 2"], current: Covariance, sizes: Float[Array, " equations"], proposed: Covariance
+    uniform: Float[Array, " 2"],
+    current: Covariance,
+    sizes: Float[Array, " equations"],
+    prior: ErrorPrior,
+    proposed: Covariance,
 ) -> Covariance:
     """Metropolis tests for Σ₂₂ and for (ξ, φ) under the g-prior.
 
@@ -44,16 +49,19 @@ def _correct(
     one's given only those before it.
     """
 
-    def accepts(uniform: Array, new: Array, old: Array, sizes: Array) -> Bool[Array, ""] | bool:
+    def accepts(uniform: Array, new: Array, old: Array, sizes: Array, shape: Wishart) -> Bool[Array, ""] | bool:
         def log_weight(precision: Array) -> Array:
-            given_earlier = diagonal(whitener(precision[::-1, ::-1]))[::-1] ** -2
-            return sizes @ jnp.log(diagonal(precision) / given_earlier) / 2
+            return sizes @ jnp.log(diagonal(precision) / shape.given_earlier(precision)) / 2
 
         return len(sizes) == 1 or jnp.log(uniform) < log_weight(new) - log_weight(old)
 
     m = len(current.endogeneity)
-    stages = accepts(uniform[0], proposed.first_stage_precision, current.first_stage_precision, sizes[m:])
-    outcomes = accepts(uniform[1], proposed.outcome_precision, current.outcome_precision, sizes[:m])
+    stages = accepts(
+        uniform[0], proposed.first_stage_precision, current.first_stage_precision, sizes[m:], prior.first_stage_shape
+    )
+    outcomes = accepts(
+        uniform[1], proposed.outcome_precision, current.outcome_precision, sizes[:m], prior.outcome_shape
+    )
     return Covariance(
         jnp.where(stages, proposed.first_stage_precision, current.first_stage_precision),
         jnp.where(outcomes, proposed.endogeneity, current.endogeneity),

@@ -93,8 +93,9 @@ def guide(products: Products, included: Masks, parameters: Parameters, problem: 
         squares = dot(mean, residual[r : 2 * r, r : 2 * r], mean) / variance
         return Guide(mean, root[r:, r:] * (_WIDENING * jnp.sqrt(1 + squares / problem.evidence.columns.count.clip(1))))
 
+    controlled, residual = products.left_by(included, problem)
     each = jnp.eye(m, dtype=effects.dtype), included[:m, :r], effects, (_spread(covariance) ** 2).sum(1)
-    return jax.vmap(regress)(*products.left_by(included, problem), *each)
+    return jax.vmap(regress)(controlled, residual, *each)
 
 
 def _spread(covariance: Covariance) -> Float[Array, "outcomes outcomes"]:

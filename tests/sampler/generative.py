@@ -266,11 +266,26 @@ def _covariances(case, scale, count, rng):
     lower = cov[:, m:, m:]
     phi = np.linalg.solve(lower, cov[:, m:, :m]).mT
     xi = cov[:, :m, :m] - phi @ cov[:, m:, :m]
+    if not prior.correlated_utilities:
+        joint, white = case.choices.any(0), np.linalg.solve(np.linalg.cholesky(xi), phi)
+        xi, lower = _with_shape(xi, joint[:m], scale[:m, :m]), _with_shape(lower, joint[m:], scale[m:, m:])
+        phi = np.linalg.cholesky(xi) @ white
     df = prior.endogeneity_df
     factor = np.ones(count) if df is None else df / rng.chisquare(df, count)
     phi = phi * (prior.endogeneity_scale * np.sqrt(factor) * (rng.random(count) >= prior.exogeneity))[:, None, None]
     cov = np.block([[xi + phi @ lower @ phi.mT, phi @ lower], [lower @ phi.mT, lower]])
     return cov, factor, 1 / np.hstack([np.einsum("njj->nj", np.linalg.inv(block)) for block in (xi, lower)])
+
+
+def _with_shape(cov, own, scale):
+    """An inverse Wishart given that a block is a multiple of I + 11ᵀ. Its tr(scale × inverse) does not depend on that."""
+    if not own.any():
+        return cov
+    block, shape = np.ix_(own, own), 1 + np.eye(own.sum())
+    inverse = np.linalg.inv(cov[:, *block])
+    size = (scale[block] * np.linalg.inv(shape)).sum() / (scale[block] * inverse).sum((1, 2))
+    slopes = cov[:, :, own] @ inverse
+    return cov + slopes @ (size[:, None, None] * shape - cov[:, *block]) @ slopes.mT
 
 
 def _from_grid(grid, distribution, count, rng):

@@ -115,6 +115,13 @@ SEVERAL = {
     "two-outcomes-absorb-t": Case(DEFAULT, m=2, factors=1, weighted=True, options={"families": {"Y2": "probit"}, **T}),
     "two-outcomes-exposure": Case(THIN, m=2, exposed=True, options={"families": {"Y1": "ordered", "Y2": "count"}}),
     "multinomials": Case(DEFAULT.replace(exogeneity=0.3), m=2, r=2, p=1, options={"families": OUTCOMES | TREATMENTS}),
+    "multinomial-beside-others-g": Case(
+        DEFAULT.replace(exogeneity=0.3, g_prior="unit", slab_scale=0.3),
+        **{"m": 3, "r": 3, "q": 3, "p": 0},
+        options={"families": dict.fromkeys(["Y2", "Y3", "X1", "X3"], "multinomial")},
+    ),
+    "multinomial-correlated": Case(DEFAULT.replace(correlated_utilities=True), m=2, options={"families": OUTCOMES}),
+    "multinomial-count-x": Case(THIN, m=2, options={"families": OUTCOMES | {"X": "count"}}),
     "multinomial-x-absorb-t": Case(DEFAULT, r=2, factors=1, options={"families": TREATMENTS, **T}),
 }
 CASES |= COMBINED | SEVERAL
