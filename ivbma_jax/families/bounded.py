@@ -28,8 +28,9 @@ class Bounded(Family):
     def impute(self, key: PRNGKeyArray, observed: Column, latent: Column, mean: Column, sd: Column, own: Own) -> Column:
         """Overrelaxed: a value that was high in its distribution lands low, so the coefficients move further."""
         bound, side = self.bounds(observed)
-        start, uniform = side * (bound - mean) / sd, draw(key, Uniform(len(observed)), jnp.float32)
-        return bound + side * sd * excess(opposite(uniform, start, side * (latent - bound) / sd), start)
+        outwards, uniform = side * (1 / sd), draw(key, Uniform(len(observed)), jnp.float32)
+        start = outwards * (bound - mean)
+        return bound + side * sd * excess(opposite(uniform, start, outwards * (latent - bound)), start)
 
     def complete(self, observed: Column, latent: Column) -> Column:
         bound, side = self.bounds(observed)

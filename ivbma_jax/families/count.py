@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
@@ -66,13 +65,10 @@ class Count(Linked):
         height = observed * gap - some * xp.expm1(xp.minimum(gap, _LARGEST_LOG))
         return height + xp.where(observed > 1e4, -xp.log(2 * np.pi * some) / 2 - 1 / (12 * some), peak)
 
-    def score(self, observed: Any, latent: Any, own: Own) -> tuple[Any, Any]:
-        xp = namespace(latent)
-        mean = xp.exp(xp.minimum(latent, _LARGEST_LOG))
-        return observed - mean, mean
-
-    def trade(self, step: Any, observed: Column, sd: Column, own: Own) -> tuple[Own, Any, Any]:
-        return own, jnp.exp(step), step
+    def score(self, seen: Any, gap: Any, own: Own) -> tuple[Any, Any]:
+        xp = namespace(gap)
+        growth = xp.exp(xp.minimum(gap, _LARGEST_LOG))
+        return xp.exp(seen) * (1 - growth) - 0.5, xp.exp(seen) * growth
 
     def observe(self, latent: Cells, own: Own, random: np.random.Generator) -> Cells:
         return random.poisson(np.exp(np.minimum(latent, _LARGEST_LOG))).astype(float)

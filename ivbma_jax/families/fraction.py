@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Bool
@@ -73,18 +72,14 @@ class Fraction(Linked):
         (a, b), (log_share, log_rest) = _shapes(latent, own), self._logs(observed)
         return gammaln(own[0]) - gammaln(a) - gammaln(b) + (a - 1) * log_share + (b - 1) * log_rest
 
-    def score(self, observed: Any, latent: Any, own: Own) -> tuple[Any, Any]:
+    def score(self, seen: Any, gap: Any, own: Own) -> tuple[Any, Any]:
         """With log(a + ½) - 1 / a for the digamma function."""
-        xp, (a, b) = namespace(latent), _shapes(latent, own)
-        rate = a * b / own[0]
-        slope = rate * (self.start(observed, own) - xp.log((a + 0.5) / (b + 0.5))) + (b - a) / own[0]
-        return slope, rate**2 * (1 / (a + 0.5) + 1 / (b + 0.5)) + (a**2 + b**2) / own[0] ** 2
-
-    def trade(self, step: Any, observed: Column, sd: Column, own: Own) -> tuple[Own, Any, Any]:
-        """The latent error makes up for the variance that the Beta gives up."""
-        new = own * jnp.exp(step)
-        typical = (observed * (1 - observed)).mean() + self.edge
-        return new, 1 + (1 / (own[0] + 1) - 1 / (new[0] + 1)) / (typical * (sd**2).mean()), 0.0
+        xp, (share, rest) = namespace(gap), _shapes(seen + gap, (1,))
+        a, b, rate = own[0] * share + 0.5, own[0] * rest + 0.5, own[0] * share * rest
+        inverse = 1 / (a * b)
+        slope = rate * (seen - xp.log(a * a * inverse)) + rest - share
+        expected = rate * (own[0] + 1) * inverse * rate + share**2 + rest**2
+        return slope, xp.maximum(expected - (rest - share) * slope, expected / 4)
 
     def observe(self, latent: Cells, own: Own, random: np.random.Generator) -> Cells:
         return random.beta(*_shapes(latent, own))
@@ -107,7 +102,8 @@ class Fraction(Linked):
 
 def _shapes(latent: Any, own: Own) -> tuple[Any, Any]:
     odds = namespace(latent).exp(latent.clip(-_FARTHEST, _FARTHEST))
-    return own[0] * odds / (1 + odds), own[0] / (1 + odds)
+    rest = own[0] / (1 + odds)
+    return odds * rest, rest
 
 
 def _expected(function: Callable[[Cells], Cells], bell: Bell) -> Cells:

@@ -1,23 +1,27 @@
 """Ordered categories, numbered by whole numbers: cut points divide the latent scale among them. The first is 0."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Bool, PRNGKeyArray
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..errors import InputError
 from ..model.bell import Bell, Cells, Nodes
 from ..model.family import Column, Family, Own, Proposal, Values, increments
 from ..model.linalg import is_known, namespace
+from ..model.newton import Newton
+from ..model.special import normal_tail
+from ..model.tall import once, single
 from ..model.variates import Normal, Uniform, draw
 from .truncated import excess
 
 _MOST_CATEGORIES = 30
-_STRIDE = 2.0  # a gap's logarithm has an sd near 1 / √rows, for the rows in its category
+_GAP_CURVATURE = 2.0  # keeps a step within a gap that has few rows
 
 
 @dataclass(frozen=True)
@@ -83,14 +87,15 @@ class Ordered(Family):
         self, key: PRNGKeyArray, observed: Column, latent: Column, mean: Column, sd: Column, own: Own
     ) -> Proposal:
         """Other cut points, with the latent values integrated out (Cowles, 1996). `impute` draws those afresh."""
-        steps = draw(key, Normal(len(own)), mean.dtype) * _STRIDE / jnp.sqrt(len(own) * self._counts(observed)[1:-1])
-        new = jnp.tri(len(own), dtype=own.dtype) @ (increments(own) * jnp.exp(steps))
-
-        def chance(cuts: Own) -> Column:
-            *_, start, width = self._outwards(observed, mean, sd, cuts)
-            return jnp.maximum(ndtr(-start) - ndtr(-start - width), jnp.finfo(mean.dtype).tiny)
-
-        return Proposal(new, jnp.log(chance(new) / chance(own)).sum(), latent)
+        normal, uniform = draw(key, (Normal(len(own)), Uniform()), mean.dtype)
+        before, here = self._approximate(observed, mean, sd, own, uniform)
+        step = here.step(normal)
+        allowed = (increments(own + step) > 0).all()
+        new = jnp.where(allowed, own + step, own)
+        after, there = self._approximate(observed, mean, sd, new, uniform)
+        log_ratio = (after - before).sum(dtype=mean.dtype) + there.log_density(-step) - here.log_density(step)
+        log_ratio += jnp.log(increments(own) / increments(new)).sum()
+        return Proposal(new, jnp.where(allowed, log_ratio, -jnp.inf), latent)
 
     def impute(self, key: PRNGKeyArray, observed: Column, latent: Column, mean: Column, sd: Column, own: Own) -> Column:
         bound, side, start, width = self._outwards(observed, mean, sd, own)
@@ -125,6 +130,28 @@ class Ordered(Family):
         assert self.lowest is not None and self.highest is not None
         return range(self.lowest, self.highest + 1)
 
+    def _approximate(
+        self, observed: Column, mean: Column, sd: Column, own: Own, uniform: Float[Array, ""]
+    ) -> tuple[Column, Newton]:
+        """Each row's log probability, and a proposal whose curvature is the outer product of the rows' scores."""
+        _, side, start, width = self._outwards(observed, mean, sd, own)
+        near, far, upwards = single(start), single(start + width), single(side) > 0
+        past = jnp.maximum(near, 0)
+        chance = once(jnp.maximum(normal_tail(near, past) - normal_tail(far, past), 1e-12))
+        scale = 1 / (math.sqrt(2 * math.pi) * sd).astype(jnp.float32)
+        at_near, at_far = (scale * jnp.exp((past - end) * (past + end) / 2) / chance for end in (near, far))
+        low, high = -jnp.where(upwards, at_near, at_far), jnp.where(upwards, at_far, at_near)
+
+        members = (observed[None] == np.array(self._categories[1:], observed.dtype)[:, None]).astype(jnp.float32)
+        lows, highs, low_squares, high_squares, both = (
+            (members @ values).astype(own.dtype) for values in (low, high, low**2, high**2, low * high)
+        )
+        # A cut point is the high end of one category and the low end of the next. The prior is on the gaps' logarithms.
+        gaps = jnp.diff(jnp.eye(len(own), dtype=own.dtype), axis=0, prepend=0) / increments(own)[:, None]
+        beside = jnp.diag(both[1:-1], 1)
+        curvature = jnp.diag(high_squares[:-1] + low_squares[1:]) + beside + beside.T + _GAP_CURVATURE * gaps.T @ gaps
+        return jnp.log(chance) - past**2 / 2, Newton.at(highs[:-1] + lows[1:], curvature, uniform)
+
     def _counts(self, observed: Column) -> Any:
         """Of each category, plus a half."""
         return (observed[None] == np.array(self._categories)[:, None]).sum(1).astype(observed.dtype) + 0.5
@@ -137,7 +164,7 @@ class Ordered(Family):
 
     def _outwards(self, observed: Column, mean: Column, sd: Column, own: Own) -> tuple[Column, Column, Column, Column]:
         """Each interval's end nearer to the mean, the side of it on which it lies, and in sds its start and width."""
-        low, high = self._interval(observed, own)
+        low, high = map(once, self._interval(observed, own))
         upwards = high - mean > mean - low
         bound, side = jnp.where(upwards, low, high), 2 * upwards.astype(mean.dtype) - 1
-        return bound, side, side * (bound - mean) / sd, (high - low) / sd
+        return bound, side, side * (bound - mean) * (1 / sd), (high - low) * (1 / sd)

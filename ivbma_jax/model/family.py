@@ -25,13 +25,11 @@ class Proposal(NamedTuple):
 
     Attributes:
         log_ratio: its Metropolis ratio but for the priors, in the logarithms of the parameters' increments.
-        variance_factor: on the variance of the equation's error given the others', if that moves too.
     """
 
     own: Own
     log_ratio: Float[Array, ""]
     latent: Column
-    variance_factor: Float[Array, ""] | None = None
 
 
 class Family(ABC):

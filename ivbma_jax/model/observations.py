@@ -1,6 +1,7 @@
 """The rows as a step works on them: completed by the families, and reshaped by the layers."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -77,10 +78,16 @@ class Observations(eqx.Module):
             gram = self.design.T @ (self.design * weights[:, None]) if self.gram is None else self.gram
             cross, corner = weighted @ self.design, weighted @ vectors.T
         elif self.gram is None:
-            return weighted_gram(self.design, vectors, weights)
+            return weighted_gram(self.design, [vector[None] for vector in vectors], weights)
         else:
             gram, (cross, corner) = self.gram, cross_products(self.design, vectors, weights)
         return jnp.block([[gram, cross.T], [cross, corner]])
+
+    def scatter(self, parts: Sequence[Float[Array, "_ rows"]], weights: Float[Array, " rows"]) -> Array:
+        """The weighted cross-products of a stack of vectors alone."""
+        if self.lock_step:
+            return (jnp.vstack(parts) * weights[None]) @ jnp.vstack(parts).T
+        return weighted_gram(parts[0][:0].T, parts, weights)
 
     def in_basis(self, coef: Coefficients, gram: Float[Array, "columns columns"], size: int) -> Columns:
         """The columns in a basis that begins with the design and then the errors at `coef`.

@@ -2,16 +2,17 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-_SHIFT = 8
 _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
-_REACH = 13.0  # standard deviations, beyond which a tail's mass underflows in single precision
+_ARTANH = tuple(2 / power for power in range(19, 0, -2))
 
 Singles = Float[Array, "*shape"]
 
@@ -19,20 +20,37 @@ Singles = Float[Array, "*shape"]
 def gammaln(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
     """log Γ(x), by Stirling's series at x + 8 and the recurrence. It is infinite where x is not positive."""
     x = jnp.asarray(x)
-    z = x + _SHIFT
-    series, ratio = jnp.zeros_like(z), jnp.ones_like(z)
-    for coefficient in _STIRLING:
-        series = series / z**2 + coefficient
-    for step in range(_SHIFT):
-        ratio *= (x + step) / z
-    value = (x - 0.5) * jnp.log(z) - z + math.log(2 * math.pi) / 2 + series / z - jnp.log(ratio)
+    z = x + 8
+    inverse = 1 / z
+    series = _horner(_STIRLING, inverse**2)
+    ends = x * inverse * ((x + 7) * inverse)  # x (x + 1) ... (x + 7), in pairs from both ends, over z⁸
+    ratio = ends * (ends + 6 * inverse**2) * ((ends + 10 * inverse**2) * (ends + 12 * inverse**2))
+    value = (x - 0.5) * log(z) - z + math.log(2 * math.pi) / 2 + series * inverse - log(ratio)
     return jnp.where(x > 0, value, np.inf)
 
 
-def normal_tail(x: Singles) -> Singles:
-    """The chance that a standard normal exceeds x, in single precision. Even far out it has five digits."""
-    inverse = 1 / (3 + jnp.minimum(jnp.abs(x), _REACH))
-    smaller = _fitted(_mills_ratio, 1 / (3 + _REACH), 1 / 3, 8)(inverse) * inverse * jnp.exp(-x * x / 2)
+@jax.custom_jvp
+def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Of positive, finite numbers. In double precision XLA's own takes them one at a time."""
+    if x.dtype != np.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    near_one = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
+    tanh = (near_one - 1) / (near_one + 1)
+    return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + tanh * _horner(_ARTANH, tanh**2)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def normal_tail(x: Singles, past: Singles | float = 0.0) -> Singles:
+    """The chance that a standard normal exceeds x, in single precision. Even far out it has five digits.
+
+    It is multiplied by exp(past² / 2), lest it underflow. `past` is 0, or lies between that and x.
+    """
+    inverse = 1 / (3 + jnp.abs(x))
+    smaller = _fitted(_mills_ratio, 0, 1 / 3, 9)(inverse) * inverse * jnp.exp((past - x) * (past + x) / 2)
     return jnp.where(x > 0, smaller, 1 - smaller)
 
 
@@ -57,11 +75,9 @@ def _fitted(function: Callable, low: float, high: float, degree: int) -> Callabl
     """The polynomial through a function's values at Chebyshev's points. It has no branch, so it vectorises."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
     powers, (shift, scale) = np.polynomial.chebyshev.cheb2poly(series.coef).tolist(), map(float, series.mapparms())
+    return lambda x: _horner(powers[::-1], shift + scale * x)
 
-    def polynomial(x: Singles) -> Singles:
-        unit, value = shift + scale * x, jnp.full_like(x, powers[-1])
-        for power in reversed(powers[:-1]):
-            value = value * unit + power
-        return value
 
-    return polynomial
+def _horner(coefficients: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The polynomial, from its highest power down."""
+    return functools.reduce(lambda value, lower: value * x + lower, coefficients[1:], jnp.full_like(x, coefficients[0]))

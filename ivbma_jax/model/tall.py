@@ -4,7 +4,7 @@ There it vectorises the product of a matrix and a vector, but makes three scalar
 """
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -52,9 +52,14 @@ def cross_products(
     return _each(products, vectors)
 
 
-def weighted_gram(design: Design, vectors: Vectors, weights: Float[Array, " #rows"]) -> Float[Array, "size size"]:
-    """Of the design followed by the vectors, a block of rows at a time."""
-    rows, size = len(design), design.shape[1] + len(vectors)
+def weighted_gram(
+    design: Design, parts: Sequence[Vectors], weights: Float[Array, " #rows"]
+) -> Float[Array, "size size"]:
+    """Of the design followed by some vectors, a block of rows at a time.
+
+    The vectors come in parts, since what XLA computes straight into a stack it does not vectorise.
+    """
+    rows, size = len(design), design.shape[1] + sum(map(len, parts))
     length = min(rows, _BLOCK if size <= _NARROW else _BLOCK // 2)
     weights = jnp.broadcast_to(weights, (rows,))
 
@@ -63,7 +68,7 @@ def weighted_gram(design: Design, vectors: Vectors, weights: Float[Array, " #row
         cut = functools.partial(
             lax.dynamic_slice_in_dim, start_index=first, slice_size=length, allow_negative_indices=False
         )
-        block = jnp.vstack([cut(design).T, cut(vectors, axis=1)])
+        block = jnp.vstack([cut(design).T, *(cut(part, axis=1) for part in parts)])
         fresh = jnp.where(first + positions(length) >= start, cut(weights), 0)
         return gram + lax.map(lambda column: block @ (column * fresh), block), None
 

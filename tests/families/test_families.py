@@ -90,7 +90,7 @@ def test_the_log_density_of_counts_and_fractions_agrees_with_scipy():
         exogenous = np.c_[np.ones(len(y)), *case.data()[:1:-1]]
         fitted = np.c_[np.c_[x, exogenous[:, :3]] @ state.outcome_coef, exogenous @ state.first_stage_coef.T]
         rows = stats.multivariate_normal(cov=state.error_cov).logpdf(values - fitted)
-        rows += stats.beta(*precision * special.expit([values[:, 0], -values[:, 0]])).logpdf(y)
+        rows += stats.beta(*precision * special.expit([values[:, 0], -values[:, 0]])).logpdf(y[:, 0])
         rows += stats.poisson(np.exp(values[:, 1])).logpmf(x[:, 0])
         return rows.sum() + stats.lognorm(1.5, scale=guess).logpdf(precision)
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from ivbma_jax.model.special import gammaln, normal_beyond, normal_tail
+from ivbma_jax.model.special import gammaln, log, normal_beyond, normal_tail
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-13), (np.float32, 1e-5)])
@@ -13,6 +13,18 @@ def test_log_gamma_is_scipys(dtype, tolerance):
         found = jax.jit(gammaln)(x)
     assert found.dtype == dtype
     np.testing.assert_allclose(found, special.gammaln(x.astype(float)), rtol=tolerance, atol=tolerance)
+
+
+def test_the_logarithm_is_numpys():
+    x = np.append(np.geomspace(1e-300, 1e300, 999), np.linspace(0.5, 2, 301))
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
+        assert jax.grad(log)(4.0) == 0.25
+
+
+def test_a_scaled_tail_does_not_underflow():
+    x = np.geomspace(0.1, 1e6, 50, dtype=np.float32)
+    np.testing.assert_allclose(jax.jit(normal_tail)(x, x), special.erfcx(x.astype(float) / 2**0.5) / 2, rtol=1e-5)
 
 
 def test_the_normal_tail_and_its_inverse_are_scipys():

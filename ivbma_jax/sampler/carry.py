@@ -1,0 +1,181 @@
+"""A move of the equation of a count or a fraction, which carries its latent values along.
+
+Where a row says little about its latent value, the latent values pin the coefficients and the dispersion, and the
+kernel moves those slowly. Here each latent value keeps its place in its Laplace approximation, so it pins nothing.
+The proposal is a Newton step, with the outer product of the rows' scores as the curvature.
+
+A step's entries are: changes in some coefficients, and in the regression on the other equations' errors; and relative
+changes in the variance that this leaves, and in the inverse of any precision of the family's. The data show the sum
+of those two variances far better than either, and in these terms that ridge is straight.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..families.linked import Linked
+from ..model import special
+from ..model.covariance import Covariance
+from ..model.density import log_covariance_prior
+from ..model.family import Column, Own
+from ..model.linalg import diagonal, first, positions, ranks
+from ..model.newton import Newton
+from ..model.parameters import Parameters
+from ..model.tall import inner, once, single
+from ..model.variates import Normal, Uniform, draw
+from ..model.working import Working
+from .response import Given, Response
+
+_MOST_COLUMNS = 10
+_PRIOR_CURVATURE = 0.7
+
+
+class _Directions(NamedTuple):
+    """What a step moves. The conditional mean is linear in the `columns`, which are in single precision."""
+
+    terms: Bool[Array, "picked columns"]
+    columns: list[Float[Array, "_ rows"]]
+    active: Bool[Array, " directions"]
+
+
+class _Point(NamedTuple):
+    """One end of a step."""
+
+    parameters: Parameters
+    own: Own
+    given: Given
+    mode: Column
+    width: Column
+
+
+def carry(key: PRNGKeyArray, response: Response) -> Working:
+    """A Metropolis step."""
+    parameters, own, given = response.working.parameters, response.own, response.given()
+    (equations, columns), variances = parameters.coef.shape, 1 + (own is not None)
+    size = min(columns, _MOST_COLUMNS) + equations - 1 + variances
+    order, normal, uniform = draw(key, (Uniform(columns), Normal(size), Uniform(2)), response.model.dtype)
+    directions = _directions(order, response, variances)
+
+    here = _Point(parameters, own, given, *_family(response).laplace(given.observed, given.mean, given.sd, own))
+    before, prior_before, forwards = _assess(here, response, directions, uniform[0])
+    step = jnp.where(directions.active, forwards.step(normal), 0)
+    allowed = (step[-variances:] > -1).all()
+    shift, factors = step[:-variances], jnp.where(allowed, 1 + step[-variances:], 1)
+    there = _moved(here, response, directions, shift, factors)
+    after, prior_after, backwards = _assess(there, response, directions, uniform[0])
+
+    gains = after - before + special.log(there.width / here.width * jax.lax.rsqrt(factors[0]))
+    log_ratio = gains.sum() + prior_after - prior_before - jnp.log(factors).sum()  # as those steps are relative
+    log_ratio += backwards.log_density(jnp.append(-shift, 1 / factors - 1)) - forwards.log_density(step)
+    new = response.replace(there.given.latent, there.own)._replace(parameters=there.parameters)
+    return response.choose(allowed & (jnp.log(uniform[1]) < once(log_ratio)), new)
+
+
+def _family(response: Response) -> Linked:
+    assert isinstance(response.family, Linked)
+    return response.family
+
+
+def _directions(order: Float[Array, " columns"], response: Response, variances: int) -> _Directions:
+    """Some included columns: the endogenous variables and the intercept first, and then others at random."""
+    observations, parameters, layout = response.working.observations, response.working.parameters, response.model.layout
+    included, others = parameters.included[response.equation], _others(response)
+    places = ranks(order + (positions(len(order)) < layout.endogenous + layout.intercept), included)
+    terms = included[None] & (places[None] == positions(min(len(order), _MOST_COLUMNS))[:, None])
+    picked = single(observations.design.T)[jax.vmap(first)(terms) % len(order)]
+    errors = observations.deviations(parameters.coef)
+    same_side = (others < layout.outcomes) == (response.equation < layout.outcomes)
+    # Moving a first stage's row of Σ changes ξ, which a multinomial outcome holds to a shape.
+    moves = response.equation < layout.outcomes or not response.model.error_prior.outcome_shape.choices
+    regressions = (same_side | ~parameters.covariance.exogenous) & moves
+    return _Directions(
+        terms,
+        [picked, *(single(errors[other])[None] for other in others.tolist())],
+        jnp.concatenate([terms.any(1), regressions, np.array([moves, True][:variances])]),
+    )
+
+
+def _others(response: Response) -> Int[np.ndarray, " others"]:
+    return np.delete(np.arange(len(response.working.parameters.coef)), response.equation)
+
+
+def _moved(here: _Point, response: Response, directions: _Directions, shift: Array, factors: Array) -> _Point:
+    """The other equations' errors keep their covariance, so in the entries of Σ the Jacobian is constant."""
+    (parameters, own, given, mode, width), picked = here, len(directions.terms)
+    unit, index = np.eye(len(parameters.coef), dtype=shift.dtype), response.equation
+    shear = unit + jnp.outer(unit[index], shift[picked:] @ unit[_others(response)])
+    added = (factors[0] - 1) / parameters.covariance.precision()[index, index]
+    matrix = shear @ parameters.covariance.matrix() @ shear.T + jnp.diag(added * unit[index])
+    parameters = parameters.replace(
+        coef=parameters.coef + jnp.outer(unit[index], shift[:picked] @ directions.terms.astype(shift.dtype)),
+        covariance=Covariance.from_matrix(matrix, response.model.layout.outcomes),
+    )
+    own = None if own is None else own / factors[1]
+    given = response._replace(working=response.working._replace(parameters=parameters)).given()
+    new_mode, new_width = _family(response).laplace(given.observed, given.mean, given.sd, own)
+    latent = once(new_mode + (given.latent - mode) * (new_width / width))
+    return _Point(parameters, own, given._replace(latent=latent), new_mode, new_width)
+
+
+def _assess(
+    point: _Point, response: Response, directions: _Directions, uniform: Float[Array, ""]
+) -> tuple[Column, Float[Array, ""], Newton]:
+    """Each row's log density but for its sd's logarithm, the prior's, and the proposal from there."""
+    log_density, of_mean, of_variances = _scores(point, _family(response))
+    # A column's score is the column times this. The last vector makes the products' last row the gradient.
+    factor = once(of_mean * response.spread.astype(jnp.float32))
+    factor = jnp.where(jnp.abs(factor) > 1e-9, factor, 1e-9)
+    parts = [*directions.columns, *((score / factor)[None] for score in of_variances), 1 / factor[None]]
+    products = response.working.observations.scatter(parts, factor**2).astype(log_density.dtype)
+
+    log_prior, slopes, curvatures = _prior(point, response)
+    active, front = directions.active, (len(directions.active) - len(slopes), 0)
+    gradient = jnp.where(active, products[-1, :-1] + jnp.pad(slopes, front), 0)
+    floor = jnp.pad(curvatures, front, constant_values=1) + 1e-5 * diagonal(products)[:-1]
+    curvature = jnp.where(jnp.outer(active, active), products[:-1, :-1], 0) + jnp.diag(jnp.where(active, floor, 1))
+    return log_density, log_prior, Newton.at(gradient, curvature, uniform)
+
+
+def _scores(point: _Point, family: Linked) -> tuple[Column, Column, list[Column]]:
+    """Each row's log density, and its slopes in the mean and the variances as its latent value is carried along."""
+    _, own, (observed, latent, mean, sd), mode, width = point
+
+    def log_probability(latent: Column, log_factor: Column) -> Column:
+        return family.log_probability(observed, latent, None if own is None else own[:, None] * (1 - log_factor)[None])
+
+    value, pull_back = jax.vjp(log_probability, latent, jnp.zeros_like(latent))
+    slope, of_own = pull_back(jnp.ones_like(latent))
+    seen = family.start(observed, own)
+
+    def score(gap: Column, change: Float[Array, ""]) -> tuple[Column, Column]:
+        return family.score(single(seen), gap, None if own is None else single(own) * (1 - change))
+
+    gap, precision, variance, error = single(mode - seen), single(sd**-2), single(width**2), single(latent - mean)
+    zero, one = jnp.zeros((), jnp.float32), jnp.ones((), jnp.float32)
+    tangent = jax.linearize(score, gap, zero)[1]
+    imbalance = single(slope) - precision * error
+    # The slopes in the approximation's precision, and in the slope whose root is its mode.
+    stretch = once(-(imbalance * single(latent - mode) + 1) * variance / 2)
+    pull = once((imbalance + stretch * tangent(jnp.ones_like(gap), zero)[1]) * variance)
+    of_variances = [(precision * error**2 - 1) / 2 - precision * (pull * single(mean - mode) + stretch)]
+    if own is not None:
+        of_variances.append(single(of_own) + inner((pull, stretch), tangent(jnp.zeros_like(gap), one)))
+    return value - (latent - mean) ** 2 * sd**-2 / 2, precision * (error + pull), of_variances
+
+
+def _prior(point: _Point, response: Response) -> tuple[Float[Array, ""], Array, Array]:
+    """Its log density and, roughly, its slope and curvature in each variance."""
+    (parameters, own, *_), (_, model, index) = point, response
+    log_prior = log_covariance_prior(parameters, model) + response.log_own_prior(own)
+    if not model.slab.scales_with_error:
+        log_prior -= (parameters.coef * model.slab.times(parameters.coef, 1 / model.slab.g)).sum() / 2
+    squares = model.error_prior.scale[index] * parameters.covariance.precision()[index, index]
+    slopes, curvatures = [(squares - model.error_prior.df) / 2 - 1], [squares / 2 + _PRIOR_CURVATURE]
+    if own is not None:
+        log_prior += jnp.log(own[0])  # from the precision's logarithm to its inverse
+        slopes.append(-jax.grad(response.log_own_prior)(own)[0] * own[0] - 1)
+        curvatures.append(jnp.full_like(squares, _PRIOR_CURVATURE))
+    return log_prior, jnp.stack(slopes), jnp.stack(curvatures)
