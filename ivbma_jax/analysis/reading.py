@@ -12,14 +12,14 @@ class Reading(NamedTuple):
 
 
 def merged(by_outcome: Mapping[str, Sequence[Reading]]) -> list[Reading]:
-    """Each reading once. One that does not hold for all the outcomes begins with those for which it does."""
+    """Each reading once: first those that hold for all the outcomes, then the others after their outcomes' names."""
     holders: dict[Reading, list[str]] = {}
     for outcome, readings in by_outcome.items():
         for reading in dict.fromkeys(readings):
             holders.setdefault(reading, []).append(outcome)
     return [
         reading if len(names) == len(by_outcome) else reading._replace(text=f"({listing(names)}) {reading.text}")
-        for reading, names in holders.items()
+        for reading, names in sorted(holders.items(), key=lambda item: len(item[1]) < len(by_outcome))
     ]
 
 
