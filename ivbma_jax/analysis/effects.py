@@ -17,7 +17,7 @@ from .prediction.predictor import Predictor
 from .selection import spread_out
 
 _MOST_CELLS, _LEAST_DRAWS = 4_000_000, 500
-_FEW_ROWS, _FEW_DRAWS = 200, 16
+_FEW_ROWS, _FEW_DRAWS = 200, 8
 
 Effects = Float[np.ndarray, "categories variables draws"]
 
@@ -30,6 +30,12 @@ def average_effects(posterior: Posterior, variables: Sequence[str] | None = None
             raise InputError("The outcomes are Gaussian, so their coefficients are their effects. Use fit.summary().")
         raise InputError("The outcome is Gaussian, so its coefficients are its effects. Use fit.summary().")
     variables = variables or [name for name in layout.outcome_terms if not (name == INTERCEPT and layout.intercept)]
+    if (key := f"average effects of {tuple(variables)}") not in posterior.computed:
+        posterior.computed[key] = _table(posterior, variables)
+    return posterior.computed[key].copy()
+
+
+def _table(posterior: Posterior, variables: Sequence[str]) -> pd.DataFrame:
     averager, tables = _Averager(posterior, variables), []
     kinds = ["0 to 1" if name in averager.binary else "slope" for name in variables]
     for equations in outcome_equations(posterior).values():
@@ -73,18 +79,19 @@ class _Averager:
         return coef.swapaxes(0, 1)[list(equations) if len(equations) > 1 else equations[0]]
 
     def _over(self, equations: tuple[int, ...], draws: Int[np.ndarray, " draws"], rows: np.ndarray) -> Effects:
-        coef, is_choice = self._coef(equations, draws), len(equations) > 1
-        offset = self._posterior.model.likelihood.responses[equations[0]].offset
-        sums = np.zeros((len(equations) + is_choice, len(self._variables), len(draws)))
-        for span, predictive in Predictor(self._posterior, draws, "causal", equations).blocks(self._cases.take(rows)):
-            slopes = 0 if self.binary >= set(self._variables) else predictive.slopes().sum(-1)
-            for place, name in enumerate(self._variables):
-                own = coef[..., self._terms.index(name)]
-                if name in self.binary:  # from 0 to 1, or from a category's base level to this one
-                    term = [column for column in self._siblings.get(name, (name,)) if column in self._terms]
-                    given = np.array([self._given[column][rows[span]] for column in term])
-                    base = predictive.shifted(-coef[..., list(map(self._terms.index, term))] @ given)
-                    sums[:, place] += (base.shifted(own[..., None]).means() - base.means()).sum(-1)
-                else:
-                    sums[:, place] += (slopes * own).sum(1) if is_choice else slopes * (own + (name == offset))
-        return sums / len(rows)
+        coef, offset = self._coef(equations, draws), self._posterior.model.likelihood.responses[equations[0]].offset
+        own = np.array([coef[..., self._terms.index(name)] + (name == offset) for name in self._variables])
+        binary = np.isin(self._variables, list(self.binary))
+        sums = np.zeros((len(self._variables), len(equations) + (len(equations) > 1), len(draws)))
+        predictor = Predictor(self._posterior, draws, "causal", equations, for_averages=True)
+        for span, predictive in predictor.blocks(self._cases.take(rows)):
+            if not binary.all():
+                sums[~binary] += predictive.changes(own[~binary])
+            for place in np.flatnonzero(binary):  # from 0 to 1, or from a category's base level to this one
+                name = self._variables[place]
+                term = [column for column in self._siblings.get(name, (name,)) if column in self._terms]
+                given = np.array([self._given[column][rows[span]] for column in term])
+                base = predictive.shifted(-coef[..., list(map(self._terms.index, term))] @ given)
+                step = coef[..., self._terms.index(name), None]
+                sums[place] += (base.shifted(step).means() - base.means()).sum(-1)
+        return sums.swapaxes(0, 1) / len(rows)

@@ -30,18 +30,13 @@ def two_stage_table(posterior: Posterior) -> pd.DataFrame:
     return pd.DataFrame(found._asdict(), index=term_index(posterior))
 
 
-@once
-def _treatment_effects(posterior: Posterior) -> pd.DataFrame:
-    return average_effects(posterior, posterior.layout.names.endogenous)[["mean", "sd"]]
-
-
 def compare_estimates(outcome: Posterior, equation: str, with_two_stage: bool) -> tuple[pd.DataFrame, list[Reading]]:
     """For one outcome or, if that is a multinomial, for one of its equations."""
     posterior = alone(outcome, equation)
     names, readings = posterior.layout.names, []
     effects = list(names.endogenous)
     if posterior.model.likelihood.is_latent[0]:
-        table = _treatment_effects(outcome)
+        table = average_effects(outcome, effects)[["mean", "sd"]]
         if outcome.layout.outcomes > 1:
             table = table.loc[table.index.unique("outcome")[1 + outcome.layout.equations.index(equation)]]
         readings.append(Reading("mean and sd are of average effects on the observed scale; the rest is linear."))

@@ -10,7 +10,8 @@ from ...data.dataset import Dataset, Rows
 from ...run.posterior import Posterior
 from ..choices import choices_of
 from . import absorbed
-from .latents import ByDraw, Latents, Points
+from .latents import ByDraw, Latents
+from .points import Points
 
 
 class Cases(NamedTuple):

@@ -24,7 +24,7 @@ from .predictor import Predictor, check_kind
 
 SCORES = ("squared_error", "absolute_error", "variance", "crps", "log_score")
 CHOICE_SCORES = ("brier", "log_score")
-_CHAINS = 4
+_CHAINS, _DRAWS_FOR_A_CHOICE = 4, 250
 _MOST_FOLDS = 5000
 _BATCH_BYTES = 2**29
 
@@ -156,13 +156,16 @@ def _score(
 ) -> tuple[Float[np.ndarray, "rows figures"], bool]:
     """One outcome's prediction and scores, and whether the chains agree on the predictions."""
     blocks, settled = [], True
-    for rows, predictive in Predictor(refit, np.arange(np.prod(refit.shape)), kind, equations).blocks(cases):
+    draws = np.arange(np.prod(refit.shape)).reshape(refit.shape)
+    if len(equations) > 1:  # whose probabilities are costly
+        draws = draws[:, :: max(refit.shape[1] // _DRAWS_FOR_A_CHOICE, 1)]
+    for rows, predictive in Predictor(refit, draws.ravel(), kind, equations).blocks(cases):
         means, observed = predictive.means(), cases.observed[rows]
         if isinstance(predictive, Predictive):
             blocks.append(_number_scores(predictive, means.mean(0), observed[:, equations[0]]))
         else:
             blocks.append(_choice_scores(means.mean(1), predictive.choice.chosen(observed)))
-        figures = mixing(np.moveaxis(means, -2, 0).reshape(*refit.shape, -1))
+        figures = mixing(np.moveaxis(means, -2, 0).reshape(*draws.shape, -1))
         settled &= bool(((figures.ess >= LEAST_ESS) & (figures.r_hat <= MOST_R_HAT))[figures.sd > 0].all())
     return np.hstack(blocks).T, settled
 

@@ -34,9 +34,9 @@ class Predictive:
         """The expected outcome given each draw."""
         return self._mixed(self.family.mean(self.bell, self.own))
 
-    def slopes(self) -> ByDraw:
-        """The derivative of `means` in the latent outcome."""
-        return self._mixed(self.family.slope(self.bell, self.own))
+    def changes(self, directions: Float[np.ndarray, "count draws"]) -> Float[np.ndarray, "count 1 draws"]:
+        """The derivative of `means` as the latent outcome moves at each of these rates, summed over the rows."""
+        return (directions * self._mixed(self.family.slope(self.bell, self.own)).sum(1))[:, None]
 
     def variance(self) -> Float[np.ndarray, " rows"]:
         """Over draws and errors together."""

@@ -2,40 +2,17 @@
 
 import functools
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import gammaincinv, log_ndtr, ndtri_exp
 
 from ...model.bell import Bell, Cells, Nodes
-from ...model.family import NODES, Family, Own, Values
+from ...model.family import Family, Own, Values
+from .points import Points
 
 ByDraw = Float[np.ndarray, "draws rows"]
-_GAUSS_NODES = (1, 12, 10)  # along each axis, by how many there are
-_QUASI_RANDOM = 128
-
-
-class Points(NamedTuple):
-    """A rule for integrating over the unit cube."""
-
-    log_weights: Float[np.ndarray, " points"]
-    places: Float[np.ndarray, "axes #draws points"]
-
-
-def cube(axes: int, is_smooth: bool, draws: int) -> Points:
-    """Gauss and Legendre's rule while it is affordable, and then Sobol's points. They are the same for every row."""
-    if axes < len(_GAUSS_NODES) and (is_smooth or not axes):
-        nodes, weights = np.polynomial.legendre.leggauss(_GAUSS_NODES[axes])
-        grid = np.indices([len(nodes)] * axes).reshape(axes, len(nodes) ** axes)
-        return Points(np.log(weights / 2)[grid].sum(0), (nodes[grid[:, None]] + 1) / 2)
-    from scipy.stats import qmc
-
-    cells = (qmc.Sobol(axes, seed=0).random(_QUASI_RANDOM).T * _QUASI_RANDOM).astype(int)
-    # Each draw gets another digital shift of them, so that their errors average out. The first axis needs none.
-    shifts = np.random.default_rng(0).integers(_QUASI_RANDOM, size=(draws, axes)) * (np.arange(axes) > 0)
-    places = ((cells[:, None] ^ shifts.T[..., None]) + 0.5) / _QUASI_RANDOM
-    return Points(np.full(_QUASI_RANDOM, -np.log(_QUASI_RANDOM)), places)
 
 
 @dataclass(frozen=True)
@@ -74,13 +51,13 @@ class Latents:
         return replace(self, locations={equation: at + change[:, None] for (equation, at), change in pairs})
 
     def seen(self, equation: int, family: Family, observed: Values, own: Own, nodes: int) -> "Latents":
-        """Given one response. Without `points`, its latent value is integrated over this many nodes."""
+        """Given one response, whose latent value has this many nodes. With `points`, each picks one of them."""
         if len(self.locations) == 1:
             return self._closed(family.log_predictive(observed, self.bell(equation), own))
         if self.points is None or not family.is_latent:
             return self._given(equation, *family.nodes(observed, self.bell(equation), own, nodes))
         latents, uniform = self._next_axis()
-        log_masses, values = family.nodes(observed, latents.bell(equation), own, NODES)
+        log_masses, values = family.nodes(observed, latents.bell(equation), own, nodes)
         top = log_masses.max(0)
         totals = np.exp(log_masses - top).cumsum(0)
         picked = (totals[:-1] < uniform * totals[-1]).sum(0, keepdims=True)
@@ -105,10 +82,10 @@ class Latents:
             return self
         (log_weights, places), before = self.points, self.log_weights.shape[1]
         widen = functools.partial(_repeated, times=len(log_weights))
-        places, spread = np.tile(places, before), widen(self.spread)
+        places, spread = np.tile(places, (before, 1)), widen(self.spread)
         if self.df is not None:
             levels, level = np.unique(self.df[:, 0, 0] / 2, return_inverse=True)
-            spread = spread * (levels[:, None] / gammaincinv(levels[:, None], places[0, 0]))[level, :, None]
+            spread = spread * (levels[:, None] / gammaincinv(levels[:, None], places[0, 0, :, 0]))[level, :, None]
             places = places[1:]
         locations = {equation: widen(at) for equation, at in self.locations.items()}
         log_weights = widen(self.log_weights) + np.tile(log_weights, before)[:, None]
@@ -146,7 +123,7 @@ class Latents:
         latents = self.split()
         assert latents.points is not None
         places = latents.points.places
-        return replace(latents, points=latents.points._replace(places=places[1:])), places[0, ..., None]
+        return replace(latents, points=latents.points._replace(places=places[1:])), places[0]
 
     def _closed(self, log_mass: Cells) -> "Latents":
         return replace(self, log_weights=self.log_weights + log_mass, locations={}, covs=self.covs[:0, :0])

@@ -1,6 +1,7 @@
 """From posterior draws and rows to the outcomes' distribution."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -14,12 +15,15 @@ from ..choices import Choice, choices_of
 from . import absorbed
 from .cases import Cases, Sample
 from .distribution import Predictive, stratified
-from .latents import ByDraw, Latents, cube
+from .latents import ByDraw, Latents
+from .points import GAUSS_NODES, Points, gauss, sobol
 from .shares import Shares
 
 KINDS = ("forecast", "causal")
 MOST_CELLS = 1_000_000  # in one block's largest array
 _NODES_EACH = (1, 64, 24)  # of the quadrature over each latent first-stage error, by how many there are
+# Quasi-random points: to condition on latent first stages, for categories' probabilities, and for their mean over rows.
+_MANY_POINTS, _SOME_POINTS, _FEW_POINTS = 128, 32, 16
 
 
 def check_kind(kind: str) -> None:
@@ -30,14 +34,20 @@ def check_kind(kind: str) -> None:
 class Predictor:
     """The distribution of some equations' responses, by default the outcomes', under some of the draws.
 
-    A forecast conditions on one first stage after another; a causal prediction on none.
+    A forecast conditions on one first stage after another; a causal prediction on none. With `for_averages`, a row's
+    figures may be rough, as long as their mean over the rows is not.
 
     Attributes:
         cells: roughly the work for one draw and row, and at least the size of the largest array.
     """
 
     def __init__(
-        self, posterior: Posterior, draws: Int[np.ndarray, " draws"], kind: str, equations: Sequence[int] = ()
+        self,
+        posterior: Posterior,
+        draws: Int[np.ndarray, " draws"],
+        kind: str,
+        equations: Sequence[int] = (),
+        for_averages: bool = False,
     ) -> None:
         check_kind(kind)
         layout, likelihood = posterior.layout, posterior.model.likelihood
@@ -45,27 +55,35 @@ class Predictor:
         self._sample, self._wanted = Sample(posterior, draws), tuple(equations or range(layout.outcomes))
         self._stages = tuple(range(layout.outcomes, len(layout.equations))) if kind == "forecast" else ()
         every = (*self._stages, *self._wanted)
-        self._choices = {
-            equation: choice
-            for choice in choices_of(posterior.model)
-            for equation in choice.equations
-            if equation in every
-        }
-        self._points, components = None, self._sample.errors.weights.shape[1]
-        linked = NODES ** any(self._families[equation].has_link for equation in self._wanted)
-        open_ones = [equation for equation in every if likelihood.is_latent[equation]]
-        if len(self._wanted) == 1 and self._wanted[0] in open_ones:  # which its family integrates
-            open_ones.pop()
-        if not self._choices and len(open_ones) < len(_NODES_EACH) and set(open_ones) <= set(self._stages):
-            self._nodes = _NODES_EACH[len(open_ones)]
-            self.cells = components * max(len(every) ** 2, self._nodes ** len(open_ones) * linked)
-            return
-        probits = [equation for equation in open_ones if isinstance(self._families[equation], Probit)]
-        self._choices = {equation: Choice("", ("0", "1"), (equation,)) for equation in probits} | self._choices
-        is_smooth = set(open_ones) <= set(self._choices)
-        axes = len(open_ones) - (set(self._wanted) <= set(open_ones)) + (self._sample.errors.df is not None)
-        self._points, self._nodes = cube(axes, is_smooth, len(draws)), 1
-        self.cells = components * len(self._points.log_weights) * max(len(every) ** 2, linked, NODES ** (not is_smooth))
+        choices = [choice for choice in choices_of(posterior.model) if choice.equations[0] in every]
+        self._choices = {equation: choice for choice in choices for equation in choice.equations}
+
+        # A lone outcome's latent value is left to its family.
+        hidden = [index for index in (every if len(self._wanted) > 1 else self._stages) if likelihood.is_latent[index]]
+        self._points: Callable[[int], Points | None] = lambda rows: None
+        width = NODES ** any(self._families[equation].has_link for equation in self._wanted)
+        if not choices and len(hidden) < len(_NODES_EACH) and set(hidden) <= set(self._stages):
+            self._nodes = _NODES_EACH[len(hidden)]
+            width = max(len(every) ** 2, self._nodes ** len(hidden) * width)
+        else:
+            probits = [equation for equation in hidden if isinstance(self._families[equation], Probit)]
+            self._choices = {equation: Choice("", ("0", "1"), (equation,)) for equation in probits} | self._choices
+            self._nodes, self._points = NODES, self._rule(hidden, for_averages)
+            width = max(len(every) ** 2, width, NODES ** bool(set(hidden) - set(self._choices)))
+        points = self._points(1)
+        self.cells = self._sample.errors.weights.shape[1] * width * (len(points.log_weights) if points else 1)
+
+    def _rule(self, hidden: list[int], for_averages: bool) -> Callable[[int], Points]:
+        """The points for a block of so many rows. A t's scale takes an axis, and the last latent value needs none."""
+        axes = len(hidden) - (set(self._wanted) <= set(hidden)) + (self._sample.errors.df is not None)
+        is_smooth, seeds = set(hidden) <= set(self._choices), itertools.count()
+        if for_averages and axes > 1:
+            return lambda rows: sobol(axes, _FEW_POINTS, self._count, rows, next(seeds))
+        if is_smooth and axes < len(GAUSS_NODES):
+            points = gauss(axes)
+        else:
+            points = sobol(axes, _MANY_POINTS if set(hidden) & set(self._stages) else _SOME_POINTS, self._count)
+        return lambda rows: points
 
     def spans(self, cases: Cases) -> Iterator[slice]:
         """A few rows at a time, to bound the memory."""
@@ -92,7 +110,7 @@ class Predictor:
         return self._sample.observe(self._latents(cases), random)
 
     def _latents(self, cases: Cases) -> Latents:
-        latents = self._sample.latents(cases, (*self._stages, *self._wanted), self._points)
+        latents = self._sample.latents(cases, (*self._stages, *self._wanted), self._points(len(cases.design)))
         latents, data = self._seen(latents, self._stages, cases), self._posterior.data
         if not data.absorbed or absorbed.are_drawn(self._posterior):
             return latents

@@ -27,7 +27,19 @@ class Shares:
         latents, equations = self.latents.split(), self.choice.equations
         return softmax([latents.negative(equations, leads[None]).log_mass() for leads in self.choice.contrasts], 0)
 
-    def slopes(self) -> Float[np.ndarray, "categories others draws rows"]:
-        """Of `means`, in each latent value. The points are fixed, so a small step is as good as a derivative."""
-        means, steps = self.means(), _STEP * np.eye(len(self.choice.equations))[..., None, None]
-        return np.stack([self.shifted(step).means() - means for step in steps], 1) / _STEP
+    def changes(
+        self, directions: Float[np.ndarray, "count others draws"]
+    ) -> Float[np.ndarray, "count categories draws"]:
+        """The derivative of `means` in each direction, summed over the rows.
+
+        The points are fixed, so a small step will do. Many directions are combined from those of the axes.
+        """
+        means, others = self.means(), len(self.choice.equations)
+
+        def along(direction: np.ndarray) -> np.ndarray:
+            size = np.abs(direction).max(0, keepdims=True).clip(np.finfo(float).tiny)
+            return (self.shifted(_STEP * (direction / size)[..., None]).means() - means).sum(-1) * size / _STEP
+
+        if len(directions) <= others:
+            return np.array([along(direction) for direction in directions])
+        return np.einsum("okd,cod->ckd", [along(axis[:, None]) for axis in np.eye(others)], directions)
