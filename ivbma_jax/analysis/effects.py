@@ -87,7 +87,7 @@ class _Averager:
         for span, predictive in predictor.blocks(self._cases.take(rows)):
             if not binary.all():
                 sums[~binary] += predictive.changes(own[~binary])
-            for place in np.flatnonzero(binary):  # from 0 to 1, or from a category's base level to this one
+            for place in np.flatnonzero(binary).tolist():  # from 0 to 1, or from a category's base level to this one
                 name = self._variables[place]
                 term = [column for column in self._siblings.get(name, (name,)) if column in self._terms]
                 given = np.array([self._given[column][rows[span]] for column in term])

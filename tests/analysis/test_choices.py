@@ -43,6 +43,7 @@ def test_probabilities_are_those_of_the_multivariate_normal(invent, rows, others
         rows.head(3).drop(columns="y"),
     )
     slope, found = cov[:-1, -1] / cov[-1, -1], fit.predict(new)["mean"]
+    error = 0.0005 if others < 4 else 0.002  # of Gauss's rule, and of 32 quasi-random points for each draw
     assert list(found) == list(LABELS[: others + 1])
     for label, row in new.iterrows():
         mean = np.append(0, coef @ [row.x, 1, row.w1] + slope * (row.x - 0.1 - 0.3 * row.w1 - 0.8 * row.z1))
@@ -50,9 +51,9 @@ def test_probabilities_are_those_of_the_multivariate_normal(invent, rows, others
         for number, own in enumerate(np.eye(others + 1)):
             leads = np.delete(np.eye(others + 1), number, 0) - own
             exact = stats.multivariate_normal(leads @ mean, leads @ spread @ leads.T).cdf(np.zeros(others))
-            assert found.loc[label, LABELS[number]] == pytest.approx(exact, abs=0.001)
+            assert found.loc[label, LABELS[number]] == pytest.approx(exact, abs=error)
     likelihood = pointwise(fit, "log_likelihood")[..., :3]
-    np.testing.assert_allclose(np.exp(likelihood).mean((0, 1)), np.diag(found), atol=0.001)
+    np.testing.assert_allclose(np.exp(likelihood).mean((0, 1)), np.diag(found), atol=error)
 
 
 @pytest.mark.parametrize("options", [{}, T], ids=["normal", "t"])
@@ -80,6 +81,17 @@ def test_average_effects_are_changes_in_the_causal_probabilities(invent, make_fr
     np.testing.assert_allclose(found["w1"], (share(w1=frame.w1 + 1e-3) - share(w1=frame.w1 - 1e-3)) / 2e-3, atol=1e-5)
     compared = fit.diagnostics().comparison["mean"]
     np.testing.assert_allclose(compared.loc[[("y[b]", "x"), ("y[c]", "x")]], found["x"][["b", "c"]])
+
+
+@pytest.mark.parametrize(("others", "options"), [(2, T), (4, {})])
+def test_average_effects_from_a_few_points_a_row_match_the_model_run_forwards(invent, rows, others, options):
+    fit, coef = as_outcome(invent, rows, others, count=10, **options)
+    latent = np.tile(np.c_[rows.x, np.ones(60), rows.w1] @ coef.T, (10_000, 1))
+    latent += errors(covariance(others + 1), len(latent), options)[:, :-1]
+    up, down = (np.eye(others + 1)[choose(latent + step * coef[:, 2])] for step in (0.1, -0.1))
+    found = fit.average_effects().xs("w1", level="variable")
+    np.testing.assert_array_less(np.abs(found["mean"] - (up - down).mean(0) / 0.2), 4 * stats.sem(up - down) / 0.2)
+    assert found["sd"].max() < 0.002  # all of which is noise, since the draws are equal
 
 
 STAGES = np.array([[0.2, 1, 0], [-0.4, 0.3, 1]])

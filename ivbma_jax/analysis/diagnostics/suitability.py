@@ -68,7 +68,7 @@ def _is_count(values: Real[np.ndarray, " rows"], levels: int) -> bool:
 
 
 def _heaps(levels: Real[np.ndarray, " levels"], counts: Int[np.ndarray, " levels"]) -> dict[str, float]:
-    """The ends of the range that hold far more rows than any value between them, or than the nearest few by much more."""
+    """The ends of the range that hold far more rows than any inner value, or than the nearest few."""
     if len(levels) < _LEAST_LEVELS:
         return {}
     heaps = {}
