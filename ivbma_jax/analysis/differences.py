@@ -36,6 +36,12 @@ def difference(posterior: Posterior, first: Coefficient, second: Coefficient) ->
 def _locate(layout: Layout, given: Any) -> tuple[str, str]:
     """A coefficient's equation and variable. Where there is only one outcome, or one effect, that need not be named."""
     outcomes, effects = layout.names.outcomes, layout.names.endogenous
+    for name, (base, *_), columns in layout.names.choices:
+        if f"{name}[{base}]" in (given if isinstance(given, tuple | list) else [given]):
+            raise InputError(
+                f"{base!r} is the base of {name!r}, so the coefficients of {columns[0]!r} and the others are "
+                "differences from it already. See fit.summary()."
+            )
     if isinstance(given, str):
         if given not in (known := (*outcomes, *layout.outcome_terms)):
             raise InputError(f"There is no outcome or regressor {given!r}. {nearest(given, known)}")

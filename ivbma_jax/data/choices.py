@@ -17,11 +17,11 @@ Bases = Mapping[str, str | None]  # each unordered response, and the base that w
 FEW_ROWS = 5
 
 
-def requested(families: Any) -> Bases:
-    """The responses whose family is "multinomial" or "multinomial:BASE". The model checks the other families."""
+def requested(families: Any, kind: str = "multinomial") -> Bases:
+    """The responses with this kind of family, and what follows its colon. The model checks the families."""
     given = families.items() if isinstance(families, Mapping) else ()
     texts = {name: str(getattr(family, "text", family)).partition(":") for name, family in given}
-    return {name: base.strip() or None for name, (kind, _, base) in texts.items() if kind == "multinomial"}
+    return {name: base.strip() or None for name, (own, _, base) in texts.items() if own == kind}
 
 
 def to_expand(responses: Iterable[str], bases: Bases, values: Callable[[str], Any]) -> Bases:
@@ -39,24 +39,29 @@ def choose(
     name: str, given: "Categories", keep: Bool[np.ndarray, " rows"], base: str | None
 ) -> tuple[Choice, list[str]]:
     """Check a response's categories in the rows kept, and put the base first. Also return notes on them."""
-    counts = dict(zip(given.levels, np.bincount(given.codes[keep], minlength=len(given.levels)).tolist(), strict=True))
-    _check_count(name, [level for level, count in counts.items() if count])
-    if empty := [level for level, count in counts.items() if not count]:
-        if given.levels.index(empty[0]) in given.codes:
-            raise InputError(
-                f"Every row in the category {empty[0]!r} of {name!r} has a missing value, which leaves that category "
-                "empty. Fill those values in, merge it with another category, or remove its rows."
-            )
-        raise InputError(
-            f"No row of {name!r} is in its category {empty[0]!r}. Take the empty category out of the column's type, "
-            "as pandas does with .cat.remove_unused_categories()."
-        )
+    _check_count(name, given.take(keep).levels)
+    check_filled(name, given, keep)
+    counts = dict(zip(given.levels, np.bincount(given.codes[keep]).tolist(), strict=True))
     base = max(counts, key=counts.__getitem__) if base is None else _find(name, base, given.levels)
     others = tuple(level for level in given.levels if level != base)
     return (name, (base, *others), tuple(f"{name}[{level}]" for level in others)), _notes(name, counts)
 
 
-def _check_count(name: str, levels: list[str]) -> None:
+def check_filled(name: str, given: "Categories", keep: Bool[np.ndarray, " rows"]) -> None:
+    """Refuse a response with a category that none of the rows kept is in."""
+    for code in np.setdiff1d(np.arange(len(given.levels)), given.codes[keep]):
+        if code in given.codes:
+            raise InputError(
+                f"Every row in the category {given.levels[code]!r} of {name!r} has a missing value, which leaves that "
+                "category empty. Fill those values in, merge it with another category, or remove its rows."
+            )
+        raise InputError(
+            f"No row of {name!r} is in its category {given.levels[code]!r}. Take the empty category out of the "
+            "column's type, as pandas does with .cat.remove_unused_categories()."
+        )
+
+
+def _check_count(name: str, levels: Sequence[str]) -> None:
     if len(levels) < 3:
         remedy = f"Make it 0 or 1, as I({name} == {_literal(levels[-1])}) does, and give that the family 'probit'."
         raise InputError(

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ..analysis.choices import choices_of
 from ..analysis.outcomes import margin
 from ..analysis.selection import choose_equation
 from ..analysis.summary import signs, summarise
-from ..model.layout import Layout
 from ..run.posterior import Posterior
 
 
@@ -28,16 +28,20 @@ def by_outcome(fits: Mapping[str, Posterior]) -> dict[str, Outcome]:
     }
 
 
-def chosen_equations(layout: Layout, equation: Any) -> tuple[str, ...]:
+def chosen_equations(posterior: Posterior, equation: Any) -> tuple[str, ...]:
     """By default every outcome's. The name of an unordered response stands for all of its equations."""
+    layout = posterior.layout
     if equation is None:
         return layout.names.outcomes
-    return tuple(choose_equation(layout, name) for name in layout.names.columns_of(equation))
+    for choice in choices_of(posterior.model):
+        if equation == choice.name:
+            return tuple(layout.equations[index] for index in choice.equations)
+    return (choose_equation(layout, equation),)
 
 
 def stacked(posterior: Posterior, equation: Any, table: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
     """The chosen equation's table, or those of several under their names."""
-    tables = {name: table(name) for name in chosen_equations(posterior.layout, equation)}
+    tables = {name: table(name) for name in chosen_equations(posterior, equation)}
     return pd.concat(tables, names=["equation"]) if len(tables) > 1 else tables.popitem()[1]
 
 

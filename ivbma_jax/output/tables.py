@@ -27,7 +27,7 @@ def table(posterior: Posterior, format: str, equation: str | None, digits: int, 
     layout, labels = posterior.layout, checked_labels(labels, [posterior])
     cells = written(summarise(posterior), digits).assign(rule=held_by(posterior))
     if equation is not None:
-        cells = cells.loc[list(chosen_equations(layout, equation))]
+        cells = cells.loc[list(chosen_equations(posterior, equation))]
     facts = table_facts(posterior, labels)
     remarks = [*base_notes(layout.names, layout.equations), *table_warnings(posterior, labels), *listed(notes)]
     if format == "csv":

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, Unpack
 
@@ -75,7 +75,7 @@ class Study:
         scored = scored[scored.index.isin(self.endogenous, level="variable")]
         several = len(scored.index.unique("equation")) > 1
         grouped = scored.groupby([*["equation"] * several, "variable", "method"], sort=False)
-        return grouped.agg(
+        effects = grouped.agg(
             median_bias=("error", "median"),
             median_absolute_error=("error", lambda error: error.abs().median()),
             mse=("squared_error", "mean"),
@@ -83,6 +83,7 @@ class Study:
             median_sd=("sd", "median"),
             median_ess=("ess", "median"),
         )
+        return effects.loc[effects.index.unique("equation")] if several else effects
 
     def _scored(self) -> pd.DataFrame:
         error = self.replicates["mean"] - self.replicates["true"]
@@ -128,7 +129,7 @@ def simulation_study(
         raise InputError("A study always fits both with and without averaging. Leave out average.")
     settings = Settings.parse(**{**_USUAL, "prior": prior or design.prior, **design.options, **options})
     draws = whole_number("draws", draws, 8)
-    simulated = list(_simulate(design, whole_number("replicates", replicates, 1), settings))
+    simulated = list(_simulate(design, whole_number("replicates", replicates, 1), settings.seed, settings.families))
     datasets = [data for data, _ in simulated]
     check_same_choices([data.names for data in datasets], "Replicate")
 
@@ -163,15 +164,19 @@ def _two_stage_least_squares(data: Dataset) -> Float[np.ndarray, "2 effects"]:
 
 def _two_stage(datasets: list[Dataset], settings: Settings) -> Float[np.ndarray, "4 replicates terms"]:
     layout, prior = settings.model(datasets[0]).layout, settings.prior
-    found = [average_in_two_stages(data, layout, prior, seed, _TWO_STAGE_DRAWS) for seed, data in enumerate(datasets)]
-    return np.transpose(found, (1, 0, 2))
+    sides = []
+    for name in layout.names.outcomes:
+        own, alone = replace(layout, names=layout.names.of_outcomes([name])), (d.of_outcomes([name]) for d in datasets)
+        found = [average_in_two_stages(data, own, prior, seed, _TWO_STAGE_DRAWS) for seed, data in enumerate(alone)]
+        sides.append(np.split(np.transpose(found, (1, 0, 2)), [len(layout.outcome_terms)], axis=-1))
+    return np.concatenate([*(outcome for outcome, _ in sides), sides[0][1]], axis=-1)
 
 
 def _normal_scores(mean: np.ndarray, sd: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
     return {"mean": mean, "sd": sd, "covered": np.abs(mean - truth) <= 1.96 * sd}
 
 
-def _simulate(design: Design, count: int, settings: Settings) -> Iterator[tuple[Dataset, Any]]:
+def _simulate(design: Design, count: int, seed: int, families: Any = None) -> Iterator[tuple[Dataset, Any]]:
     """Each replicate's checked data and stated truth. Replicate i is the same however many there are."""
 
     @jax.jit
@@ -180,7 +185,7 @@ def _simulate(design: Design, count: int, settings: Settings) -> Iterator[tuple[
         return jax.lax.map(lambda number: design.simulate(jax.random.fold_in(key, number)), numbers)
 
     options = {name: getattr(design, name) for name in ("intercept", "cluster", "robust", "exposure")}
-    root = np.random.SeedSequence(settings.seed).spawn(1)[0].generate_state(2)
+    root = np.random.SeedSequence(seed).spawn(1)[0].generate_state(2)
     for first in range(0, count, _SIMULATED_AT_ONCE):
         with jax.enable_x64(True):
             stacked = jax.tree.map(
@@ -191,7 +196,7 @@ def _simulate(design: Design, count: int, settings: Settings) -> Iterator[tuple[
         for index in range(min(_SIMULATED_AT_ONCE, count - first)):
             *arrays, truth = jax.tree.map(lambda leaf, index=index: leaf[index], stacked)
             try:
-                data = from_arrays(*arrays, families=settings.families, **options)
+                data = from_arrays(*arrays, families=families, **options)
             except InputError as error:
                 raise InputError(f"Replicate {first + index}: {error}") from error
             if data.dropped:

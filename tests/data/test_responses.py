@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
+import ivbma_jax as ivb
 from ivbma_jax.data.arrays import from_arrays
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.data.formula import from_formula
@@ -180,6 +181,12 @@ def test_unusable_categories_are_named(changes, family, message):
         arrays(frame["mode"], frame.x, families=families)
 
 
+def test_a_stack_of_data_sets_shares_its_base():
+    modes = [FRAME["mode"].to_numpy(), FRAME["mode"].replace({"car": "bus", "bus": "car"}).to_numpy()]
+    with pytest.raises(InputError, match=r"Data set 1 has the categories 'bus'.*'multinomial:car'"):
+        ivb.fit_stack(modes, [FRAME.x] * 2, [FRAME.z] * 2, families={"Y": "multinomial"})
+
+
 def test_doubtful_and_unseen_categories():
     frame = FRAME.assign(mode=[-99, None, *FRAME["mode"].map({"bus": 1, "car": 2, "walk": 3})[2:]])
     for data in (from_formula(f"mode ~ {RIGHT}", frame, families=MODE), arrays(frame["mode"], families=MODE)):
@@ -187,6 +194,23 @@ def test_doubtful_and_unseen_categories():
         assert all(any(text in note for note in data.notes) for text in ("code for missing", "fewer than 5 rows"))
         with pytest.raises(InputError, match="'mode' has the level '4'"):
             data.encode({"mode": [4]})
+
+
+@pytest.mark.parametrize("formula", [f"mode ~ {RIGHT}", "y ~ w + [mode ~ z]"])
+def test_an_ordered_type_is_numbered_in_its_order(formula):
+    order, families = ["walk", "bus", "car"], {"mode": "ordered"}
+    expected = from_formula(formula, FRAME.assign(mode=FRAME["mode"].map(order.index) + 1))
+    for frame in (
+        FRAME.astype({"mode": pd.CategoricalDtype(order, ordered=True)}),
+        pl.from_pandas(FRAME).cast({"mode": pl.Enum(order)}),
+    ):
+        data = stored(from_formula(formula, frame, families=families))
+        assert data.fingerprint() == expected.fingerprint()
+        np.testing.assert_array_equal(data.encode(FRAME[:5]).x, expected.x[:5])
+    with pytest.raises(InputError, match="No row of 'mode' is in its category 'jet'"):
+        from_formula(formula, FRAME.astype({"mode": pd.CategoricalDtype([*order, "jet"], True)}), families=families)
+    with pytest.raises(InputError, match="an ordered type"):
+        from_formula(formula, FRAME.astype({"mode": "category"}), families=families)
 
 
 @pytest.mark.parametrize("name", ["years", "exposure"])

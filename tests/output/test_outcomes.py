@@ -86,6 +86,8 @@ def test_a_difference_warns_of_unlike_scales(mixed):
     assert "latent scale" in mixed.difference("mode[<b>]", "mode[>=5]").name
     with pytest.warns(ivb.DataWarning, match="unlike units"):
         mixed.difference("y", "mode[<b>]")
+    with pytest.raises(ivb.InputError, match="'car' is the base"):
+        mixed.difference("mode[<b>]", "mode[car]")
 
 
 def test_an_outcome_is_a_fit_that_cannot_hide_the_others_trouble(pair, tmp_path):
@@ -145,6 +147,14 @@ def test_the_file_and_arviz_label_the_outcomes(mixed, wide, tmp_path):
     np.testing.assert_array_equal(tree.observed_data["y"].sel(outcome="mode[>=5]"), wide["mode"] == ">=5")
     assert tree.posterior_predictive["y"].dims == ("chain", "draw", "observation", "outcome")
     assert tree.log_likelihood["y"].shape == (2, COUNT, len(wide))
+
+
+def test_separation_is_named_before_the_chains_start(wide, monkeypatch):
+    monkeypatch.setattr("ivbma_jax.run.settings.Settings.start", lambda *_: 1 / 0)
+    separated = wide.assign(y=(wide.w1 > 0) * 1)
+    with pytest.warns(ivb.DataWarning, match="'w1' separates") as caught, pytest.raises(ZeroDivisionError):
+        ivb.fit(f"y ~ {RIGHT}", separated, families={"y": "probit"})
+    assert caught[0].filename == __file__
 
 
 def test_the_report_is_whole(mixed, tmp_path):

@@ -37,6 +37,21 @@ def test_a_users_design_is_scored_against_its_own_truth():
     assert few.summary().loc[("Y", "X"), "2sbma"] == two_stage["mean"].median()
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_each_of_several_outcomes_is_scored_against_its_own_truth():
+    def two(key):
+        y, x, z, w, truth = simulate(key)
+        other = w[:, 1] - x + jax.random.normal(jax.random.fold_in(key, 7), x.shape)
+        return ivb.Replicate(jax.numpy.c_[y, other], x, z, w, {"Y1": truth["Y"], "Y2": {"X": -1.0, "W2": 1.0}})
+
+    study = ivb.simulation_study(20, design=ivb.Design(two), draws=800, two_stage_bma=True)
+    mse = study.effects()["mse"]
+    assert mse.index.tolist() == [(y, "X", method) for y in ("Y1", "Y2") for method in ("ivbma", "iv", "2sls", "2sbma")]
+    assert (mse < 1.25 / 200 * (1 + 4 * np.sqrt(2 / 20))).all()
+    assert study.summary().loc[[("Y1", "W1"), ("Y2", "W2"), ("X", "Z1")], "2sbma"].between(0.9, 1.1).all()
+
+
 def test_a_designs_clusters_reach_every_replicate():
     design = ivb.Design(simulate, cluster=np.arange(200) // 4)
     assert [data.clusters.max() for data, _ in _simulate(design, 2, 0)] == [49, 49]

@@ -14,7 +14,7 @@ from ivbma_jax.data.encoding import Encoding
 from ivbma_jax.data.encoding.factors import Factor
 from ivbma_jax.data.encoding.terms import Term, design
 from ivbma_jax.data.formula.coding import code_roles, name_columns
-from ivbma_jax.data.formula.learning import Learnt, bind_factor, learn, preview
+from ivbma_jax.data.formula.learning import Learnt, bind_factor, learn, learn_ranks, preview
 from ivbma_jax.data.formula.roles import CONTROL, ENDOGENOUS, INSTRUMENT, OUTCOME, Roles, check_roles
 from ivbma_jax.data.formula.syntax import Parsed, parse
 from ivbma_jax.data.frames import levels
@@ -66,6 +66,8 @@ def from_formula(
     numbers = {name: frame.numbers(name) for name in (weights, exposure) if name is not None}
     bases = _bases(roles, factors, frame, used, families)
     learnt = learn(factors, frame, absorbed.categories | clustered.categories | numbers, used, bases)
+    for name in choices.requested(families, "ordered").keys() & factors:
+        learn_ranks(factors[name], frame, learnt.keep)
     absorbed, clustered = absorbed.take(learnt.keep), clustered.take(learnt.keep)
     precision, exposed = (None if name is None else numbers[name][learnt.keep] for name in (weights, exposure))
     if precision is not None:

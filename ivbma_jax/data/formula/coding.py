@@ -9,6 +9,8 @@ from ivbma_jax.data.formula.roles import CONTROL, ENDOGENOUS, INSTRUMENT, OUTCOM
 from ivbma_jax.data.names import Choice, Names
 from ivbma_jax.errors import InputError
 
+_FAMILIES = " For categories, give it the family 'multinomial', or an ordered type and the family 'ordered'."
+
 
 def code_roles(
     roles: Roles, factors: Mapping[str, Factor], has_constant: bool, choices: Collection[str]
@@ -28,13 +30,13 @@ def code_roles(
 def _check_numeric(roles: Roles, factors: Mapping[str, Factor], choices: Collection[str]) -> None:
     for role, most in ((OUTCOME, 0), (ENDOGENOUS, 2)):
         for factor in (factors[term[0]] for term in roles[role] if len(term) == 1 and term[0] not in choices):
-            levels = factor.levels or []
+            is_ranked = factor.code is None and factor.contrast is not None
+            levels = [] if is_ranked else factor.levels or []
             if len(levels) > most and (role == OUTCOME or factor.code is None):
-                unordered = " If these are unordered categories, give it the family 'multinomial'."
                 raise InputError(
                     f"{factor.name!r} is {role}, so it must be numeric, but holds "
                     f"{checks.listing(levels, 4)}. Recode it as numbers, or use an indicator: "
-                    f"I({factor.sources[0]} == {levels[-1]!r}).{unordered if len(levels) > 2 else ''}"
+                    f"I({factor.sources[0]} == {levels[-1]!r}).{_FAMILIES if len(levels) > 2 else ''}"
                 )
 
 

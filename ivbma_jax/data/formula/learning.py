@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from ivbma_jax.data import checks, limits
-from ivbma_jax.data.choices import Bases, choose
+from ivbma_jax.data.choices import Bases, check_filled, choose
 from ivbma_jax.data.encoding.allowlist import is_allowed
 from ivbma_jax.data.encoding.factors import Evaluated, Factor, Input, Values, agree, is_present
 from ivbma_jax.data.formula.syntax import Symbol
@@ -109,6 +109,13 @@ def _learn_choice(factor: Factor, categories: Categories, choice: Choice) -> Cat
     factor.levels, factor.suffixes = list(ordered), [column.removeprefix(name) for column in columns]
     factor.contrast = np.eye(len(ordered))[:, 1:].tolist()
     return categories.recode(ordered, name)
+
+
+def learn_ranks(factor: Factor, frame: Frame, keep: Bool[np.ndarray, " rows"]) -> None:
+    """Code a column that declares the order of its categories as their numbers, from 1."""
+    if factor.code is None and factor.levels and getattr(frame.series(factor.sources[0]).dtype, "ordered", False):
+        check_filled(factor.name, frame.categories(factor.sources[0]), keep)
+        factor.contrast = [[rank + 1.0] for rank in range(len(factor.levels))]
 
 
 def _take(values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:

@@ -38,7 +38,7 @@ _HEADROOM, _MOST_WIDENING = 1.05, 2
 
 def plot_coefficient(fit: Posterior, variable: str, equation: str | None = None) -> Figure:
     """`Fit.plot_coefficient`."""
-    equations = chosen_equations(fit.layout, equation)
+    equations = chosen_equations(fit, equation)
     figure, parts = panels(len(equations), 6.5, 4)
     for part, name in zip(parts, equations, strict=True):
         _draw_coefficient(part, fit, variable, name)
@@ -134,7 +134,7 @@ def _draw_zero(axes: Axes, probability: float) -> dict[str, Artist]:
 def plot_forest(fit: Posterior, equation: str | None = None, most: int = 100) -> Figure:
     """`Fit.plot_forest`."""
     layout, most = fit.layout, whole_number("most", most, 1)
-    equations = chosen_equations(layout, equation)
+    equations = chosen_equations(fit, equation)
     rows = min(len(terms_of(layout, equations[0])) - layout.intercept, most)
     figure, parts = panels(len(equations), 7, 1.4 + ROW_INCHES * rows)
     for part, name in zip(parts, equations, strict=True):

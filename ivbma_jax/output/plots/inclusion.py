@@ -77,7 +77,7 @@ def plot_inclusion(fit: Posterior, most: int = 100) -> Figure:
 def plot_models(fit: Posterior, equation: str | None = None, most: int = 50) -> Figure:
     """`Fit.plot_models`: a map for each of the leading equations, or for one equation."""
     layout = fit.layout
-    equations = layout.equations[:_MOST_PANELS] if equation is None else chosen_equations(layout, equation)
+    equations = layout.equations[:_MOST_PANELS] if equation is None else chosen_equations(fit, equation)
     heights = [0.5 + ROW_INCHES * min(len(terms_of(layout, name)), _MOST_MAP_ROWS) for name in equations]
     figure = new_figure(8, 0.4 + sum(heights) + 0.5 * len(heights))
     panels = figure.subplots(len(equations), squeeze=False, height_ratios=heights)
