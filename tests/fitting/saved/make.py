@@ -1,6 +1,6 @@
 """Save samples with the installed ivbma-jax, for every later version to open. Run it once for each new format:
 
-    python tests/fitting/saved/make.py format3
+    python tests/fitting/saved/make.py format3 --skip probit censored t mixture
 
 Each fit goes to FOLDER/CASE.nc, with its summary and predictions beside it, and the public names to names.json.
 A folder stands for users' files and programs, so an existing one is never rewritten.
@@ -83,13 +83,18 @@ def public_names(fit):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder")
-    folder, data = Path(__file__).parent / parser.parse_args().folder, frame()
+    parser.add_argument(
+        "--skip", nargs="*", default=[], choices=CASES, help="cases that the format leaves as they were"
+    )
+    arguments = parser.parse_args()
+    folder, data = Path(__file__).parent / arguments.folder, frame()
     if folder.exists():
         sys.exit(f"{folder} exists already, and must stay as it is.")
     folder.mkdir()
     warnings.simplefilter("ignore", ivb.ConvergenceWarning)
     data.to_csv(folder / "data.csv", index=False)
-    for case, (formula, options) in CASES.items():
+    for case in (case for case in CASES if case not in arguments.skip):
+        formula, options = CASES[case]
         fit = ivb.fit(formula, data, chains=2, warmup=200, draws=60, **options)
         fit.save(folder / f"{case}.nc")
         fit.summary().to_csv(folder / f"{case}_summary.csv")
