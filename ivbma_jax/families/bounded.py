@@ -8,18 +8,22 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ..model.bell import Bell, Cells, Nodes
-from ..model.family import Column, Family, Own, Values
+from ..model.family import Column, Own, Values
 from ..model.variates import Uniform, draw
+from .confined import Confined, Interval
 from .truncated import excess, opposite
 
 
-class Bounded(Family):
+class Bounded(Confined):
     @abstractmethod
     def bounds(self, observed: Column) -> tuple[Column, Column]:
         """Each row's bound, and whether the latent value is above it (1), below it (-1) or at it (0).
 
         It takes NumPy's arrays as well as JAX's.
         """
+
+    def interval(self, observed: Column, mean: Column, own: Own) -> Interval:
+        return Interval(*self.bounds(observed))
 
     def start(self, observed: Column, own: Own) -> Column:
         bound, side = self.bounds(observed)
@@ -42,11 +46,11 @@ class Bounded(Family):
         return jnp.where(side * (latent - bound) >= -rounding, jnp.zeros_like(latent), -jnp.inf)
 
     def nodes(self, observed: Values, bell: Bell, own: Own, count: int) -> tuple[Nodes, Nodes]:
-        return bell.nodes(*self._interval(observed), count)
+        return bell.nodes(*self._ends(observed), count)
 
     def log_predictive(self, observed: Values, bell: Bell, own: Own) -> Cells:
-        return bell.log_between(*self._interval(observed))
+        return bell.log_between(*self._ends(observed))
 
-    def _interval(self, observed: Any) -> tuple[Values, Values]:
+    def _ends(self, observed: Any) -> tuple[Values, Values]:
         bound, side = self.bounds(observed)
         return np.where(side < 0, -np.inf, bound), np.where(side > 0, np.inf, bound)

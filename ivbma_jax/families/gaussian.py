@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
 from ..model.bell import Bell, Cells, Nodes
-from ..model.family import Column, Family, Own, Values
+from ..model.family import Column, Family, Gauss, Own, Values
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,12 @@ class Gaussian(Family):
 
     def impute(self, key: PRNGKeyArray, observed: Column, latent: Column, mean: Column, sd: Column, own: Own) -> Column:
         return observed
+
+    def moments(self, observed: Column, normal: Gauss, own: Own) -> tuple[Column, Column]:
+        return observed, jnp.zeros_like(observed)
+
+    def transport(self, observed: Column, latent: Column, old: Gauss, new: Gauss, own: Own) -> tuple[Column, Column]:
+        return latent, old.log_ratio(latent, new, latent)
 
     def log_probability(self, observed: Column, latent: Column, own: Own) -> Column:
         return jnp.zeros_like(observed)

@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 
 from ..model import special
 from ..model.bell import Bell, Nodes
-from ..model.family import Column, Family, Own, Values
+from ..model.family import Column, Family, Gauss, Own, Values
 from ..model.linalg import namespace
 from ..model.tall import once, single
 from ..model.variates import Uniform, across, draw
@@ -47,6 +47,10 @@ class Linked(Family):
         gain = self.log_target(observed, proposed, mean, sd, own) - self.log_target(observed, latent, mean, sd, own)
         needed = jnp.log(threshold * share * (1 - share) * (1 + odds) ** 2) + jnp.abs(distance)
         return once(jnp.where(gain > once(needed).astype(gain.dtype), proposed, latent))
+
+    def moments(self, observed: Column, normal: Gauss, own: Own) -> tuple[Column, Column]:
+        mode, width = self.laplace(observed, *normal, own)
+        return mode, width**2
 
     def log_target(self, observed: Column, latent: Column, mean: Column, sd: Column, own: Own) -> Column:
         return self.log_probability(observed, latent, own) - ((latent - mean) / sd) ** 2 / 2

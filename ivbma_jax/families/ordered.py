@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..errors import InputError
 from ..model.bell import Bell, Cells, Nodes
-from ..model.family import Column, Family, Own, Proposal, Values, increments
+from ..model.family import Column, Gauss, Own, Proposal, Values, increments
 from ..model.linalg import is_known, namespace
 from ..model.newton import Newton
 from ..model.special import normal_tail
 from ..model.tall import once, single
 from ..model.variates import Normal, Uniform, draw
+from .confined import Confined, Interval
 from .truncated import excess
 
 _MOST_CATEGORIES = 30
@@ -25,7 +26,7 @@ _GAP_CURVATURE = 2.0  # keeps a step within a gap that has few rows
 
 
 @dataclass(frozen=True)
-class Ordered(Family):
+class Ordered(Confined):
     """The categories run from `lowest` to `highest`, which the data give unless they are stated."""
 
     lowest: int | None = None
@@ -80,7 +81,7 @@ class Ordered(Family):
         return (cuts[1:] - cuts[0]) / weight**0.5
 
     def start(self, observed: Column, own: Own) -> Column:
-        low, high = (end.clip(-own[0], own[-1] + own[0]) for end in self._interval(observed, own))
+        low, high = (end.clip(-own[0], own[-1] + own[0]) for end in self._ends(observed, own))
         return (low + high) / 2
 
     def propose(
@@ -98,11 +99,16 @@ class Ordered(Family):
         return Proposal(new, jnp.where(allowed, log_ratio, -jnp.inf), latent)
 
     def impute(self, key: PRNGKeyArray, observed: Column, latent: Column, mean: Column, sd: Column, own: Own) -> Column:
-        bound, side, start, width = self._outwards(observed, mean, sd, own)
-        return bound + side * sd * excess(draw(key, Uniform(len(observed)), jnp.float32), start, width)
+        interval, uniform = self.interval(observed, mean, own), draw(key, Uniform(len(observed)), jnp.float32)
+        return interval.bound + interval.side * sd * excess(uniform, *interval.standardised(Gauss(mean, sd)))
+
+    def interval(self, observed: Column, mean: Column, own: Own) -> Interval:
+        low, high = map(once, self._ends(observed, own))
+        upwards = high - mean > mean - low
+        return Interval(jnp.where(upwards, low, high), 2 * upwards.astype(mean.dtype) - 1, high - low)
 
     def log_probability(self, observed: Column, latent: Column, own: Own) -> Column:
-        low, high = self._interval(observed, own)
+        low, high = self._ends(observed, own)
         rounding = 16 * jnp.finfo(latent.dtype).eps * own[-1]  # in changing units
         return jnp.where((low - rounding <= latent) & (latent <= high + rounding), jnp.zeros_like(latent), -jnp.inf)
 
@@ -120,10 +126,10 @@ class Ordered(Family):
         return np.maximum(np.tensordot(2 * np.arange(len(above)) + 1, above, 1) - above.sum(0) ** 2, 0)
 
     def nodes(self, observed: Values, bell: Bell, own: Own, count: int) -> tuple[Nodes, Nodes]:
-        return bell.nodes(*self._interval(observed, own), count)
+        return bell.nodes(*self._ends(observed, own), count)
 
     def log_predictive(self, observed: Values, bell: Bell, own: Own) -> Cells:
-        return bell.log_between(*self._interval(observed, own))
+        return bell.log_between(*self._ends(observed, own))
 
     @property
     def _categories(self) -> range:
@@ -134,8 +140,10 @@ class Ordered(Family):
         self, observed: Column, mean: Column, sd: Column, own: Own, uniform: Float[Array, ""]
     ) -> tuple[Column, Newton]:
         """Each row's log probability, and a proposal whose curvature is the outer product of the rows' scores."""
-        _, side, start, width = self._outwards(observed, mean, sd, own)
-        near, far, upwards = single(start), single(start + width), single(side) > 0
+        interval = self.interval(observed, mean, own)
+        start, width = interval.standardised(Gauss(mean, sd))
+        assert width is not None
+        near, far, upwards = single(start), single(start + width), single(interval.side) > 0
         past = jnp.maximum(near, 0)
         chance = once(jnp.maximum(normal_tail(near, past) - normal_tail(far, past), 1e-12))
         scale = 1 / (math.sqrt(2 * math.pi) * sd).astype(jnp.float32)
@@ -156,15 +164,8 @@ class Ordered(Family):
         """Of each category, plus a half."""
         return (observed[None] == np.array(self._categories)[:, None]).sum(1).astype(observed.dtype) + 0.5
 
-    def _interval(self, observed: Any, own: Own) -> tuple[Any, Any]:
+    def _ends(self, observed: Any, own: Own) -> tuple[Any, Any]:
         xp, low, high = namespace((observed, own)), -np.inf, np.inf
         for category, cut in zip(self._categories, (0 * own[0], *own), strict=False):
             low, high = xp.where(observed == category + 1, cut, low), xp.where(observed == category, cut, high)
         return low, high
-
-    def _outwards(self, observed: Column, mean: Column, sd: Column, own: Own) -> tuple[Column, Column, Column, Column]:
-        """Each interval's end nearer to the mean, the side of it on which it lies, and in sds its start and width."""
-        low, high = map(once, self._interval(observed, own))
-        upwards = high - mean > mean - low
-        bound, side = jnp.where(upwards, low, high), 2 * upwards.astype(mean.dtype) - 1
-        return bound, side, side * (bound - mean) * (1 / sd), (high - low) * (1 / sd)

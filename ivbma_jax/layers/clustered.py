@@ -48,7 +48,7 @@ class Clustered(Estimates, DataLayer):
         if (df := prior.endogeneity_df) is not None:
             phi = covariance.endogeneity
             squares = prior.squares(phi, covariance.outcome_precision).sum()
-            free = prior.exogeneity_log_odds is None or ~covariance.exogenous
+            free = ~prior.holds_at_zero(covariance)
             factor = (df + squares) / (2 * gamma(tail_noise, (df + jnp.where(free, phi.size, 0)) / 2))
             parameters = parameters.replace(endogeneity_factor=factor)
         if context.slab.learns_g:

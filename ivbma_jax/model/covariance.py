@@ -96,6 +96,10 @@ class ErrorPrior(eqx.Module):
     first_stage_shape: Wishart = eqx.field(static=True)
     outcome_shape: Wishart = eqx.field(static=True)
 
+    def holds_at_zero(self, covariance: Covariance) -> Bool[Array, ""]:
+        """Whether φ is at the prior's point mass, and not merely at the zero that a chain starts from."""
+        return (self.exogeneity_log_odds is not None) & covariance.exogenous
+
     def squares(self, endogeneity: Endogeneity, outcome_precision: Array) -> Float[Array, " endogenous"]:
         """The quadratic form of φ's normal prior, by first stage."""
         products = dot(outcome_precision, endogeneity) * dot(endogeneity, self.first_stage_scale)
@@ -151,8 +155,9 @@ def draw_covariance(
 
     if tail_df is not None:
         squares = prior.squares(drawn.endogeneity, drawn.outcome_precision).sum()
-        is_zero = prior.exogeneity_log_odds is not None and drawn.exogenous
-        endogeneity_factor = (tail_df + squares) / jnp.where(is_zero, chi_squares[-2], chi_squares[-1])
+        endogeneity_factor = (tail_df + squares) / jnp.where(
+            prior.holds_at_zero(drawn), chi_squares[-2], chi_squares[-1]
+        )
     return drawn, endogeneity_factor
 
 

@@ -4,13 +4,13 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, multigammaln
 from jaxtyping import Array, Float
 
 from .family import increments, log_own_prior
 from .linalg import exact_products, log_determinant
 from .model import Model
 from .parameters import Parameters
+from .special import gammaln
 from .state import State
 from .working import Working, enter
 
@@ -58,9 +58,13 @@ def _log_likelihood(state: State, working: Working, count: Float[Array, ""], mod
     return total + model.likelihood.error_model.log_kernel(working.work(0))
 
 
-def log_covariance_prior(parameters: Parameters, model: Model) -> Float[Array, ""]:
-    """The terms of the prior that depend on Σ, as a density over its entries in working units."""
-    return _log_error_prior(parameters, model) + (_log_slab(parameters, model) if model.slab.scales_with_error else 0)
+def log_prior_given_model(parameters: Parameters, model: Model) -> Float[Array, ""]:
+    """The terms of the prior that depend on the coefficients or on Σ, as a density over its entries."""
+    slab, coef = model.slab, parameters.coef
+    strength = slab.strength(parameters.covariance, parameters.g_factor)
+    sizes = (parameters.included & slab.covered[None]).sum(1).astype(coef.dtype)
+    twice = (sizes * jnp.log(strength)).sum() * slab.scales_with_error - (coef * slab.times(coef, strength)).sum()
+    return _log_error_prior(parameters, model) + twice / 2
 
 
 def _log_slab(parameters: Parameters, model: Model) -> Float[Array, ""]:
@@ -109,7 +113,11 @@ def _log_jacobian(parameters: Parameters, model: Model) -> Float[Array, ""]:
 def _log_inverse_wishart(precision: Float[Array, "size size"], df: Array, scale: Float[Array, "size size"]) -> Array:
     size = len(scale)
     twice = df * log_determinant(scale / 2) + (df + size + 1) * log_determinant(precision) - (scale * precision).sum()
-    return twice / 2 - multigammaln(df / 2, size)
+    return (
+        twice / 2
+        - gammaln((df - jnp.arange(size, dtype=df.dtype)) / 2).sum()
+        - size * (size - 1) / 4 * math.log(math.pi)
+    )
 
 
 def _log_inverse_gamma(value: Array, shape: Array, scale: Array) -> Array:

@@ -10,6 +10,7 @@ import scipy
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..errors import InputError
+from . import special
 from .bell import Bell, Cells, Nodes
 
 Column = Float[Array, " rows"]
@@ -18,6 +19,18 @@ Own = Any  # a family's own parameters along the first axis, or None if it has n
 
 NODES = 32  # of a family's quadrature over its latent value
 _OWN_PRIOR_SD = 1.5  # of the logarithm of each increment of a family's own parameters
+
+
+class Gauss(NamedTuple):
+    """The latent values' normal distribution before the observed ones are seen."""
+
+    mean: Column
+    sd: Float[Array, " #rows"]
+
+    def log_ratio(self, value: Column, other: "Gauss", other_value: Column) -> Column:
+        """The other's density at its value, over this one's at this."""
+        squares = ((value - self.mean) / self.sd) ** 2 - ((other_value - other.mean) / other.sd) ** 2
+        return squares / 2 + special.log(self.sd / other.sd)
 
 
 class Proposal(NamedTuple):
@@ -146,6 +159,21 @@ class Family(ABC):
     @abstractmethod
     def impute(self, key: PRNGKeyArray, observed: Column, latent: Column, mean: Column, sd: Column, own: Own) -> Column:
         """Draw the latent values, which are N(mean, sd²) before the observed ones are seen."""
+
+    def moments(self, observed: Column, normal: Gauss, own: Own) -> tuple[Column, Column]:
+        """Roughly the latent values' mean and variance, once the observed ones are seen. They only guide a move."""
+        return normal.mean, normal.sd**2
+
+    def transport(self, observed: Column, latent: Column, old: Gauss, new: Gauss, own: Own) -> tuple[Column, Column]:
+        """Map latent values that suit one normal to values that suit another, in a way that swapping the two undoes.
+
+        Also returns each row's log ratio of joint densities, with the map's Jacobian.
+        """
+        (mean, variance), (new_mean, new_variance) = (self.moments(observed, normal, own) for normal in (old, new))
+        stretch = jnp.sqrt(new_variance / variance)
+        moved = new_mean + (latent - mean) * stretch
+        gain = self.log_probability(observed, moved, own) - self.log_probability(observed, latent, own)
+        return moved, gain + old.log_ratio(latent, new, moved) + special.log(stretch)
 
     def complete(self, observed: Column, latent: Column) -> Column:
         """A state's latent values, with those that the data show in their place. The data may have changed."""

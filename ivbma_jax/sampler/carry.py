@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..families.linked import Linked
 from ..model import special
 from ..model.covariance import Covariance
-from ..model.density import log_covariance_prior
+from ..model.density import log_prior_given_model
 from ..model.family import Column, Own
 from ..model.linalg import diagonal, first, positions, ranks
 from ..model.newton import Newton
@@ -169,9 +169,7 @@ def _scores(point: _Point, family: Linked) -> tuple[Column, Column, list[Column]
 def _prior(point: _Point, response: Response) -> tuple[Float[Array, ""], Array, Array]:
     """Its log density and, roughly, its slope and curvature in each variance."""
     (parameters, own, *_), (_, model, index) = point, response
-    log_prior = log_covariance_prior(parameters, model) + response.log_own_prior(own)
-    if not model.slab.scales_with_error:
-        log_prior -= (parameters.coef * model.slab.times(parameters.coef, 1 / model.slab.g)).sum() / 2
+    log_prior = log_prior_given_model(parameters, model) + response.log_own_prior(own)
     squares = model.error_prior.scale[index] * parameters.covariance.precision()[index, index]
     slopes, curvatures = [(squares - model.error_prior.df) / 2 - 1], [squares / 2 + _PRIOR_CURVATURE]
     if own is not None:

@@ -42,7 +42,7 @@ def _update(
 ) -> tuple[Parameters, Probabilities]:
     layout, prior, covariance = problem.model.layout, problem.model.error_prior, parameters.covariance
     r, size = layout.endogenous, len(layout.outcome_terms)
-    exogenous = False if prior.exogeneity_log_odds is None else covariance.exogenous
+    exogenous = prior.holds_at_zero(covariance)
     included = jnp.append(take(parameters.included, outcome)[:size], ~jnp.full(r, exogenous))
     rules = outcome_rules(outcome, parameters.included, problem, len(noise.moves.coef))
     table, probabilities = select(noise.moves, _regression(outcome, parameters, problem), included, rules, problem)

@@ -83,7 +83,7 @@ def jump(noise: JumpNoise | None, current: Parameters, problem: Problem) -> Para
             coef=block.unpack(table.draw(), current.coef),
             included=block.unpack(table.included, current.included),
             covariance=covariance,
-            endogeneity_factor=jnp.where(won & ~_stays_zero(current, problem), drawn, factors),
+            endogeneity_factor=jnp.where(won & ~model.error_prior.holds_at_zero(current.covariance), drawn, factors),
         )
 
     def build(candidate: Int[Array, ""]) -> tuple[Table, Float[Array, ""]]:
@@ -115,13 +115,8 @@ def _move(
     new = jnp.where(fresh, normal[_DF:].reshape(old.shape) * jax.lax.rsqrt((normal[:_DF] ** 2).mean()), old)
     log_ratio = (_DF + old.size) / 2 * jnp.log((_DF + (new**2).sum()) / (_DF + (old**2).sum()))
     log_ratio += there.log_volume - here.log_volume
-    stays = _stays_zero(current, problem)
+    stays = problem.model.error_prior.holds_at_zero(current.covariance)
     return jnp.where(stays, 0, there.at(new, current.covariance)), jnp.where(stays, 0, log_ratio)
-
-
-def _stays_zero(current: Parameters, problem: Problem) -> Bool[Array, ""]:
-    """Whether φ is at the prior's point mass, where it says nothing of its factor."""
-    return (problem.model.error_prior.exogeneity_log_odds is not None) & current.covariance.exogenous
 
 
 def _integrate(

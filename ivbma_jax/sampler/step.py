@@ -15,6 +15,7 @@ from .kernels import KERNELS
 from .latent import impute, starting_latent
 from .problem import Problem
 from .rescale import rescale
+from .ridge import slide
 from .schedule import LOCK_STEP, SEQUENTIAL, Schedule
 from .start import starting_parameters
 
@@ -51,6 +52,7 @@ def _step(key: PRNGKeyArray, state: State, model: Model, schedule: Schedule) -> 
     working = enter(rescale(scale_key, state, model), model, schedule.lock_step)
     working = _update_layers(layer_key, working, model)
     working = impute(latent_key, working, model)
+    working = slide(jax.random.fold_in(latent_key, len(model.layout.equations)), working, model, schedule)
     problem = Problem(_reduce(working, model), model, schedule)
     parameters, outcomes, first_stages = KERNELS[model.kernel](kernel_key, working.parameters, problem)
     new = leave(working._replace(parameters=parameters), model)

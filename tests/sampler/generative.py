@@ -278,7 +278,7 @@ def _covariances(case, scale, count, rng):
 
 
 def _with_shape(cov, own, scale):
-    """An inverse Wishart given that a block is a multiple of I + 11ᵀ. Its tr(scale × inverse) does not depend on that."""
+    """An inverse Wishart given that a block is a multiple of I + 11ᵀ, of which tr(scale × inverse) is independent."""
     if not own.any():
         return cov
     block, shape = np.ix_(own, own), 1 + np.eye(own.sum())

@@ -5,6 +5,7 @@ exact prior draw, so the chains are independent and the standard errors need no 
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,10 @@ from generative import CENSORING, COMPONENTS, Case, draw_data, draw_states
 from scipy import stats
 
 import ivbma_jax as ivb
+from ivbma_jax.model.working import enter, leave
 from ivbma_jax.run import one_kernel
+from ivbma_jax.sampler.ridge import slide
+from ivbma_jax.sampler.schedule import LOCK_STEP
 from ivbma_jax.sampler.step import sequential_step
 
 CHAINS, STEPS, REFERENCE = 4000, 15, 60_000
@@ -192,14 +196,15 @@ def statistics(state, y, x):
     )
 
 
-def z_scores(case, model):
-    step = ivb.step if case.lock_step else sequential_step
+def with_fresh_data(case, key, state):
+    y, x, latent = draw_data(key, state, case)
+    if state.latent is not None:
+        state = dataclasses.replace(state, latent=dataclasses.replace(state.latent, responses=latent))
+    return state, y, x
 
-    def refresh(key, state):
-        y, x, latent = draw_data(key, state, case)
-        if state.latent is not None:
-            state = dataclasses.replace(state, latent=dataclasses.replace(state.latent, responses=latent))
-        return state, y, x
+
+def z_scores(case, model):
+    step, refresh = ivb.step if case.lock_step else sequential_step, functools.partial(with_fresh_data, case)
 
     def chain(inputs):
         def iterate(state, key):
@@ -250,6 +255,38 @@ def test_step_leaves_the_joint_distribution_invariant(name):
     with jax.enable_x64(True):
         scores = z_scores(CASES[name], build(CASES[name], CASES[name].prior))
     assert np.abs(scores).max() < limit(scores), {i: round(z, 1) for i, z in enumerate(scores.tolist()) if abs(z) > 3}
+
+
+RIDGES = {
+    "two-probits": CASES["probit"],
+    "gaussian-ordered-x-weights": Case(DEFAULT, m=2, r=2, weighted=True, options={"families": {"X2": "ordered"}}),
+    **{name: CASES[name] for name in ("censored", "count-and-fraction", "absorb-censored-probit-x", "multinomials")},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.exhaustive] * (name != "two-probits")) for name in RIDGES]
+)
+def test_the_ridge_move_alone_leaves_it_invariant(name):
+    """Within a whole step, the other moves would hide much of an error in this one."""
+    case, count = RIDGES[name], 20_000
+
+    def change(key, state):
+        state, y, x = with_fresh_data(case, key, state)
+        given = model.with_data(y=y, X=x)
+
+        def move(index, state):
+            return leave(slide(jax.random.fold_in(key, 99 + index), enter(state, given, True), given, LOCK_STEP), given)
+
+        return statistics(jax.lax.fori_loop(0, 6, move, state), y, x) - statistics(state, y, x)
+
+    with jax.enable_x64(True):
+        model, keys = build(case, case.prior), jax.random.split(jax.random.key(0), count)
+        changes = np.asarray(jax.jit(jax.vmap(change))(keys, draw_states(case, count, np.random.default_rng(0))))
+    moved = changes[:, changes.std(0) > 1e-6]
+    assert np.isfinite(changes).all() and (np.abs(moved).max(1) > 1e-3).mean() > 0.5
+    assert np.abs(scores := moved.mean(0) / stats.sem(moved)).max() < limit(scores)
 
 
 @pytest.mark.slow

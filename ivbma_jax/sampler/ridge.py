@@ -1,0 +1,191 @@
+"""A Metropolis move along the ridge between an effect and its endogeneity, where the first stage is latent.
+
+The latent errors η pin φ as if they had been seen, although the data show only their expectations h, which a weak
+instrument barely tells apart from the outcome's regressors. So the move changes φ, takes what those regressors explain
+of h from their coefficients, and keeps the outcome's variance. Both equations' latent values go along, each keeping
+its quantile, which all but integrates them out.
+"""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..model.covariance import Covariance
+from ..model.density import log_prior_given_model
+from ..model.family import Column, Family, Gauss, Own
+from ..model.linalg import diagonal, positions, take
+from ..model.model import Model
+from ..model.parameters import Parameters
+from ..model.tall import inner, once
+from ..model.variates import Normal, Uniform, draw
+from ..model.working import Working
+from .schedule import Schedule
+from .table import Regression
+
+_STRIDES = 1.2, 4.0  # the range of a step's sd, in standard errors that a Gaussian outcome would give φ
+_LEAST_INFORMATION = 40.0  # about the errors' correlation, so that no step is longer than it can be
+
+
+class _Side(NamedTuple):
+    """One equation's family, asked in working units."""
+
+    family: Family
+    equation: Int[Array, ""]
+    observed: Column
+    centre: Column
+    spread: Float[Array, ""]
+    own: Own
+
+    @classmethod
+    def among(cls, equations: list[int], uniform: Float[Array, ""], working: Working, model: Model) -> "_Side":
+        """One at random of some equations that have the same family."""
+        units, responses, place = model.units, working.observations.responses, (uniform * len(equations)).astype(int)
+
+        def parts(j: int) -> tuple:
+            centre = units.response_centre[j] + model.offset(j, responses)
+            return jnp.int32(j), model.observed[j], centre, units.response_spread[j], working.family_parameters[j]
+
+        def pick(*leaves: Array) -> Array:
+            return take(jnp.stack(jnp.broadcast_arrays(*leaves)), place) if len(leaves) > 1 else leaves[0]
+
+        return cls(model.likelihood.responses[equations[0]], *jax.tree.map(pick, *map(parts, equations)))
+
+    def moments(self, normal: Gauss) -> tuple[Column, Column]:
+        mean, variance = self.family.moments(self.observed, self._seen(normal), self.own)
+        return once((mean - self.centre) / self.spread), once(variance / self.spread**2)
+
+    def transport(self, latent: Column, old: Gauss, new: Gauss) -> tuple[Column, Column]:
+        seen = self.centre + self.spread * latent
+        moved, log_ratio = self.family.transport(self.observed, seen, self._seen(old), self._seen(new), self.own)
+        return once(latent + (moved - seen) / self.spread), log_ratio
+
+    def _seen(self, normal: Gauss) -> Gauss:
+        return Gauss(once(self.centre + self.spread * normal.mean), self.spread * normal.sd)
+
+
+class _Line(NamedTuple):
+    """The outcome's latent value given the first stage's. The variance is for a row of weight 1."""
+
+    intercept: Column
+    slope: Float[Array, ""]
+    variance: Float[Array, ""]
+
+    def given(self, latent: Column, weights: Column) -> Gauss:
+        return Gauss(self.intercept + self.slope * latent, jnp.sqrt(self.variance / weights))
+
+    def tilt(self, stage: Gauss, expected: Column, unknown: Column, outcome: _Side, weights: Column) -> Gauss:
+        """The first stage's normal, times a normal stand-in for the outcome's likelihood (expectation propagation)."""
+        mean, passed_on = self.intercept + self.slope * expected, self.slope**2 * unknown
+        variance = self.variance / weights + passed_on
+        seen, left = outcome.moments(Gauss(mean, jnp.sqrt(variance)))
+        learnt = (1 - left / variance).clip(0, 1)
+        gain = once(self.slope / (variance - learnt * passed_on))
+        precision = stage.sd**-2 + gain * self.slope * learnt
+        pull = gain * (seen - mean + self.slope * learnt * (expected - stage.mean))
+        return Gauss(once(stage.mean + pull / precision), 1 / jnp.sqrt(precision))
+
+
+def slide(key: PRNGKeyArray, working: Working, model: Model, schedule: Schedule) -> Working:
+    """One move for each pair of families. A mixture has no one φ to move."""
+    if working.observations.precisions is not None:
+        return working
+    m, latent = model.layout.outcomes, model.likelihood.is_latent.nonzero()[0].tolist()
+    pairs = itertools.product(_by_family((j for j in latent if j >= m), model), _by_family(range(m), model))
+    for place, pair in enumerate(pairs):
+        picks, *noise = draw(jax.random.fold_in(key, place), (Uniform(2), Normal(), Uniform(2)), model.dtype)
+        stage, outcome = (_Side.among(*own, working, model) for own in zip(pair, picks, strict=True))
+        working = _slide(*noise, stage, outcome, working, model, schedule)
+    return working
+
+
+def _by_family(equations: Iterable[int], model: Model) -> list[list[int]]:
+    found: dict[Family, list[int]] = {}
+    for equation in equations:
+        found.setdefault(model.likelihood.responses[equation], []).append(equation)
+    return list(found.values())
+
+
+def _slide(
+    normal: Array, uniform: Array, stage: _Side, outcome: _Side, working: Working, model: Model, schedule: Schedule
+) -> Working:
+    observations, parameters = working.observations, working.parameters
+    errors, weights = observations.deviations(parameters.coef), observations.row_weights
+    x, y = (take(observations.responses, side.equation) for side in (stage, outcome))
+    variance, prior_mean, line = _given_the_rest(stage.equation, outcome.equation, x, y, errors, parameters.covariance)
+    prior = Gauss(prior_mean, jnp.sqrt(variance / weights))
+    expected, unknown = stage.moments(prior)
+
+    fit = x - take(errors, stage.equation)
+    coef, phi, explained = _explain(expected - fit, errors, stage.equation, outcome.equation, working, model, schedule)
+    # The utilities of a choice must keep the shape of their covariance.
+    is_free = not (outcome.family.is_choice and model.error_prior.outcome_shape.choices)
+    blur = (weights * unknown).mean() * is_free
+    information = (weights * (expected - fit - explained) ** 2).sum() + _LEAST_INFORMATION * variance
+    stride = _STRIDES[0] * (_STRIDES[1] / _STRIDES[0]) ** uniform[0]
+    step = normal * stride * jnp.sqrt((line.variance + line.slope**2 * blur) / information)
+    widening = -blur * step * (2 * line.slope + step)
+    allowed = (line.variance + widening > 0) & ~model.error_prior.holds_at_zero(parameters.covariance)
+    step, widening = jnp.where(allowed, step, 0), jnp.where(allowed, widening, 0)
+    new_line = _Line(once(line.intercept - step * (fit + explained)), line.slope + step, line.variance + widening)
+
+    here, there = (each.tilt(prior, expected, unknown, outcome, weights) for each in (line, new_line))
+    new_x, stage_gains = stage.transport(x, here, there)
+    new_y, outcome_gains = outcome.transport(y, line.given(x, weights), new_line.given(new_x, weights))
+    gains = stage_gains + outcome_gains + prior.log_ratio(x, prior, new_x) - here.log_ratio(x, there, new_x)
+    moved = _moved(parameters, outcome.equation, -step * coef, step * phi, widening)
+    log_ratio = gains.sum() + log_prior_given_model(moved, model) - log_prior_given_model(parameters, model)
+
+    accepted = allowed & (jnp.log(uniform[1]) < log_ratio)
+    responses = [
+        jnp.where(accepted & (j == stage.equation), new_x, jnp.where(accepted & (j == outcome.equation), new_y, old))
+        for j, old in enumerate(observations.responses)
+    ]
+    return working._replace(
+        observations=observations.replace(responses=jnp.stack(responses)),
+        parameters=jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, parameters),
+    )
+
+
+def _given_the_rest(
+    stage: Any, outcome: Any, x: Column, y: Column, errors: Float[Array, "equations rows"], covariance: Covariance
+) -> tuple[Float[Array, ""], Column, _Line]:
+    """Given the other equations' errors: the first stage's variance and mean, and the outcome's line."""
+    precision = covariance.precision()
+    own = take(precision, outcome)
+    regression = own / take(own, outcome)
+    without = take(precision, stage) - take(own, stage) * regression
+    variance, slope = 1 / take(without, stage), -take(regression, stage)
+    line = _Line(once(y - inner(regression, errors) - slope * x), slope, 1 / take(own, outcome))
+    return variance, once(x - inner(without * variance, errors)), line
+
+
+def _explain(
+    expected: Column, errors: Array, stage: Any, outcome: Any, working: Working, model: Model, schedule: Schedule
+) -> tuple[Float[Array, " columns"], Float[Array, " endogenous"], Column]:
+    """Regress h on the outcome's regressors and the other η: the coefficients, the direction for φ, and the fit."""
+    m, r, columns = model.layout.outcomes, model.layout.endogenous, len(model.layout.columns)
+    is_own, others = positions(r) + m == stage, errors[m:] if r > 1 else errors[:0]
+    plain = working.observations.replace(gram=model.columns.gram)
+    products = plain.products(jnp.vstack([others, expected[None]]), jnp.ones(1, model.dtype))
+    used = jnp.append(take(working.parameters.included, outcome), ~is_own[: len(others)])
+    ridge = 1 + diagonal(products)[:-1] * float(np.finfo(model.dtype).eps) ** 0.6
+    coef = schedule.table(Regression(products[:-1, :-1], products[-1, :-1], ridge), used, 0 * ridge).draw()
+    coef, passed = coef[:columns], jnp.pad(coef[columns:], (0, r - len(others)))
+    return coef, is_own - passed, once(plain.design @ coef + inner(passed, errors[m:]))
+
+
+def _moved(parameters: Parameters, outcome: Any, coef: Array, phi: Array, widening: Float[Array, ""]) -> Parameters:
+    """With these added to one outcome's coefficients, to its φ and to its ξ. The Jacobian is 1."""
+    covariance, is_own = parameters.covariance, (positions(len(parameters.coef)) == outcome).astype(coef.dtype)
+    row = take(covariance.outcome_precision, outcome)
+    precision = covariance.outcome_precision - jnp.outer(row, row) * widening / (1 + widening * take(row, outcome))
+    endogeneity = covariance.endogeneity + jnp.outer(is_own[: len(row)], phi)
+    return parameters.replace(
+        coef=parameters.coef + jnp.outer(is_own, coef),
+        covariance=Covariance(covariance.first_stage_precision, endogeneity, precision),
+    )
