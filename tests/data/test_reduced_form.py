@@ -54,6 +54,15 @@ def test_the_jackknife_is_what_refits_give(sizes, seed):
     np.testing.assert_allclose(found.further, (np.bincount(codes, further[:, 0] * errors[:, 0]) ** 2).sum())
 
 
+def test_a_further_outcome_leaves_the_first_ones_covariance_as_it_was():
+    """With one direction in each space and many clusters, shrinkage has nothing to act on."""
+    frame = panel(clusters=3000, size=3).assign(v=lambda rows: rows.y + rows.w1 * rows.z1 + rows.z2)
+    alone, joint = (form_of(f"{left} ~ 0 + [x ~ z1]", frame, cluster="g")[0] for left in ("y", "v + y"))
+    estimates, slopes = np.linalg.inv(joint.precision[:, :, 0, 0]), np.linalg.inv(joint.precision[:2, :2, 1, 1])
+    np.testing.assert_allclose(estimates[1:, 1:], np.linalg.inv(alone.precision[:, :, 0, 0]), rtol=1e-4)
+    assert slopes[1, 1] == pytest.approx(1 / alone.precision[0, 0, 1, 1], rel=1e-4)
+
+
 def test_one_weighted_instrument_has_the_jackknife_of_its_slope():
     frame = panel()
     found, rows = form_of("y ~ 0 + [x ~ z1]", frame, cluster="g", weights="n")

@@ -41,6 +41,18 @@ def test_copies_of_a_row_count_once(clustered, formula, make_frame):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_difference_between_outcomes_is_the_effect_on_their_difference(formula, copies):
+    noise = np.random.default_rng(1).normal(size=400).repeat(6)
+    frame, right = copies.assign(v=0.9 * copies.y + 0.3 * copies.x + 0.3 * noise), formula.partition("~")[2]
+    options = {"cluster": "row", "average": False, "chains": 4, "draws": 1500}
+    joint = ivb.fit(f"v + y ~ {right}", frame, **options).difference("v", "y")
+    alone = ivb.fit(f"I(v - y) ~ {right}", frame, **options).summary().iloc[0]
+    assert abs(joint["mean"] - alone["mean"]) < 0.2 * alone["sd"]
+    assert joint["sd"] == pytest.approx(alone["sd"], rel=0.1)
+
+
+@pytest.mark.slow
 def test_a_saved_fit_goes_on_as_it_would_have(clustered, tmp_path):
     clustered.save(tmp_path / "fit.nc")
     loaded = ivb.load(tmp_path / "fit.nc")
