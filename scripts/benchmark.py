@@ -22,6 +22,8 @@ PARTS: dict[str, tuple[tuple[str, ...] | None, bool]] = {
     "command": (("growth",), True),
     "study": (("200",), True),
     "rows": (("10000", "1000000", "10000000"), False),
+    "families": (("probit", "tobit", "ordered", "multinomial", "count", "fraction", "two outcomes", "t"), True),
+    "nuts": (("10000",), False),
     "fixed_effects": (("1000000",), False),
     "clusters": (("50x20", "50000x20", "robustx200"), False),
     "variants": (("300",), True),

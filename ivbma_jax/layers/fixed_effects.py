@@ -24,10 +24,11 @@ from ..data.dataset import Dataset
 from ..model.columns import Units
 from ..model.family import Family
 from ..model.layer import Context, DataLayer, Work
-from ..model.linalg import diagonal, inverse, log_determinant, namespace, positions, put, take, whitener
+from ..model.linalg import diagonal, dot, inverse, log_determinant, namespace, positions, whitener
 from ..model.observations import Observations
 from ..model.parameters import Parameters
 from ..model.state import Effects, State
+from ..model.tall import inner, sum_by_level
 from ..model.variates import GammaNoise, Normal, Uniform, draw, gamma
 from ..model.wishart import Wishart
 
@@ -102,7 +103,7 @@ class FixedEffects(DataLayer):
         precisions = jax.vmap(inverse)(effects.covs / jnp.outer(spread, spread)[None])
         own = _Own(effects.values / spread[None], effects.means / spread[None], precisions, effects.sampled_levels[0])
         observations = _less(work.observations, self._by_row(self._of_regressors(own.values)))
-        return Work(observations.replace(offsets=self._by_row(own.values), gram=None), work.parameters, own)
+        return Work(observations.replace(offsets=self._by_row(own.values)), work.parameters, own)
 
     def update(self, key: PRNGKeyArray, work: Work, context: Context) -> Work:
         """For each factor in turn: its mean and covariance, and then all its levels."""
@@ -129,11 +130,12 @@ class FixedEffects(DataLayer):
         for factor, span in enumerate(self._spans()):
             old, codes = own.values[span], self.codes[factor]
             mean, precision = self._draw_distribution(factor, old, chi_squares[factor], hyper_normal[factor])
-            pulls = (precisions * (deviations - loadings @ moved)[None]).sum(1)
+            left = deviations - dot(loadings, moved)
+            pulls = jnp.stack([inner(row, left) for row in precisions])
             summands = jnp.vstack(
                 [pulls, jnp.broadcast_to(precisions.reshape(equations**2, -1), (equations**2, len(codes)))]
             )
-            sums = _sum_by_level(summands.T, codes, len(old), context.lock_step)
+            sums = sum_by_level(summands.T, codes, len(old), context.lock_step)
             linear = sums[:, :equations] @ loadings + (mean[None] - old) @ precision
             roots = jax.vmap(
                 lambda flat, prior=precision: whitener(loadings.T @ flat.reshape(unit.shape) @ loadings + prior)
@@ -216,16 +218,5 @@ def _centred(values: Any, sizes: tuple[int, ...]) -> Any:
 def _less(observations: Observations, effects: Float[Array, "endogenous rows"]) -> Observations:
     """With these subtracted from the endogenous variables in the design."""
     design = observations.design
-    return observations.replace(design=design - jnp.pad(effects.T, ((0, 0), (0, design.shape[1] - len(effects)))))
-
-
-def _sum_by_level(
-    values: Float[Array, "rows width"], codes: Int[Array, " rows"], levels: int, lock_step: bool
-) -> Float[Array, "levels width"]:
-    if lock_step:
-        return jax.ops.segment_sum(values, codes, levels)
-
-    def add(sums: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-        return put(sums, row[0], take(sums, row[0]) + row[1]), None
-
-    return lax.scan(add, jnp.zeros((levels, values.shape[1]), values.dtype), (codes, values))[0]
+    changed = design[:, : len(effects)] - effects.T
+    return observations.replace(design=lax.dynamic_update_slice_in_dim(design, changed, 0, 1), gram=None)

@@ -11,7 +11,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..errors import InputError
@@ -20,20 +19,18 @@ from ..model.evidence import Correlated
 from ..model.family import Family
 from ..model.layer import Components, Context, Draws, ErrorModel, Work
 from ..model.layout import Layout
-from ..model.linalg import diagonal, is_known, positions, take, whitener
+from ..model.linalg import is_known, positions, take, whitener
 from ..model.parameters import Parameters
 from ..model.prior import Prior
 from ..model.special import gammaln
 from ..model.state import Mixture, State
 from ..model.variates import GammaNoise, Normal, Uniform, categorical, draw, gamma_parts
+from .members import Means, Members, draw_labels, pairs
 
 CONCENTRATION_GRID = np.geomspace(0.02, 5, 24)
 _CONCENTRATION_LOG_PRIOR = np.log(CONCENTRATION_GRID) - 2 * CONCENTRATION_GRID  # Exponential(rate 2), on a log grid
 MEAN_PRECISION = 0.05  # a component's mean is N(0, Σ / MEAN_PRECISION), for rows whose weights average 1
 _MOST_LAST_WEIGHT = 0.01  # the last component takes all the weight that truncation cuts off
-
-Means = Float[Array, "components equations"]
-Members = Float[Array, "components rows"]
 
 
 class _Components(NamedTuple):
@@ -41,7 +38,6 @@ class _Components(NamedTuple):
 
     Attributes:
         covariances: stacked.
-        members: which rows each has, as ones and zeros.
         average: the φ that the kernel was handed.
     """
 
@@ -115,19 +111,20 @@ class MixtureErrors(ErrorModel):
         )
         label_noise, stick_noise, component_noise, shift_noise = draw(key, requests, parameters.coef.dtype)
         errors, weights = observations.errors(parameters.coef), observations.row_weights
-        members = _draw_members(label_noise, errors, weights, own)
-        concentration, log_weights = _draw_weights(stick_noise[0], stick_noise[1], members.sum(1))
+        labels = draw_labels(label_noise, errors, weights, own.log_weights, own.means, own.covariances)
+        members = Members.of(labels, errors, weights, self.size, context.lock_step)
+        concentration, log_weights = _draw_weights(stick_noise[0], stick_noise[1], members.counts)
         means, covariances, factors = _draw_components(
-            component_noise, errors, members, weights, parameters.endogeneity_factor, context
+            component_noise, members, weights.mean(), parameters.endogeneity_factor, context
         )
         precisions = jax.vmap(Covariance.precision)(covariances)
         if context.layout.intercept:
             shift = _draw_shift(shift_noise, parameters, means, precisions * weights.mean(), context)
             parameters, means = _shift_intercepts(parameters, shift, context), means - shift[None]
 
-        average = jax.tree.map(lambda stacked: jnp.tensordot(members.mean(1), stacked, 1), covariances)
+        average = jax.tree.map(lambda stacked: jnp.tensordot(members.counts / rows, stacked, 1), covariances)
         return Work(
-            observations.replace(means=means.T @ members, precisions=precisions.T @ members, gram=None),
+            observations.replace(means=members.by_row(means), precisions=members.by_row(precisions), gram=None),
             parameters.replace(covariance=average, endogeneity_factor=factors),
             _Components(log_weights, means, covariances, concentration, members, average.endogeneity),
         )
@@ -137,13 +134,11 @@ class MixtureErrors(ErrorModel):
         (equations, columns), covariances = parameters.coef.shape, own.covariances
         offsets = covariances.endogeneity - own.average[None]
         precisions = jax.vmap(Covariance.precision)(covariances.with_endogeneity(offsets))
-        means = parameters.covariance.loadings().T @ own.means.T @ own.members
+        means = own.members.by_row(own.means @ parameters.covariance.loadings())
         vectors = jnp.vstack([observations.errors(parameters.coef), means])
 
-        upper, pair = np.triu_indices(equations), np.zeros((equations, equations), int)
-        pair[upper] = pair[upper[::-1]] = np.arange(len(upper[0]))
-        weights = precisions[:, upper[0], upper[1]].T @ own.members * observations.row_weights[None]
-        precision = lax.map(lambda weights: observations.products(vectors, weights), weights)[pair]
+        weights = own.members.by_row(precisions[:, *np.triu_indices(equations)]) * observations.row_weights[None]
+        precision = observations.products(vectors, weights)[pairs(equations)]
         design_precision, size = precision[:, :, :columns, :columns], precision.shape[-1]
         return Correlated(
             columns=observations.in_basis(parameters.coef, design_precision[0, 0], size),
@@ -151,7 +146,7 @@ class MixtureErrors(ErrorModel):
             design_precision=design_precision,
             means=jnp.eye(equations, size, size - equations, dtype=precision.dtype),
             components=EndogeneityPrior(
-                context.error_prior, offsets, covariances.outcome_precision, own.members.any(1)
+                context.error_prior, offsets, covariances.outcome_precision, own.members.counts > 0
             ),
         )
 
@@ -212,20 +207,10 @@ def _followed(own: _Components, parameters: Parameters) -> _Components:
     """The components once the occupied ones have followed φ, each keeping the mean of its ν."""
     if own.members is None or own.average is None:
         return own
-    change = own.members.any(1)[:, None, None] * (parameters.covariance.endogeneity - own.average)[None]
+    change = (own.members.counts > 0)[:, None, None] * (parameters.covariance.endogeneity - own.average)[None]
     outcomes, stages = jnp.split(own.means, [len(own.average)], axis=1)
     means = jnp.hstack([outcomes + (change * stages[:, None]).sum(2), stages])
     return own._replace(means=means, covariances=own.covariances.with_endogeneity(own.covariances.endogeneity + change))
-
-
-def _draw_members(
-    uniform: Float[Array, " rows"], errors: Float[Array, "equations rows"], weights: Array, own: _Components
-) -> Members:
-    roots = jax.vmap(lambda covariance: whitener(covariance.matrix()))(own.covariances)
-    white = (roots[..., None] * (errors[None] - own.means[..., None])[:, None]).sum(2)
-    log_heights = own.log_weights + jnp.log(jax.vmap(diagonal)(roots)).sum(1)
-    labels = categorical(uniform, log_heights[:, None] - (white**2).sum(1) * weights[None] / 2)
-    return (labels[None] == positions(len(roots))[:, None]).astype(errors.dtype)
 
 
 def _draw_weights(
@@ -244,24 +229,21 @@ def _draw_weights(
 
 def _draw_components(
     noise: tuple[CovarianceNoise, Means],
-    errors: Float[Array, "equations rows"],
     members: Members,
-    weights: Float[Array, " #rows"],
+    mean_weight: Float[Array, ""],
     factors: Float[Array, " components"],
     context: Context,
 ) -> tuple[Means, Covariance, Float[Array, " components"]]:
     """Each component's mean, covariance and endogeneity factor, from a normal-inverse-Wishart."""
-    equations, weighted = len(errors), members * weights[None]
-    products = weighted @ (errors[:, None] * errors[None]).reshape(equations**2, -1).T
+    equations = members.totals.shape[1]
 
     def one(noise: tuple, count: Array, weight: Array, total: Array, products: Array, factor: Array) -> tuple:
-        scatter = products.reshape(equations, equations) - jnp.outer(total, total) / weight
+        scatter = products - jnp.outer(total, total) / weight
         covariance, factor = draw_covariance(noise[0], scatter, jnp.full(equations, count), factor, context.error_prior)
         return total / weight + noise[1] @ whitener(weight * covariance.precision()), covariance, factor
 
-    return jax.vmap(one)(
-        noise, members.sum(1), weighted.sum(1) + MEAN_PRECISION * weights.mean(), weighted @ errors.T, products, factors
-    )
+    weights = members.weights + MEAN_PRECISION * mean_weight
+    return jax.vmap(one)(noise, members.counts, weights, members.totals, members.products, factors)
 
 
 def _draw_shift(

@@ -20,7 +20,7 @@ class Weights(DataLayer):
         return cls(data.weights.astype(float)) if reads_rows and data.weights is not None else None  # type: ignore[arg-type]
 
     def apply(self, work: Work, state: State, context: Context) -> Work:
-        return work._replace(observations=work.observations.weighted(self.weights))
+        return work._replace(observations=work.observations.weighted(self.weights).with_gram())
 
     def notes(self, layout: Layout, families: tuple[Family, ...]) -> list[str]:
         return [

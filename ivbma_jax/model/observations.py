@@ -1,17 +1,19 @@
 """The rows as a step works on them: completed by the families, and reshaped by the layers."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from .columns import Columns
 from .covariance import Covariance
 from .evidence import Independent
-from .tall import cross_products, inner, residuals, weighted_gram
+from .tall import cross_products, fitted, inner, less, weighted_gram
 
 Coefficients = Float[Array, "equations columns"]
 ByRow = Float[Array, "equations rows"]
@@ -45,20 +47,22 @@ class Observations(eqx.Module):
     def weighted(self, weights: Float[Array, " rows"]) -> "Observations":
         return self.replace(weights=weights if self.weights is None else weights * self.weights, gram=None)
 
+    def with_gram(self) -> "Observations":
+        """With `gram` at the present weights. If no step changes those or the design, XLA takes it out of the loop."""
+        return self.replace(gram=self._gram(self.row_weights))
+
     @property
     def row_weights(self) -> Float[Array, " #rows"]:
         return jnp.ones(1, self.design.dtype) if self.weights is None else self.weights
 
     def errors(self, coef: Coefficients) -> ByRow:
         """(ε, η)."""
-        responses = self.responses if self.offsets is None else self.responses - self.offsets
-        if self.lock_step:
-            return responses - coef @ self.design.T
-        return residuals(responses, coef, self.design)
+        fit = coef @ self.design.T if self.lock_step else fitted(self.design, coef)
+        return less(less(self.responses, fit), self.offsets)
 
     def deviations(self, coef: Coefficients) -> ByRow:
         """The errors about their means."""
-        return self.errors(coef) if self.means is None else self.errors(coef) - self.means
+        return less(self.errors(coef), self.means)
 
     def row_precisions(self, covariance: Covariance) -> Float[Array, "equations equations #rows"]:
         precisions = covariance.precision()[..., None] if self.precisions is None else self.precisions
@@ -71,16 +75,17 @@ class Observations(eqx.Module):
         pulls = [inner(row, deviations) for row in precisions]
         return inner(pulls, deviations) * self.row_weights
 
-    def products(self, vectors: Float[Array, "vectors rows"], weights: Float[Array, " #rows"]) -> Array:
+    def products(self, vectors: Float[Array, "vectors rows"], weights: Float[Array, "*sets #rows"]) -> Array:
         """The weighted cross-products of the design followed by some vectors, in which `gram` is not recomputed."""
-        if self.lock_step:
-            weighted = vectors * weights[None]
-            gram = self.design.T @ (self.design * weights[:, None]) if self.gram is None else self.gram
-            cross, corner = weighted @ self.design, weighted @ vectors.T
-        elif self.gram is None:
+        if self.gram is None and not self.lock_step:
             return weighted_gram(self.design, [vector[None] for vector in vectors], weights)
+        if weights.ndim > 1:
+            return lax.map(functools.partial(self.products, vectors), weights)
+        gram = self._gram(weights) if self.gram is None else self.gram
+        if self.lock_step:
+            cross, corner = (vectors * weights[None]) @ self.design, (vectors * weights[None]) @ vectors.T
         else:
-            gram, (cross, corner) = self.gram, cross_products(self.design, vectors, weights)
+            cross, corner = cross_products(self.design, vectors, weights)
         return jnp.block([[gram, cross.T], [cross, corner]])
 
     def scatter(self, parts: Sequence[Float[Array, "_ rows"]], weights: Float[Array, " rows"]) -> Array:
@@ -102,3 +107,8 @@ class Observations(eqx.Module):
         """The cross-products, after which the kernel never reads a row."""
         metric, columns = self.products(self.errors(coef), self.row_weights), coef.shape[1]
         return Independent(self.in_basis(coef, metric[:columns, :columns], len(metric)), metric)
+
+    def _gram(self, weights: Float[Array, " #rows"]) -> Float[Array, "columns columns"]:
+        if self.lock_step:
+            return self.design.T @ (self.design * weights[:, None])
+        return weighted_gram(self.design, [], weights)

@@ -44,6 +44,7 @@ class Run(NamedTuple):
     def ess(self) -> float:
         draws = self.fit.draws
         effects = draws["outcome_coef"][..., : self.fit.layout.endogenous]
+        effects = effects.reshape(*effects.shape[:2], -1)
         return slowest(effects, by_term(draws, "included")[..., self.undecided])
 
 

@@ -21,6 +21,8 @@ from ivbma_jax.studies import datasets
 from . import problems, rivals
 from .estimates import clusters as clusters
 from .estimates import variants as variants
+from .likelihoods import families as families
+from .likelihoods import nuts as nuts
 from .measure import Run, peak_megabytes, run, slowest, timed
 from .panels import fixed_effects as fixed_effects
 

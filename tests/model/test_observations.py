@@ -17,10 +17,15 @@ def test_errors_and_their_products(rows, columns, equations, lock_step):
     @jax.jit
     def products(observations):
         errors = observations.errors(coef)
-        return observations.reduce(coef).metric, observations.weighted(weights).products(errors, weights)
+        kept = observations.weighted(weights).with_gram().reduce(coef).metric
+        return (
+            kept,
+            observations.reduce(coef).metric,
+            observations.replace(gram=None).products(errors, np.stack([weights, -weights]))[0],
+        )
 
     with jax.enable_x64(True):
-        plain, weighted = products(Observations(design, responses, design.T @ design, lock_step))
+        kept, plain, weighted = products(Observations(design, responses, design.T @ design, lock_step))
     joined = np.c_[design, responses.T - design @ coef.T]
     np.testing.assert_allclose(plain, joined.T @ joined, atol=1e-10)
-    np.testing.assert_allclose(weighted, joined.T @ (joined * weights[:, None]), atol=1e-10)
+    np.testing.assert_allclose([kept, weighted], [joined.T @ (joined * weights[:, None])] * 2, atol=1e-10)
