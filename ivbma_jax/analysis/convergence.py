@@ -22,6 +22,7 @@ _WORST, _MARGIN = 2, 2
 # An indicator is stuck if its conditional probability called for this many visits to its other value, and five
 # times as many as it made.
 _LEAST_VISITS, _SHORTFALL = 50, 5
+_HOPELESS_ESS = 100
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Convergence:
         modes: where the chains sit, if that is in different modes.
         stuck: the inclusions that hardly moved, although their conditional probabilities say that they should.
         nested: whether the chains share starts, so that `r_hat` is the nested R-hat.
-        separated: whether the figures fail where a regressor separates a response.
+        separated: whether the figures are far off, and a regressor separates a response.
     """
 
     ess: float
@@ -105,7 +106,7 @@ def _assess(posterior: Posterior) -> Convergence:
     if stuck:  # which is worth one draw, however many were kept
         return verdict(1.0, f"inclusion of {stuck[0]}", modes=modes, stuck=stuck)
     found = verdict(ess[slowest], labels[slowest], modes=modes)
-    return found if found.converged else replace(found, separated=any(separations(posterior.data, posterior.model)))
+    return replace(found, separated=found.ess < _HOPELESS_ESS and any(separations(posterior.data, posterior.model)))
 
 
 def _exact_figures(quantities: list[_Quantity], groups: int | None) -> Iterator[tuple[str, float, float]]:

@@ -129,7 +129,7 @@ def _in_words(found: list[str], response: str, remedy: str) -> str:
         subject, its = f"A combination of {listing(map(repr, found))}", "their coefficients"
     return (
         f"{subject} separates {response}: over part of its range the response never varies, so only the prior "
-        f"bounds {its}, and the chains are unlikely to converge. {remedy}."
+        f"bounds {its}, and the chains may never converge. {remedy}."
     )
 
 

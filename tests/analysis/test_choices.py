@@ -71,7 +71,7 @@ def test_a_weighted_choice_given_a_probit_treatment(invent, rows, options):
 @pytest.mark.parametrize("count", [60, 500])
 def test_average_effects_are_changes_in_the_causal_probabilities(invent, make_frame, count):
     frame = make_frame(count).eval("x = 1 * (x > 1)").drop(columns="y")
-    fit, _ = as_outcome(invent, frame)
+    fit, _ = as_outcome(invent, frame, prior=ivb.Prior(correlated_utilities=True))
 
     def share(**changes):
         return fit.predict(frame.assign(**changes), kind="causal")["mean"].mean()

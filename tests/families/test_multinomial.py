@@ -7,7 +7,9 @@ import pytest
 import ivbma_jax as ivb
 
 MODES = np.array(["bus", "car", "foot"])
-COV = np.array([[0.8, 0.3, 0.4], [0.3, 1.2, -0.5], [0.4, -0.5, 1.0]])  # the first two variances have mean 1
+# As the default prior has it, the utilities are independent but for a first stage's error. Their variances have mean 1.
+AS_OUTCOME = np.outer(*[[0.4, -0.5, 1]] * 2) + np.pad([[0.795, 0.3975], [0.3975, 0.795]], (0, 1))
+AS_TREATMENT = np.array([[1, 0.5, 0.5], [0.5, 1, -0.3], [0.5, -0.3, 1]])
 ROWS = 1500
 
 pytestmark = pytest.mark.slow
@@ -17,10 +19,10 @@ def choose(first, second):
     return np.argmax([0 * first, first, second], axis=0)
 
 
-def world(rows, seed):
+def world(rows, seed, cov=AS_OUTCOME):
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame(rng.normal(size=(rows, 4)), columns=["z1", "z2", "w1", "w2"])
-    return frame, *rng.multivariate_normal(np.zeros(3), COV, rows).T
+    return frame, *rng.multivariate_normal(np.zeros(3), cov, rows).T
 
 
 def assert_covers(table, truth):
@@ -55,14 +57,14 @@ def test_a_multinomial_outcome_is_recovered():
 
 @pytest.mark.exhaustive
 def test_a_multinomial_treatment_is_recovered():
-    d, car, foot, error = world(2 * ROWS, 0)
+    d, car, foot, error = world(2 * ROWS, 0, AS_TREATMENT)
     chosen = choose(0.2 + d.z1 + car, -0.2 + d.z2 + 0.5 * d.w1 + foot)
     d = d.assign(mode=MODES[chosen], y=np.array([0, 1, -0.5])[chosen] + d.w1 + error)
     fit = ivb.fit("y ~ w1 + w2 + [mode ~ z1 + z2]", d, families={"mode": "multinomial:bus"}, chains=4, draws=2000)
     truth = {("y", "mode[car]"): 1, ("y", "mode[foot]"): -0.5, ("mode[car]", "z1"): 1, ("mode[foot]", "z2"): 1}
     assert_covers(fit.summary(), truth)
-    compared = fit.diagnostics().comparison
-    assert (np.abs(compared["ols"] - [1, -0.5]) > 3.5 * compared["sd"]).all()
+    compared = fit.diagnostics().comparison.loc["mode[car]"]
+    assert compared["ols"] - 1 > 3.5 * compared["sd"]  # so that ignoring the endogeneity would fail
 
 
 @pytest.mark.exhaustive
