@@ -27,6 +27,7 @@ class Weights(DataLayer):
             f"The weights are precisions: they make the latent error variance of {name!r} 1 / weight, so a row of "
             "greater weight is taken to be more predictable. Survey weights do not mean that. Leave those out, and "
             "control for what the sampling depended on."
-            for name, family in zip(layout.equations, families, strict=True)
-            if family.has_free_scale
+            for name in layout.names.responses(
+                [name for name, family in zip(layout.equations, families, strict=True) if family.has_free_scale]
+            )
         ]

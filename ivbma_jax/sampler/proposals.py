@@ -20,6 +20,7 @@ Columns = Bool[Array, " columns"]
 # The share of proposals that keep the model, flip one term and flip two. The rest exchange two terms' roles.
 _KEEP, _FLIP_ONE, _FLIP_TWO = 0.1, 0.35, 0.2
 _VALID_SET = 0.5  # of all proposals, if there are doubtful instruments
+_KEEP_IF_SEVERAL = 0.3  # a further share with several outcomes, whose φ no other move changes all at once
 _GROUP_WEIGHT, _PARTNER_FLOOR = 3.0, 0.05
 
 
@@ -42,7 +43,8 @@ def propose(
     free = space.choices.free & block.equations[:, None]
     flipped = included ^ _flips(noise, free, block, problem)
     exchanged = _exchange(noise.terms, included, free, block, space)
-    proposed = jnp.where(kind < _KEEP, included, jnp.where(kind < _KEEP + _FLIP_ONE + _FLIP_TWO, flipped, exchanged))
+    keeps = (kind < _KEEP) | ((block.outcomes > 1) & (noise.kind[2] > 1 - _KEEP_IF_SEVERAL))
+    proposed = jnp.where(keeps, included, jnp.where(kind < _KEEP + _FLIP_ONE + _FLIP_TWO, flipped, exchanged))
     symmetric = proposed, jnp.zeros_like(kind)
     if noise.validity is None:
         return symmetric

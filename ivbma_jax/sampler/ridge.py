@@ -97,9 +97,9 @@ def slide(key: PRNGKeyArray, working: Working, model: Model, schedule: Schedule)
     m, latent = model.layout.outcomes, model.likelihood.is_latent.nonzero()[0].tolist()
     pairs = itertools.product(_by_family((j for j in latent if j >= m), model), _by_family(range(m), model))
     for place, pair in enumerate(pairs):
-        picks, *noise = draw(jax.random.fold_in(key, place), (Uniform(2), Normal(), Uniform(2)), model.dtype)
+        picks, normal, uniform = draw(jax.random.fold_in(key, place), (Uniform(2), Normal(), Uniform(2)), model.dtype)
         stage, outcome = (_Side.among(*own, working, model) for own in zip(pair, picks, strict=True))
-        working = _slide(*noise, stage, outcome, working, model, schedule)
+        working = _slide(normal, uniform, stage, outcome, working, model, schedule)
     return working
 
 
