@@ -11,15 +11,17 @@ from .layout import Layout
 from .model import Model
 
 _LEAST_STEP = 8
+_MANY_ROWS = 100_000  # if each step reads so many, further columns cost more than compiling again
 
 
 def padded(model: Model) -> Model:
     """The same posterior, with further columns at the end that no equation may use. The leaves must be NumPy's."""
     layout, r = model.layout, model.layout.endogenous
-    width = r + _rounded(len(layout.first_stage_terms))
+    rounded = int if model.likelihood.needs_rows and len(model.columns.design) >= _MANY_ROWS else _rounded
+    width = r + rounded(len(layout.first_stage_terms))
     extra = width - len(layout.columns)
     # The outcome's table has a further column for each endogenous variable.
-    outcome = width if layout.doubtful else min(_rounded(len(layout.outcome_terms) + r) - r, width)
+    outcome = width if layout.doubtful else min(rounded(len(layout.outcome_terms) + r) - r, width)
     names = Names.numbered(r, width - outcome, outcome - r - layout.intercept, layout.outcomes)
 
     def grown(part: Any, axes: int = 1, **fields: Any) -> Any:

@@ -23,6 +23,7 @@ _MOST_SLOTS = 1024
 _CHUNK_BYTES = 2**22  # of records, for one chain
 _FIRST_CHUNK = 64
 _SECONDS_PER_CALL = 0.1
+_LEAST_CHUNK, _LONGEST_CALL = 32, 1.0  # a call first goes through any rows, at about the cost of an iteration
 
 # Takes a run of chains, the number of their first new draw, and the new draws. It is called from several threads.
 Sink = Callable[[slice, int, Record], None]
@@ -124,7 +125,8 @@ class Chains:
                 seconds = (time.perf_counter() - began) / math.ceil(len(batches) / self.placement.threads)
                 if self.placement.on_cpu:
                     # Processes must agree on where chunks end, so they cannot go by their clocks.
-                    affordable = int((stop - start) * _SECONDS_PER_CALL / seconds)
+                    rate = (stop - start) / seconds
+                    affordable = int(max(rate * _SECONDS_PER_CALL, min(rate * _LONGEST_CALL, _LEAST_CHUNK)))
                     self._chunk = max(affordable, 1) if jax.process_count() == 1 else _MOST_SLOTS
                 yield stop
         finally:

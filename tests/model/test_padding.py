@@ -24,6 +24,13 @@ def test_neighbouring_sizes_share_one_program():
     assert len({outline(build(controls)) for controls in range(6, 13)}) == 1
 
 
+@pytest.mark.parametrize(("errors", "columns"), [("t", 4), ("normal", 9)])
+def test_many_rows_that_each_step_reads_are_not_padded(errors, columns):
+    with jax.enable_x64(True):
+        model = ivb.Model.from_arrays(*rng.normal(size=(4, 100_000)), errors=errors).astype(np.float64)
+    assert padded(model).columns.design.shape[1] == len(padded(model).layout.columns) == columns
+
+
 @pytest.mark.parametrize(
     "options",
     [{"prior": ivb.Prior(doubtful_instruments=True, max_size=4, groups={"g": ["W1", "W2"]})}, {"errors": "t"}],
