@@ -85,7 +85,7 @@ def _cut(posterior: Posterior, outcomes: tuple[int, ...]) -> Posterior:
     if not any(likelihood.responses[index].takes_exposure for index in kept):
         data = replace(data, exposure=None)
     gone = set(layout.equations) - {layout.equations[index] for index in kept}
-    settings = posterior.settings.replace(families=families or None, prior=_without(posterior.settings.prior, gone))
+    settings = posterior.settings.replace(families=families or None, prior=_without(posterior, gone))
 
     draws = _of_outcomes(posterior.draws, outcomes)
     for name in _EQUATION_AXES.keys() & draws:
@@ -107,11 +107,16 @@ def _of_outcomes(draws: Record, outcomes: Sequence[int]) -> Record:
     return draws | {f"outcome_{kind}": np.ascontiguousarray(by_outcome(draws, kind)[:, :, place]) for kind in kinds}
 
 
-def _without(prior: Prior, equations: Collection[str]) -> Prior:
+def _without(posterior: Posterior, equations: Collection[str]) -> Prior:
     """The prior, less what it says of some equations."""
+    prior, layout = posterior.settings.prior, posterior.layout
 
     def rest(value: Any) -> Any:
-        return {key: value[key] for key in value if key not in equations} if isinstance(value, Mapping) else value
+        return (
+            {key: own for key, own in layout.by_column(value).items() if key not in equations}
+            if isinstance(value, Mapping)
+            else value
+        )
 
     by_variable = prior.variable_inclusion and {name: rest(value) for name, value in prior.variable_inclusion.items()}
     df = None if prior.error_df is None else prior.error_df - len(equations)  # as for a block of an inverse Wishart

@@ -39,6 +39,18 @@ class Covariance(eqx.Module):
     def with_endogeneity(self, endogeneity: Endogeneity) -> "Covariance":
         return Covariance(self.first_stage_precision, endogeneity, self.outcome_precision)
 
+    def sheared(
+        self, equation: Int[Array, ""] | int, slopes: Float[Array, " equations"], variance: Float[Array, ""]
+    ) -> "Covariance":
+        """With these added to one error's regression on the others, and to the variance that it leaves.
+
+        The other errors keep their covariance, so in the entries of Σ the Jacobian is constant.
+        """
+        own = (positions(len(slopes)) == equation).astype(slopes.dtype)
+        shear = jnp.eye(len(own), dtype=own.dtype) + jnp.outer(own, slopes)
+        matrix = dot(shear, self.matrix(), shear.T) + jnp.diag(variance * own)
+        return Covariance.from_matrix(matrix, len(self.endogeneity))
+
     def matrix(self) -> Matrix:
         first_stages = inverse(self.first_stage_precision)
         cross = dot(self.endogeneity, first_stages)

@@ -74,12 +74,15 @@ class Layout:
             chosen.update(known[alike[0]])
         return np.array([column in chosen for column in self.columns])
 
+    def by_column(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The mapping, with a multinomial's value under each of its equations."""
+        return {column: value for name, value in values.items() for column in self.names.columns_of(name)}
+
     def by_equation(self, value: Any, default: Any, option: str) -> list[Any]:
         """One value for each equation, from one value for all or from a mapping by equation."""
         if not isinstance(value, Mapping):
             return [default if value is None else value] * len(self.equations)
-        columns = {name: own for name, _, own in self.names.choices}
-        value = {column: value[name] for name in value for column in columns.get(name, (name,))}
+        value = self.by_column(value)
         for name in value.keys() - self.equations:
             raise InputError(f"{option} names {name!r}, which is no equation. {nearest(name, self.equations)}")
         return [value.get(name, default) for name in self.equations]

@@ -18,7 +18,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..families.linked import Linked
 from ..model import special
-from ..model.covariance import Covariance
 from ..model.density import log_prior_given_model
 from ..model.family import Column, Own
 from ..model.linalg import diagonal, first, positions, ranks
@@ -103,15 +102,12 @@ def _others(response: Response) -> Int[np.ndarray, " others"]:
 
 
 def _moved(here: _Point, response: Response, directions: _Directions, shift: Array, factors: Array) -> _Point:
-    """The other equations' errors keep their covariance, so in the entries of Σ the Jacobian is constant."""
     (parameters, own, given, mode, width), picked = here, len(directions.terms)
     unit, index = np.eye(len(parameters.coef), dtype=shift.dtype), response.equation
-    shear = unit + jnp.outer(unit[index], shift[picked:] @ unit[_others(response)])
     added = (factors[0] - 1) / parameters.covariance.precision()[index, index]
-    matrix = shear @ parameters.covariance.matrix() @ shear.T + jnp.diag(added * unit[index])
     parameters = parameters.replace(
         coef=parameters.coef + jnp.outer(unit[index], shift[:picked] @ directions.terms.astype(shift.dtype)),
-        covariance=Covariance.from_matrix(matrix, response.model.layout.outcomes),
+        covariance=parameters.covariance.sheared(index, shift[picked:] @ unit[_others(response)], added),
     )
     own = None if own is None else own / factors[1]
     given = response._replace(working=response.working._replace(parameters=parameters)).given()

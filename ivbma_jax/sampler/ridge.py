@@ -20,11 +20,10 @@ from ..model.density import log_prior_given_model
 from ..model.family import Column, Family, Gauss, Own
 from ..model.linalg import diagonal, positions, take
 from ..model.model import Model
-from ..model.parameters import Parameters
 from ..model.tall import inner, once
 from ..model.variates import Normal, Uniform, draw
 from ..model.working import Working
-from .schedule import Schedule
+from .schedule import Mask, Schedule
 from .table import Regression
 
 _STRIDES = 1.2, 4.0  # the range of a step's sd, in standard errors that a Gaussian outcome would give φ
@@ -121,9 +120,11 @@ def _slide(
     expected, unknown = stage.moments(prior)
 
     fit = x - take(errors, stage.equation)
-    coef, phi, explained = _explain(expected - fit, errors, stage.equation, outcome.equation, working, model, schedule)
     # The utilities of a choice must keep the shape of their covariance.
     is_free = not (outcome.family.is_choice and model.error_prior.outcome_shape.choices)
+    is_stage, is_outcome = (positions(len(errors)) == side.equation for side in (stage, outcome))
+    usable = ~is_stage & ~is_outcome & (is_free | (positions(len(errors)) >= model.layout.outcomes))
+    coef, slopes, explained = _explain(expected - fit, errors, usable, outcome.equation, working, model, schedule)
     blur = (weights * unknown).mean() * is_free
     information = (weights * (expected - fit - explained) ** 2).sum() + _LEAST_INFORMATION * variance
     stride = _STRIDES[0] * (_STRIDES[1] / _STRIDES[0]) ** uniform[0]
@@ -137,13 +138,16 @@ def _slide(
     new_x, stage_gains = stage.transport(x, here, there)
     new_y, outcome_gains = outcome.transport(y, line.given(x, weights), new_line.given(new_x, weights))
     gains = stage_gains + outcome_gains + prior.log_ratio(x, prior, new_x) - here.log_ratio(x, there, new_x)
-    moved = _moved(parameters, outcome.equation, -step * coef, step * phi, widening)
+    moved = parameters.replace(
+        coef=parameters.coef - jnp.outer(is_outcome, step * coef),
+        covariance=parameters.covariance.sheared(outcome.equation, step * (is_stage - slopes), widening),
+    )
     log_ratio = gains.sum() + log_prior_given_model(moved, model) - log_prior_given_model(parameters, model)
 
     accepted = allowed & (jnp.log(uniform[1]) < log_ratio)
     responses = [
-        jnp.where(accepted & (j == stage.equation), new_x, jnp.where(accepted & (j == outcome.equation), new_y, old))
-        for j, old in enumerate(observations.responses)
+        jnp.where(accepted & takes_x, new_x, jnp.where(accepted & takes_y, new_y, old))
+        for takes_x, takes_y, old in zip(is_stage, is_outcome, observations.responses, strict=True)
     ]
     return working._replace(
         observations=observations.replace(responses=jnp.stack(responses)),
@@ -165,27 +169,14 @@ def _given_the_rest(
 
 
 def _explain(
-    expected: Column, errors: Array, stage: Any, outcome: Any, working: Working, model: Model, schedule: Schedule
-) -> tuple[Float[Array, " columns"], Float[Array, " endogenous"], Column]:
-    """Regress h on the outcome's regressors and the other η: the coefficients, the direction for φ, and the fit."""
-    m, r, columns = model.layout.outcomes, model.layout.endogenous, len(model.layout.columns)
-    is_own, others = positions(r) + m == stage, errors[m:] if r > 1 else errors[:0]
+    expected: Column, errors: Array, usable: Mask, outcome: Any, working: Working, model: Model, schedule: Schedule
+) -> tuple[Float[Array, " columns"], Float[Array, " equations"], Column]:
+    """Regress h on the outcome's regressors and on the usable errors: the coefficients of each, and the fit."""
+    columns, others = len(model.layout.columns), errors if len(errors) > 2 else errors[:0]
     plain = working.observations.replace(gram=model.columns.gram)
     products = plain.products(jnp.vstack([others, expected[None]]), jnp.ones(1, model.dtype))
-    used = jnp.append(take(working.parameters.included, outcome), ~is_own[: len(others)])
+    used = jnp.append(take(working.parameters.included, outcome), usable[: len(others)])
     ridge = 1 + diagonal(products)[:-1] * float(np.finfo(model.dtype).eps) ** 0.6
     coef = schedule.table(Regression(products[:-1, :-1], products[-1, :-1], ridge), used, 0 * ridge).draw()
-    coef, passed = coef[:columns], jnp.pad(coef[columns:], (0, r - len(others)))
-    return coef, is_own - passed, once(plain.design @ coef + inner(passed, errors[m:]))
-
-
-def _moved(parameters: Parameters, outcome: Any, coef: Array, phi: Array, widening: Float[Array, ""]) -> Parameters:
-    """With these added to one outcome's coefficients, to its φ and to its ξ. The Jacobian is 1."""
-    covariance, is_own = parameters.covariance, (positions(len(parameters.coef)) == outcome).astype(coef.dtype)
-    row = take(covariance.outcome_precision, outcome)
-    precision = covariance.outcome_precision - jnp.outer(row, row) * widening / (1 + widening * take(row, outcome))
-    endogeneity = covariance.endogeneity + jnp.outer(is_own[: len(row)], phi)
-    return parameters.replace(
-        coef=parameters.coef + jnp.outer(is_own, coef),
-        covariance=Covariance(covariance.first_stage_precision, endogeneity, precision),
-    )
+    coef, slopes = coef[:columns], jnp.pad(coef[columns:], (0, len(errors) - len(others)))
+    return coef, slopes, once(plain.design @ coef + inner(slopes, errors))
