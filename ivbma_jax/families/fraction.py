@@ -70,6 +70,9 @@ class Fraction(Linked):
 
     def log_probability(self, observed: Column, latent: Column, own: Own) -> Column:
         (a, b), (log_share, log_rest) = _shapes(latent, own), self._logs(observed)
+        if latent.dtype == np.float32:  # where the plain terms cancel to noise at a precision in the thousands
+            divergence = _divergence(latent.clip(-_FARTHEST, _FARTHEST), log_share - log_rest)
+            return _remainder(own[0]) - _remainder(a) - _remainder(b) - own[0] * divergence - log_share - log_rest
         return gammaln(own[0]) - gammaln(a) - gammaln(b) + (a - 1) * log_share + (b - 1) * log_rest
 
     def score(self, seen: Any, gap: Any, own: Own) -> tuple[Any, Any]:
@@ -104,6 +107,22 @@ def _shapes(latent: Any, own: Own) -> tuple[Any, Any]:
     odds = namespace(latent).exp(latent.clip(-_FARTHEST, _FARTHEST))
     rest = own[0] / (1 + odds)
     return odds * rest, rest
+
+
+def _divergence(logit: Any, seen: Any) -> Any:
+    """Kullback and Leibler's, between two shares given as logits. It is worked out on the side of the smaller share."""
+    xp = namespace(logit)
+    logit, seen = xp.where(seen > 0, -logit, logit), xp.where(seen > 0, -seen, seen)
+    growth = xp.expm1(xp.minimum(logit - seen, 80))
+    return _shapes(logit, (1,))[0] * (logit - seen) - xp.log1p(_shapes(seen, (1,))[0] * growth)
+
+
+def _remainder(x: Any) -> Any:
+    """log Γ(x) - x log x + x."""
+    xp = namespace(x)
+    small, large = xp.minimum(x, 4), xp.maximum(x, 4)
+    stirling = xp.log(2 * np.pi / large) / 2 + (1 - (1 - 2 / (7 * large**2)) / (30 * large**2)) / (12 * large)
+    return xp.where(x > 4, stirling, gammaln(small) - small * xp.log(small) + small)
 
 
 def _expected(function: Callable[[Cells], Cells], bell: Bell) -> Cells:

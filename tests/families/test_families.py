@@ -74,6 +74,16 @@ def test_a_family_s_text_names_it(text):
     assert Family.named(family.text) == family
 
 
+@pytest.mark.parametrize("precision", [0.5, 9, 1e3, 1e6])
+def test_a_fraction_s_density_holds_in_single_precision(precision):
+    rng = np.random.default_rng(0)
+    y = special.expit(np.linspace(-7, 7, 200)).astype(np.float32)
+    z = (special.logit(y) + rng.normal(size=200) / np.sqrt(1 + precision * y * (1 - y))).astype(np.float32)
+    found = jax.jit(Family.named("fraction").log_probability)(y, z, np.float32([precision]))
+    exact = stats.beta(*precision * special.expit(np.array([z, -z], float))).logpdf(y.astype(float))
+    np.testing.assert_allclose(found, exact, atol=1e-5 + 2e-6 * precision**0.5)
+
+
 def test_the_log_density_of_counts_and_fractions_agrees_with_scipy():
     case = Case(ivb.Prior(intercept_scale=0.5, slab_scale=0.3), options={"families": {"Y": "fraction", "X": "count"}})
     with jax.enable_x64(True):
