@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..model.linalg import diagonal, positions, put, take
+from ..model.tall import once
 
 BLOCK = 4  # updates that are applied in one pass
 
@@ -27,10 +28,10 @@ Active = Bool[Array, ""] | None  # whether a flip is made at all; None is yes
 def _once(value: Float[Array, ""]) -> Float[Array, ""]:
     """A number that will multiply a vector, computed once.
 
-    XLA's CPU compiler would repeat its arithmetic for every element, and not vectorise. It never repeats a division,
-    and in JAX 0.10 it ignores barriers. The platform is chosen in compiling, which leaves no conditional.
+    XLA's CPU compiler would repeat its arithmetic for every element, and not vectorise; in JAX 0.10 it ignores
+    barriers. The platform is chosen in compiling, which leaves no conditional.
     """
-    return lax.platform_dependent(value, cpu=lambda own: own / jnp.where(own == own, 1, 2), default=lambda own: own)
+    return lax.platform_dependent(value, cpu=once, default=lambda own: own)
 
 
 class Swept(eqx.Module):
