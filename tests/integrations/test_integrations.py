@@ -83,7 +83,7 @@ def power_posterior():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
+@pytest.mark.parametrize("chain_method", [pytest.param("sequential", marks=pytest.mark.exhaustive), "vectorized"])
 def test_numpyro_samples_a_nonlinear_parameter_beside_the_block(model, power_posterior, chain_method):
     numpyro = pytest.importorskip("numpyro")
     from ivbma_jax.integrations.numpyro import GibbsBlock

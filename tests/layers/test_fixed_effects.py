@@ -70,6 +70,7 @@ def test_the_log_density_agrees_with_scipy_and_reads_the_observed_values():
     with jax.enable_x64(True):
         state = jax.tree.map(lambda leaf: leaf[0], draw_states(case, 2, np.random.default_rng(3)))
         y, x, latent = map(np.array, draw_data(jax.random.key(0), state, case))
+        y = y[:, 0]
         seen = (y > CENSORING[0]) & (y < CENSORING[1])
         assert 0 < seen.sum() < len(y)
         stale = dataclasses.replace(state.latent, responses=latent + seen[:, None])

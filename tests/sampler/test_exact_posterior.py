@@ -12,6 +12,8 @@ import ivbma_jax as ivb
 from ivbma_jax.run.mixing import mixing
 
 LOCK_STEP = {"batch": 8, "draws": 4000}
+# Two first stages trade instruments in about one iteration of 200, so this gives it some 1,500 effective draws.
+SLOW = {"capped_twice": {"draws": 10_000, "thin": 4}}
 
 
 def read(name):
@@ -36,16 +38,11 @@ def case(name, *marks, **options):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        *(case(name) for name in enumeration.CASES),
+        *(case(name, *[pytest.mark.exhaustive] * (name in SLOW)) for name in enumeration.CASES),
         case("one_endogenous", dtype="float32"),
         case("useless_instrument", kernel="mc3", thin=5),
         case("rival_groups", **LOCK_STEP),
-        case("capped_twice", **LOCK_STEP),
-        *(
-            case(name, pytest.mark.exhaustive, **LOCK_STEP)
-            for name in enumeration.CASES
-            if name not in ("rival_groups", "capped_twice")
-        ),
+        *(case(name, pytest.mark.exhaustive, **LOCK_STEP) for name in enumeration.CASES if name != "rival_groups"),
         case("useless_instrument", pytest.mark.exhaustive, kernel="mc3", thin=5, **LOCK_STEP),
         case("rival_pairs", pytest.mark.exhaustive, dtype="float32", **LOCK_STEP),
     ],
@@ -53,7 +50,7 @@ def case(name, *marks, **options):
 def test_posterior_matches_enumeration(name, options):
     (facts, exact, data), setting = read(name), enumeration.CASES[name]
     prior = (ivb.Prior.paper() if setting.paper else ivb.Prior()).replace(**setting.prior)
-    fit = ivb.fit(facts["formula"], data, prior=prior, **{"draws": 10_000} | options)
+    fit = ivb.fit(facts["formula"], data, prior=prior, **{"draws": 10_000} | options | SLOW.get(name, {}))
     assert fit.convergence.converged
     found = fit.summary().loc[exact.index]
     error = 4 * np.sqrt(1 / found["ess"].fillna(np.inf) + 1 / facts["importance_ess"])

@@ -132,7 +132,8 @@ CASES |= COMBINED | SEVERAL
 # Without these, each preset still meets each kernel, and each kernel r = 1, 2 and 3.
 EXHAUSTIVE = {
     *("default-scan-r2", "paper-scan-r1", "paper-scan-r3", "default-mc3-r1", "default-mc3-r3", "paper-mc3-r2"),
-    *("paper-r5-no-controls", "weighted-unit-g-mc3"),
+    *("paper-r5-no-controls", "weighted-unit-g-mc3", "censored"),
+    *("doubtful", "doubtful-exogeneity-bric", "hyper-g", "t"),  # cases that CI keeps have these parts
     *(COMBINED.keys() - {"absorb-probit-t-weights", "count-and-fraction"}),
     *(SEVERAL.keys() - {"two-outcomes-doubtful", "multinomials"}),
 }
