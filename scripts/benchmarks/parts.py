@@ -198,7 +198,7 @@ def step(name: str) -> str:
         states = jax.vmap(ivb.init, (0, None))(jax.random.split(jax.random.key(0), chains), model)
         states = jax.block_until_ready(advance(states, jax.random.key(1)))[0]
         seconds, (_, kept) = timed(lambda: jax.block_until_ready(advance(states, jax.random.key(2))))
-    draws = {name: np.swapaxes(leaf, 0, 1) for name, leaf in kept.named_leaves().items()}
+    draws = {name: np.asarray(leaf).swapaxes(0, 1) for name, leaf in kept.named_leaves().items()}
     ess = slowest(
         draws["outcome_coef"][..., : model.layout.endogenous], by_term(draws, "included")[..., ours.undecided]
     )

@@ -24,7 +24,10 @@ NEGLIGIBLE = 1e-5  # models that seem less probable than this are not refined
 
 @dataclass(frozen=True)
 class Case:
-    """Each role is a list of terms, and a term is a tuple of columns that move together."""
+    """Each role is a list of terms, and a term is a tuple of columns that move together.
+
+    `far_mode` asks for a last, large and wide importance sample, since a small mode lies far from the main one.
+    """
 
     endogenous: tuple
     instruments: tuple
@@ -32,6 +35,7 @@ class Case:
     paper: bool = False
     doubtful: bool = False
     cap: int | None = None
+    far_mode: bool = False
 
     @property
     def formula(self):
@@ -58,7 +62,7 @@ CASES = {
     "rival_groups": Case(terms("x1"), terms("a1+a2 b1+b2"), doubtful=True),
     "rival_pairs": Case(terms("x1"), terms("z1 z2 z3 z4"), doubtful=True),
     "capped": Case(terms("x1"), terms("a1+a2 z1 z2"), cap=1),
-    "capped_twice": Case(terms("x1 x2"), terms("z1 z2 z3"), cap=1),
+    "capped_twice": Case(terms("x1 x2"), terms("z1 z2 z3"), cap=1, far_mode=True),
 }
 
 
@@ -193,6 +197,11 @@ def posterior(case, frame, seed=0):
         integrate(integrand, rng, own[3], SIZES[2:]) if own[0] > floor else own
         for integrand, own in zip(integrands, found, strict=True)
     ]
+    if case.far_mode:
+        found = [
+            integrate(integrand, rng, (own[3][0], 3 * own[3][1]), [3_000_000]) if own[0] > floor else own
+            for integrand, own in zip(integrands, found, strict=True)
+        ]
     evidence = np.array([own[0] for own in found])
     probabilities, sums = np.exp(evidence - logsumexp(evidence)), {}
     for probability, integrand, (_, _, (mean, square, _), _) in zip(probabilities, integrands, found, strict=True):
