@@ -2,7 +2,7 @@
 
 Each call has a fixed cost, in run time and in compile time, that is larger than the arithmetic of most
 moves. So a move states what it needs as a PyTree of `Normal` and `Uniform`, and is then deterministic.
-Every variate is made from 32 random bits, whatever the dtype.
+Every variate is made in single precision, whatever the dtype, since that is several times quicker.
 """
 
 import math
@@ -34,29 +34,30 @@ class Normal(Uniform):
 
 
 def draw(key: PRNGKeyArray, requests: PyTree[Uniform], dtype: Any) -> PyTree[Array]:
-    """The PyTree with an array in place of every request."""
+    """The PyTree with an array in place of every request. Short requests of one kind are made in one run."""
     leaves, structure = jax.tree.flatten(requests)
     sizes = [math.prod(leaf.shape) for leaf in leaves]
-    variates = [
-        (_normal(bits) if isinstance(leaf, Normal) else _uniform(bits, dtype)).astype(dtype).reshape(leaf.shape)
-        for leaf, bits in zip(leaves, _runs_of_bits(key, sizes), strict=True)
-    ]
-    return jax.tree.unflatten(structure, [once(values) if values.size >= _LONG else values for values in variates])
+    runs: dict[Any, list[int]] = {}
+    for index, leaf in enumerate(leaves):
+        runs.setdefault(type(leaf) if sizes[index] < _LONG else index, []).append(index)
+    variates: dict[int, Array] = {}
+    used = 0
+    for run in runs.values():
+        own = [sizes[index] for index in run]
+        bits, used = _bits(key, used, sum(own)), used + sum(own)
+        values = once(_normal(bits) if isinstance(leaves[run[0]], Normal) else _uniform(bits)).astype(dtype)
+        variates |= zip(run, lax.split(values, own), strict=True)
+    return jax.tree.unflatten(structure, [variates[index].reshape(leaf.shape) for index, leaf in enumerate(leaves)])
 
 
-def _runs_of_bits(key: PRNGKeyArray, sizes: list[int]) -> list[Array]:
-    """JAX's own bits, the short runs first. On a CPU it copies all the words on each trip of a loop over the rounds."""
-    apart = jax.random.key_impl(key) == "threefry2x32"
-    short = {index: size for index, size in enumerate(sizes) if size < _LONG or not apart}
-    used = sum(short.values())
-    pieces = lax.split(jax.random.bits(key, (used,), jnp.uint32), list(short.values())) if short else []
-    runs = dict(zip(short, pieces, strict=True))
-    for index, size in enumerate(sizes):
-        if index not in short:
-            runs[index], used = _threefry(key, used + lax.iota(jnp.uint32, size)), used + size
-    return [runs[index] for index in range(len(sizes))]
+def _bits(key: PRNGKeyArray, start: int, count: int) -> UInt32[Array, " count"]:
+    """A stretch of JAX's own bits. On a CPU, its Threefry would copy all the words on each trip of a loop."""
+    if jax.random.key_impl(key) != "threefry2x32":
+        return jax.random.bits(jax.random.fold_in(key, start), (count,), jnp.uint32)
+    return _threefry(key, start + lax.iota(jnp.uint32, count))
 
 
+@jax.jit
 def _threefry(key: PRNGKeyArray, counters: UInt32[Array, " size"]) -> UInt32[Array, " size"]:
     """With its twenty rounds written out."""
     first, second = jax.random.key_data(key)
@@ -70,14 +71,13 @@ def _threefry(key: PRNGKeyArray, counters: UInt32[Array, " size"]) -> UInt32[Arr
     return left ^ right
 
 
-def _uniform(bits: Array, dtype: Any) -> Array:
-    kept = min(32, jnp.finfo(dtype).nmant)
-    return ((bits >> (32 - kept)).astype(dtype) + 0.5) * 2.0**-kept
+def _uniform(bits: Array) -> Array:
+    return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
 def _normal(bits: Array) -> Array:
-    # Single precision is four times quicker here. It cuts the tails at 5.3, beyond which lies 1e-7.
-    return math.sqrt(2) * lax.erf_inv(2 * _uniform(bits, jnp.float32) - 1)
+    """Its tails end at 5.3, beyond which lies 1e-7."""
+    return math.sqrt(2) * lax.erf_inv(2 * once(_uniform(bits)) - 1)
 
 
 def logistic(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -131,7 +131,8 @@ class Lazy(Swept):
     def _pushed(self, update: Vector, strength: Float[Array, ""]) -> tuple[Self, Vector]:
         updates, strengths = put(self.updates, self.count, update), put(self.strengths, self.count, strength)
         pushed = dataclasses.replace(self, updates=updates, strengths=strengths, count=self.count + 1)
-        return pushed, take(updates, self.count)
+        # Read at once: a later reader would make XLA copy all the updates before the next is pushed.
+        return pushed, once(take(updates, self.count))
 
 
 class Blocked(Swept):
