@@ -44,16 +44,16 @@ def draw(key: PRNGKeyArray, requests: PyTree[Uniform], dtype: Any) -> PyTree[Arr
     used = 0
     for run in runs.values():
         own = [sizes[index] for index in run]
-        bits, used = _bits(key, used, sum(own)), used + sum(own)
+        bits, used = _bits(key, used, sum(own), sum(sizes)), used + sum(own)
         values = once(_normal(bits) if isinstance(leaves[run[0]], Normal) else _uniform(bits)).astype(dtype)
         variates |= zip(run, lax.split(values, own), strict=True)
     return jax.tree.unflatten(structure, [variates[index].reshape(leaf.shape) for index, leaf in enumerate(leaves)])
 
 
-def _bits(key: PRNGKeyArray, start: int, count: int) -> UInt32[Array, " count"]:
+def _bits(key: PRNGKeyArray, start: int, count: int, total: int) -> UInt32[Array, " count"]:
     """A stretch of JAX's own bits. On a CPU, its Threefry would copy all the words on each trip of a loop."""
     if jax.random.key_impl(key) != "threefry2x32":
-        return jax.random.bits(jax.random.fold_in(key, start), (count,), jnp.uint32)
+        return jax.random.bits(key, (total,), jnp.uint32)[start : start + count]
     return _threefry(key, start + lax.iota(jnp.uint32, count))
 
 
