@@ -120,7 +120,7 @@ class Family(ABC):
         return self
 
     def recorded_as(self, equation: int) -> str | None:
-        """The name of its parameters among the draws. A first stage's carries its number."""
+        """The name of its parameters among the draws. Any equation's but the first carries its position."""
         return f"{self.parameter}_{equation}" if self.parameter and equation else self.parameter
 
     @abstractmethod
