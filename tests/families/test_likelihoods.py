@@ -66,6 +66,7 @@ def test_student_errors_learn_their_degrees_of_freedom(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_mixture_sharpens_the_effect_under_log_normal_errors(tmp_path):
     x = Z[:, 0] + np.exp(ETA)
     arrays = x + np.exp(EPSILON), x, Z, W

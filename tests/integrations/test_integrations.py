@@ -111,6 +111,7 @@ def test_numpyro_samples_a_nonlinear_parameter_beside_the_block(model, power_pos
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_empirical_bayes_finds_the_maximum_of_the_enumerated_marginal_likelihood(model):
     from ivbma_jax.integrations.optax import empirical_bayes
 

@@ -60,6 +60,7 @@ def test_the_cost_script_tells_a_loop_that_waits_from_one_that_does_not():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ivbma_jax.ConvergenceWarning")
+@pytest.mark.exhaustive
 def test_an_accelerator_warms_up_many_chains_until_they_mix(formula, rows, sampled, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(devices, "is_cpu", lambda device: False)

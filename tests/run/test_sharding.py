@@ -100,6 +100,7 @@ def assert_same_draws(actual, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_four_devices_give_the_single_device_result(folder, fit, study):
     run_together([["-c", ON_FOUR_DEVICES]], folder, devices=4)
     draws, replicates = pickle.loads((folder / "results.pickle").read_bytes())

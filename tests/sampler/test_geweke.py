@@ -135,7 +135,7 @@ EXHAUSTIVE = {
     *("paper-r5-no-controls", "weighted-unit-g-mc3", "censored"),
     *("doubtful", "doubtful-exogeneity-bric", "hyper-g", "t"),  # cases that CI keeps have these parts
     *(COMBINED.keys() - {"absorb-probit-t-weights", "count-and-fraction"}),
-    *(SEVERAL.keys() - {"two-outcomes-doubtful", "multinomials"}),
+    *(SEVERAL.keys() - {"two-outcomes-doubtful"}),
 }
 # Every case is also run in lock step, and CI keeps one of those.
 TWINS = {

@@ -46,6 +46,7 @@ def test_growth_matches_the_reference_posterior(real_data):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_margarine_has_the_published_model_sizes(real_data, tmp_path):
     text = reproduce.reproduce("margarine", tmp_path)
     sizes = pd.read_csv(tmp_path / "margarine_model_size.csv", index_col="equation")
