@@ -34,7 +34,7 @@ _MOST_LAST_WEIGHT = 0.01  # the last component takes all the weight that truncat
 
 
 class _Components(NamedTuple):
-    """Their endogeneity factors are in the `Parameters`, where the kernel may redraw them.
+    """Their endogeneity factors are in the `Parameters`, where the kernel draws them.
 
     Attributes:
         covariances: stacked.
@@ -114,7 +114,7 @@ class MixtureErrors(ErrorModel):
         labels = draw_labels(label_noise, errors, weights, own.log_weights, own.means, own.covariances)
         members = Members.of(labels, errors, weights, self.size, context.lock_step)
         concentration, log_weights = _draw_weights(stick_noise[0], stick_noise[1], members.counts)
-        means, covariances, factors = _draw_components(
+        means, covariances = _draw_components(
             component_noise, members, weights.mean(), parameters.endogeneity_factor, context
         )
         precisions = jax.vmap(Covariance.precision)(covariances)
@@ -125,14 +125,14 @@ class MixtureErrors(ErrorModel):
         average = jax.tree.map(lambda stacked: jnp.tensordot(members.counts / rows, stacked, 1), covariances)
         return Work(
             observations.replace(means=members.by_row(means), precisions=members.by_row(precisions), gram=None),
-            parameters.replace(covariance=average, endogeneity_factor=factors),
+            parameters.replace(covariance=average),
             _Components(log_weights, means, covariances, concentration, members, average.endogeneity),
         )
 
     def reduce(self, work: Work, context: Context) -> Correlated:
         observations, parameters, own = work
         (equations, columns), covariances = parameters.coef.shape, own.covariances
-        offsets = covariances.endogeneity - own.average[None]
+        offsets, occupied = covariances.endogeneity - own.average[None], own.members.counts > 0
         precisions = jax.vmap(Covariance.precision)(covariances.with_endogeneity(offsets))
         means = own.members.by_row(own.means @ parameters.covariance.loadings())
         vectors = jnp.vstack([observations.errors(parameters.coef), means])
@@ -146,7 +146,10 @@ class MixtureErrors(ErrorModel):
             design_precision=design_precision,
             means=jnp.eye(equations, size, size - equations, dtype=precision.dtype),
             components=EndogeneityPrior(
-                context.error_prior, offsets, covariances.outcome_precision, own.members.counts > 0
+                context.error_prior,
+                jnp.where(occupied[:, None, None], offsets, covariances.endogeneity),
+                covariances.outcome_precision,
+                occupied,
             ),
         )
 
@@ -233,14 +236,14 @@ def _draw_components(
     mean_weight: Float[Array, ""],
     factors: Float[Array, " components"],
     context: Context,
-) -> tuple[Means, Covariance, Float[Array, " components"]]:
-    """Each component's mean, covariance and endogeneity factor, from a normal-inverse-Wishart."""
+) -> tuple[Means, Covariance]:
+    """Each component's mean and covariance, from a normal-inverse-Wishart."""
     equations = members.totals.shape[1]
 
     def one(noise: tuple, count: Array, weight: Array, total: Array, products: Array, factor: Array) -> tuple:
         scatter = products - jnp.outer(total, total) / weight
-        covariance, factor = draw_covariance(noise[0], scatter, jnp.full(equations, count), factor, context.error_prior)
-        return total / weight + noise[1] @ whitener(weight * covariance.precision()), covariance, factor
+        covariance = draw_covariance(noise[0], scatter, jnp.full(equations, count), factor, context.error_prior)
+        return total / weight + noise[1] @ whitener(weight * covariance.precision()), covariance
 
     weights = members.weights + MEAN_PRECISION * mean_weight
     return jax.vmap(one)(noise, members.counts, weights, members.totals, members.products, factors)

@@ -24,7 +24,7 @@ from ..model.layout import Layout
 from ..model.linalg import is_known, largest, namespace, take, tiled
 from ..model.parameters import Parameters
 from ..model.prior import Prior
-from ..model.scales import Slab
+from ..model.slab import Slab
 from ..model.space import ModelSpace
 from ..model.state import State
 from ..model.variates import Uniform, draw, gumbel

@@ -54,6 +54,8 @@ class Units(eqx.Module):
         inflation: each of those residuals' variance over what the others leave of it.
         dependent: the columns that each equation's earlier candidates determine.
         outcome_correlation: as `residual_correlation`, for the outcomes.
+        design_effects: how much clustering multiplies the variance of each control's slope, in a regression of
+            each first stage's index on the controls.
     """
 
     centre: Float[Array, " columns"]
@@ -67,6 +69,7 @@ class Units(eqx.Module):
     inflation: Float[Array, " endogenous"]
     dependent: Bool[Array, "equations columns"]
     outcome_correlation: Float[Array, "outcomes outcomes"]
+    design_effects: Float[Array, "endogenous columns"]
 
     @classmethod
     def measure(
@@ -98,6 +101,7 @@ class Units(eqx.Module):
                 ]
             ),
             outcome_correlation=outcome.correlation,
+            design_effects=xp.ones((r, len(spread) - m), spread.dtype),
         )
 
     def without_scale(self, shared: Bool[np.ndarray, "equations equations"]) -> "Units":

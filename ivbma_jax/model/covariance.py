@@ -1,5 +1,6 @@
 """The error covariance Σ: its parametrisation, its prior and its conditional draw."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .linalg import diagonal, dot, inverse, log_determinant, positions, take, whitener
+from .special import gammaln
 from .variates import GammaNoise, Normal, Uniform, gamma, logistic
 from .wishart import Wishart
 
@@ -125,8 +127,8 @@ class CovarianceNoise(NamedTuple):
 
     @classmethod
     def request(cls, equations: int, *batch: int) -> "CovarianceNoise":
-        gammas = GammaNoise.request(*batch, equations + 2)
-        return cls(gammas, Normal(*batch, equations, equations), Uniform(*batch, equations + 3))
+        gammas = GammaNoise.request(*batch, equations)
+        return cls(gammas, Normal(*batch, equations, equations), Uniform(*batch, 3))
 
 
 def draw_covariance(
@@ -137,19 +139,17 @@ def draw_covariance(
     prior: ErrorPrior,
     extra_squares: Float[Array, " equations"] | None = None,
     correct: Callable[[Covariance], Covariance] = lambda drawn: drawn,
-) -> tuple[Covariance, Float[Array, ""]]:
-    """Draw Σ from its inverse Wishart, as Σ₂₂ and then (ξ, φ); and then the factor in φ's prior variance.
+) -> Covariance:
+    """Draw Σ from its inverse Wishart, as Σ₂₂ and then (ξ, φ).
 
     `correct` is a Metropolis test, if the draw of Σ is only a proposal.
     """
-    outcomes, stages, tail_df = prior.outcome_shape, prior.first_stage_shape, prior.endogeneity_df
-    m, r = outcomes.size, stages.size
+    outcomes, stages, m = prior.outcome_shape, prior.first_stage_shape, prior.outcome_shape.size
     ladder = np.append(outcomes.ladder, stages.ladder - m).astype(scatter.dtype)
-    tails = jnp.array([0, m * r], scatter.dtype) + (2 if tail_df is None else tail_df)
-    chi_squares = 2 * gamma(noise.gamma, jnp.append(prior.df + counts + ladder, tails) / 2)
+    chi_squares = 2 * gamma(noise.gamma, (prior.df + counts + ladder) / 2)
     extra = jnp.zeros_like(counts) if extra_squares is None else extra_squares
     stage_scale = scatter[m:, m:] + prior.first_stage_scale + jnp.diag(extra[m:])
-    stage_precision = stages.draw(chi_squares[m:-2], noise.normal[m:, m:], stage_scale)
+    stage_precision = stages.draw(chi_squares[m:], noise.normal[m:, m:], stage_scale)
 
     ridge = prior.first_stage_scale / (prior.endogeneity_variance * endogeneity_factor)
     white = whitener(scatter[m:, m:] + ridge)
@@ -163,21 +163,14 @@ def draw_covariance(
         exogenous = prior.exogeneity_log_odds - evidence > logistic(noise.uniform[0])
     precision = outcomes.draw(chi_squares[:m], noise.normal[:m, :m], jnp.where(exogenous, total, residual))
     endogeneity = dot(explained + dot(noise.normal[m:, :m], whitener(precision)).T, white)
-    drawn = correct(Covariance(stage_precision, jnp.where(exogenous, 0, endogeneity), precision))
-
-    if tail_df is not None:
-        squares = prior.squares(drawn.endogeneity, drawn.outcome_precision).sum()
-        endogeneity_factor = (tail_df + squares) / jnp.where(
-            prior.holds_at_zero(drawn), chi_squares[-2], chi_squares[-1]
-        )
-    return drawn, endogeneity_factor
+    return correct(Covariance(stage_precision, jnp.where(exogenous, 0, endogeneity), precision))
 
 
 class EndogeneityPrior(NamedTuple):
     """The prior of φ given ξ: one t or normal density, or one for each component of a mixture that moves with φ.
 
     Attributes:
-        offsets: each one's own φ, less the common one.
+        offsets: each one's own φ, less the common one if it moves with that.
         precisions: each one's ξ⁻¹.
         moves: false for those that stay behind when φ moves.
     """
@@ -200,18 +193,25 @@ class EndogeneityPrior(NamedTuple):
 
     def log_density(self, endogeneity: Endogeneity) -> Float[Array, ""]:
         """Up to a constant, with the factors integrated out."""
-        squares, df = self._squares(endogeneity), self.prior.endogeneity_df
+        squares, df = self.squares(endogeneity), self.prior.endogeneity_df
         twice = squares if df is None else (df + endogeneity.size) * jnp.log1p(squares / df)
         return -jnp.where(self.moves, twice, 0).sum() / 2
 
-    def draw_factors(
-        self, noise: GammaNoise, endogeneity: Endogeneity, factors: Float[Array, "*parts"]
-    ) -> Float[Array, "*parts"]:
-        if (df := self.prior.endogeneity_df) is None:
-            return factors
-        chi_squares = 2 * gamma(noise, jnp.full(len(self.moves), (df + endogeneity.size) / 2))
-        drawn = (df + self._squares(endogeneity)) / chi_squares
-        return jnp.where(self.moves, drawn, factors.ravel()).reshape(factors.shape)
+    def log_normaliser(self) -> Float[Array, ""]:
+        """The constant that `log_density` leaves out, for a single φ."""
+        prior, (_, m, r) = self.prior, self.offsets.shape
+        twice = r * log_determinant(self.precisions[0])
+        twice += m * log_determinant(prior.first_stage_scale / prior.endogeneity_variance)
+        return twice / 2 + log_t_height(prior.endogeneity_df, m * r)
 
-    def _squares(self, endogeneity: Endogeneity) -> Float[Array, " parts"]:
-        return jax.vmap(self.prior.squares)(endogeneity[None] + self.offsets, self.precisions).sum(1)
+    def squares(self, endogeneity: Endogeneity) -> Float[Array, " parts"]:
+        """Each one's quadratic form."""
+        own = jnp.where(self.moves[:, None, None], endogeneity[None], 0) + self.offsets
+        return jax.vmap(self.prior.squares)(own, self.precisions).sum(1)
+
+
+def log_t_height(df: Float[Array, ""] | None, size: int) -> Float[Array, ""] | float:
+    """The log density at zero of a standard multivariate t or, without degrees of freedom, a normal."""
+    if df is None:
+        return -size / 2 * math.log(2 * math.pi)
+    return gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * jnp.log(df * math.pi)

@@ -1,15 +1,19 @@
 """The joint log density of the data and a state."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import multigammaln
 from jaxtyping import Array, Float
 
 from .family import increments, log_own_prior
-from .linalg import exact_products, log_determinant
+from .linalg import diagonal, exact_products, inverse, log_determinant, whitener
 from .model import Model
 from .parameters import Parameters
+from .slab import on_columns, unique_variances
 from .special import gammaln
 from .state import State
 from .working import Working, enter
@@ -35,7 +39,8 @@ def log_density(state: State, model: Model) -> Float[Array, ""]:
     total = model.space.log_weight(parameters.included) - normaliser
     context = working.context._replace(units=model.units)
     total += sum(layer.log_prior(working.work(index), context) for index, layer in enumerate(layers))
-    total += _log_slab(parameters, model) + _log_error_prior(parameters, model) + _log_jacobian(parameters, model)
+    total += _log_slab(parameters, model) + _log_hyperprior(parameters, model)
+    total += _log_error_prior(parameters, model) + _log_jacobian(parameters, model)
     return total + _log_likelihood(state, working, columns.count, model)
 
 
@@ -60,24 +65,51 @@ def _log_likelihood(state: State, working: Working, count: Float[Array, ""], mod
 
 def log_prior_given_model(parameters: Parameters, model: Model) -> Float[Array, ""]:
     """The terms of the prior that depend on the coefficients or on Σ, as a density over its entries."""
-    slab, coef = model.slab, parameters.coef
-    strength = slab.strength(parameters.covariance, parameters.g_factor)
-    sizes = (parameters.included & slab.covered[None]).sum(1).astype(coef.dtype)
-    twice = (sizes * jnp.log(strength)).sum() * slab.scales_with_error - (coef * slab.times(coef, strength)).sum()
-    return _log_error_prior(parameters, model) + twice / 2
+    slab = model.slab
+    prior = slab.given(parameters)
+    total = _log_error_prior(parameters, model) + prior.log_kernel(parameters.coef)
+    if not slab.scales_with_error:
+        return total
+    sizes = (parameters.included & slab.covered[None]).sum(1).astype(model.dtype)
+    return total + (sizes * jnp.log(prior.strength)).sum() / 2
 
 
 def _log_slab(parameters: Parameters, model: Model) -> Float[Array, ""]:
-    slab, included = model.slab, parameters.included
-    coef, strength = jnp.where(included, parameters.coef, 0), slab.strength(parameters.covariance, parameters.g_factor)
-    joint = included & slab.covered[None] & (slab.gram is not None)
-    alone = included & ~joint & (slab.ridge > 0)
-    twice = jnp.log(jnp.where(alone, slab.ridge, 1)).sum() - (coef * slab.times(coef, strength)).sum()
-    twice -= (joint | alone).sum().astype(coef.dtype) * _LOG_TWO_PI
-    if slab.gram is not None:
-        twice += jax.vmap(slab.log_determinant)(included, slab.ridge / strength[:, None]).sum()
-        twice += joint.sum(1).astype(coef.dtype) @ jnp.log(strength)
-    return twice / 2 + ((math.log(0.5) - 1.5 * jnp.log1p(parameters.g_factor)).sum() if slab.learns_g else 0)
+    """The coefficients' normal density, given the hyperparameters."""
+    slab, included, m = model.slab, parameters.included, model.layout.outcomes
+    prior, proper = slab.given(parameters), included & (slab.covered[None] | (slab.ridge > 0))
+    total = prior.log_kernel(jnp.where(included, parameters.coef, 0))
+    total -= proper.sum().astype(model.dtype) * _LOG_TWO_PI / 2
+    if slab.gram is None:
+        return total + jnp.log(jnp.where(proper, slab.ridge, 1)).sum() / 2
+
+    def log_normaliser(of_equation: Callable, equation: Array) -> Array:
+        columns = proper[equation]
+        white = whitener(on_columns(of_equation(equation, slice(None)) + jnp.diag(slab.ridge[equation]), columns))
+        mean = 0 if prior.linear is None else white @ jnp.where(columns, prior.linear[equation], 0)
+        return -jnp.log(diagonal(white)).sum() - jnp.sum(mean**2) / 2
+
+    equations = jnp.arange(len(included))
+    total += jax.vmap(functools.partial(log_normaliser, prior.of_outcome))(equations[:m]).sum()
+    total += jax.vmap(functools.partial(log_normaliser, prior.of_first_stage))(equations[m:]).sum()
+    return jnp.where(jax.vmap(slab.is_collinear)(included).any(), -jnp.inf, total) if slab.scales_with_error else total
+
+
+def _log_hyperprior(parameters: Parameters, model: Model) -> Float[Array, ""] | float:
+    """Of the slab's learnt variances, and of any correlation between the first stages' coefficients."""
+    slab, correlation = model.slab, parameters.instrument_correlation
+    if slab.instruments is None and not slab.learns_g:
+        return 0.0
+    variances = parameters.g_factor[0 if slab.learns_g else model.layout.outcomes :]
+    if correlation is None or slab.instruments is None:
+        return (math.log(0.5) - 1.5 * jnp.log1p(variances)).sum()
+    r, directions = len(variances), slab.instruments.columns.sum().astype(model.dtype)
+    # The inverse Wishart's density with each auxiliary scale integrated out, in the variances and the correlations.
+    total = -(r + 1) * log_determinant(correlation.matrix) - multigammaln((r + 1) / 2, r) + r * math.lgamma((r + 3) / 2)
+    total -= (r + 3) / 2 * jnp.log(variances + diagonal(inverse(correlation.matrix))).sum()
+    white = whitener(correlation.matrix - jnp.diag(unique_variances(correlation.matrix)))
+    total += directions * (jnp.log(diagonal(white)).sum() - r * _LOG_TWO_PI / 2)
+    return total - ((white @ correlation.common) ** 2).sum() / 2
 
 
 def _log_error_prior(parameters: Parameters, model: Model) -> Float[Array, ""]:

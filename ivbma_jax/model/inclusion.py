@@ -54,19 +54,32 @@ def probabilities(
     return xp.stack(rows)
 
 
-def size_weights(
-    prior: Prior, counted: Masks, probability: np.ndarray, caps: np.ndarray
-) -> Float[Any, "equations sizes"] | None:
-    """What a beta-binomial prior and a cap add to independent inclusions."""
-    if prior.size_prior == "binomial" and prior.max_size is None:
-        return None
-    xp = namespace(prior)
-    size = np.arange(counted.shape[1] + 2)
-    weight = xp.zeros((len(counted), len(size)))
-    if prior.size_prior == "beta-binomial":  # Beta(1, b) with the same mean, as in Ley and Steel (2009)
-        candidates = counted.sum(1, keepdims=True)
-        mean = (probability * counted).sum(1, keepdims=True) / np.maximum(candidates, 1)
-        b = 1 / xp.where(candidates > 0, mean, 0.5) - 1
-        steps = xp.log(np.maximum(size, 1) / (b + np.maximum(candidates - size, 0))) + xp.log(b)
-        weight = xp.cumsum(steps, axis=1)
-    return xp.where(size <= caps[:, None], weight, -np.inf)
+def size_prior(
+    prior: Prior, layout: Layout, counted: Masks, probability: np.ndarray, caps: np.ndarray
+) -> tuple[Masks | None, Float[Any, "equations sizes"] | None]:
+    """What a prior on size adds to independent inclusions: the terms that it counts, and each size's log weight.
+
+    Unless the user has stated one, the share of instruments that matter is learnt: their number in each first stage
+    is beta-binomial.
+    """
+    xp, size = namespace(prior), np.arange(counted.shape[1] + 2)
+    if prior.size_prior == "beta-binomial":
+        return counted, xp.where(size <= caps[:, None], _beta_binomial(counted, probability, size), -np.inf)
+    if prior.max_size is not None:
+        return counted, xp.where(size <= caps[:, None], 0.0, -np.inf)
+    if not prior.learn_instruments or prior.expected_size is not None or prior.theory_inclusion:
+        return None, None
+    instruments = counted & layout.mask(layout.names.instruments)
+    instruments[: layout.outcomes] = False
+    for equation, columns, _ in stated_probabilities(prior, layout):
+        instruments[equation] &= ~columns
+    return (instruments, _beta_binomial(instruments, probability, size)) if instruments.any() else (None, None)
+
+
+def _beta_binomial(terms: Masks, probability: np.ndarray, size: np.ndarray) -> Float[Any, "equations sizes"]:
+    """The terms' probability is Beta(1, b) with the stated mean, as in Ley and Steel (2009)."""
+    xp, candidates = namespace(probability), terms.sum(1, keepdims=True)
+    mean = (probability * terms).sum(1, keepdims=True) / np.maximum(candidates, 1)
+    b = 1 / xp.where(candidates > 0, mean, 0.5) - 1
+    steps = xp.log(np.maximum(size, 1) / (b + np.maximum(candidates - size, 0))) + xp.log(b)
+    return xp.cumsum(steps, axis=1)

@@ -17,7 +17,7 @@ from .layout import Layout
 from .observations import Observations
 from .parameters import Parameters
 from .prior import Prior
-from .scales import Slab
+from .slab import Slab
 from .space import ModelSpace
 from .state import State
 

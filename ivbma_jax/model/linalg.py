@@ -40,6 +40,11 @@ def is_known(value: Any) -> bool:
     return not isinstance(value, jax.core.Tracer)
 
 
+def with_known_leaves_in_numpy(tree: PyTree) -> PyTree:
+    """The same PyTree in NumPy arrays, unless some leaf is traced."""
+    return jax.tree.map(np.asarray, tree) if all(map(is_known, jax.tree.leaves(tree))) else tree
+
+
 def take(array: Shaped[Array, "first *rest"], index: Int[Array, ""] | int) -> Shaped[Array, "*rest"]:
     """`array[index]` for an index that is not negative, which saves the test for one."""
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
@@ -151,3 +156,25 @@ def inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """The inverse of a positive definite matrix."""
     root = whitener(matrix)
     return dot(root.T, root)
+
+
+def solve(matrix: Float[Array, "size size"], values: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
+    """The inverse of a positive definite matrix times some values, by NumPy unless they are JAX's."""
+    if namespace((matrix, values)) is np:
+        return np.linalg.solve(matrix, values)  # type: ignore[return-value]
+    root = whitener(matrix)
+    return root.T @ (root @ values)
+
+
+def triangular_root(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """The upper Cholesky factor of a positive definite matrix, by NumPy unless it is JAX's."""
+    return np.linalg.cholesky(matrix).T if namespace(matrix) is np else whitener(matrix) @ matrix  # type: ignore[return-value]
+
+
+def partial_out(products: Float[Array, "size size"], columns: Bool[Array, " size"]) -> Float[Array, "size size"]:
+    """The cross-products of the residuals, after regressing every column on some of them."""
+    if namespace((products, columns)) is np:
+        return products - products[:, columns] @ solve(products[np.ix_(columns, columns)], products[columns])
+    block = jnp.where(jnp.outer(columns, columns), products, jnp.eye(len(columns), dtype=products.dtype))
+    cross = jnp.where(columns[:, None], products, 0)
+    return products - cross.T @ solve(block, cross)

@@ -15,13 +15,16 @@ from ..data.reduction import arrange
 from ..errors import InputError, nearest
 from .columns import Columns, Units
 from .covariance import ErrorPrior
+from .design_effects import design_effects
 from .latent_units import on_latent_scale
 from .layer import DataLayer
 from .layout import Layout
 from .likelihood import Likelihood
 from .linalg import exact_products, is_known, namespace
+from .needed_controls import keep_needed_controls
 from .prior import Prior, as_prior
-from .scales import Slab, build_error_prior, build_slab
+from .scales import build_error_prior, build_slab
+from .slab import Slab
 from .space import ModelSpace
 from .space_builder import build_space
 
@@ -150,6 +153,8 @@ class Model(eqx.Module):
         if data is not None:
             found = (kind.of(data, units, likelihood.responses, likelihood.needs_rows) for kind in DataLayer.known)
             likelihood = likelihood.with_layers(*found)
+            if average and data.clusters is not None:
+                units = dataclasses.replace(units, design_effects=design_effects(data, units, layout))
         if kernel == "mc3" and likelihood.fixes_covariance:
             raise InputError(
                 "kernel='mc3' draws Σ from the rows' residuals, and cluster, robust and summary statistics replace "
@@ -257,7 +262,8 @@ def _resolve(prior: Prior, layout: Layout, likelihood: Likelihood, units: Units,
     for layer in likelihood.layers:
         layer.check(prior, layout, likelihood.responses, any(other.absorbs for other in likelihood.layers))
     space = build_space(prior, layout, average, bool(bound_stages(prior, units).any()))
-    slab = build_slab(prior, layout, units)
+    space = keep_needed_controls(space, prior, layout, units)
+    slab = build_slab(prior, layout, units, space.forced)
     for layer in likelihood.layers:
         slab, space = layer.adapt(slab, space, prior)
     entangled = int((np.asarray(units.inflation) > ENTANGLED).sum()) if is_known(units.inflation) else 0

@@ -33,19 +33,25 @@ def padded(model: Model) -> Model:
         }
         return dataclasses.replace(part, **changes)
 
-    choices = grown(model.space.choices, free=False, counted=False, log_odds=0, groups=False, theories=False)
-    space = grown(model.space, forced=False, anchors=False, tied=False, doubtful=False)
+    choices = grown(
+        model.space.choices, free=False, counted=False, log_odds=0, sized=False, groups=False, theories=False
+    )
+    space = grown(model.space, forced=False, anchors=False, tied=False, doubtful=False, needed=False, overruled=False)
+    slab = grown(grown(model.slab, ridge=1, covered=True), 2, gram=0)
+    if slab.instruments is not None:
+        instruments = grown(grown(slab.instruments, columns=False), 2, gram=0, control_gram=0, root=0)
+        slab = dataclasses.replace(slab, instruments=instruments)
     return dataclasses.replace(
         model,
         columns=_with_spare_rows(grown(grown(model.columns, design=0), 2, gram=0), model, width),
         rows=None if model.rows is None else np.insert(model.rows, [-layout.outcomes] * extra, 0, axis=1),  # type: ignore[arg-type]
-        units=grown(grown(model.units, centre=0, spread=1, dependent=False), 2, gram=0),
+        units=grown(grown(model.units, centre=0, spread=1, dependent=False, design_effects=1), 2, gram=0),
         space=dataclasses.replace(
             space,
             choices=grown(grown(choices, size_weight=-np.inf), 2, parents=False),
             term=np.append(space.term, np.arange(len(space.term), width, dtype=np.int32)),
         ),
-        slab=grown(grown(model.slab, ridge=1, covered=True), 2, gram=0),
+        slab=slab,
         layout=Layout(names, layout.intercept, layout.doubtful),
         likelihood=model.likelihood.with_layers(*(layer.padded(extra) for layer in model.likelihood.data_layers)),
     )

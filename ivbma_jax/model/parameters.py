@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Shaped
 
 from .covariance import Covariance
 from .layout import Layout
+from .state import InstrumentCorrelation
 
 
 class Parameters(eqx.Module):
@@ -19,6 +20,7 @@ class Parameters(eqx.Module):
     covariance: Covariance
     endogeneity_factor: Float[Array, "*parts"]
     g_factor: Float[Array, " equations"]
+    instrument_correlation: InstrumentCorrelation | None = None
 
     def replace(self, **changes: Any) -> "Parameters":
         return dataclasses.replace(self, **changes)

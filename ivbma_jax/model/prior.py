@@ -79,6 +79,9 @@ class Prior(eqx.Module):
         heredity: allow an interaction only beside its main effects.
         theories: named sets of variables; `Fit.theories` reports whether at least one is in.
         theory_inclusion: prior probability of that, by theory. Otherwise it follows from the members'.
+        learn_instruments: learn the scale of the instruments' coefficients, and the share of instruments that matter.
+            Another `slab` or a `g_prior` fixes the scale, and a prior on size or on theories fixes the share.
+        keep_needed_controls: keep the controls that predict the instruments in every equation.
     """
 
     _: dataclasses.KW_ONLY
@@ -109,6 +112,8 @@ class Prior(eqx.Module):
     theories: Any = eqx.field(static=True, default=(), converter=_named_sets)
     theory_inclusion: Any = None
     correlated_utilities: bool = eqx.field(static=True, default=False)
+    learn_instruments: bool = eqx.field(static=True, default=True)
+    keep_needed_controls: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
         for field, (depth, allowed, holds) in _RANGES.items():
@@ -204,6 +209,8 @@ _PAPER: dict[str, Any] = {
     "endogeneity_scale": 1.0,
     "select_endogenous": True,
     "controls_as_instruments": True,
+    "learn_instruments": False,
+    "keep_needed_controls": False,
 }
 _FLAGS = (
     "standardize",
@@ -212,6 +219,8 @@ _FLAGS = (
     "controls_as_instruments",
     "heredity",
     "correlated_utilities",
+    "learn_instruments",
+    "keep_needed_controls",
 )
 _REQUIRED = ("slab_scale", "error_scale", "endogeneity_scale", "exogeneity", "inclusion")
 _POSITIVE = ("a positive number", lambda value: 0 < value < math.inf)

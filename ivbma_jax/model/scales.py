@@ -2,71 +2,26 @@
 
 from collections.abc import Sequence
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..errors import InputError
 from .columns import Units
-from .covariance import Covariance, ErrorPrior
+from .covariance import ErrorPrior
 from .layout import Layout
-from .linalg import collinear_below, diagonal, is_known, namespace, whitener
+from .linalg import is_known, namespace, partial_out, triangular_root, with_known_leaves_in_numpy
 from .prior import Prior
+from .slab import InstrumentSlab, Slab
 from .wishart import Wishart
 
 # With more candidates than rows the correlation matrix is singular. This ridge allows coefficients of about 30.
 _RIDGE_IF_WIDE = 1e-3
+# With fewer instruments to spare, there is too little from which to learn a correlation between first stages.
+_LEAST_SPARE_INSTRUMENTS = 5
 
 
-class Slab(eqx.Module):
-    """The normal prior of the included coefficients, with precision diag(ridge) + strength × gram.
-
-    The strength is 1 / g. Under Zellner's prior it is also divided by the equation's error variance: for an
-    outcome given all the other errors, and for a first stage given the other first stages'.
-
-    Attributes:
-        ridge: zero for a flat intercept, and for what `gram` covers unless that is singular.
-        gram: the design's cross-products, with zeros for an intercept that is always in. None if independent.
-        covered: the columns that have the slab, which is all but such an intercept.
-        g: the number of rows for the default slab, or Zellner's g; under the hyper-g/n prior, its scale n.
-        learns_g: whether g has the hyper-g/n prior.
-        scales_with_error: whether this is Zellner's prior.
-    """
-
-    ridge: Float[Array, "equations columns"]
-    gram: Float[Array, "columns columns"] | None
-    covered: Bool[Array, " columns"]
-    g: Float[Array, " equations"]
-    learns_g: bool = eqx.field(static=True)
-    scales_with_error: bool = eqx.field(static=True, default=False)
-
-    def strength(self, covariance: Covariance, g_factor: Float[Array, " equations"]) -> Float[Array, " equations"]:
-        return covariance.noise_precision / (self.g * g_factor) if self.scales_with_error else 1 / self.g
-
-    def times(
-        self, coef: Float[Array, "equations columns"], strength: Float[Array, " equations"]
-    ) -> Float[Array, "equations columns"]:
-        """Each equation's prior precision times its coefficients."""
-        return self.ridge * coef + (0 if self.gram is None else strength[:, None] * (coef @ self.gram))
-
-    @property
-    def least_pivot(self) -> float:
-        """A column with less than this share of its prior precision left, given the others, cannot join them."""
-        return collinear_below(self.ridge.dtype) if self.scales_with_error else 0.0
-
-    def log_determinant(
-        self, included: Bool[Array, " columns"], ridge: Float[Array, " columns"] | None = None
-    ) -> Float[Array, ""]:
-        """Of `gram`, plus any ridge, on the included columns that it covers; -inf if they are collinear."""
-        assert self.gram is not None
-        covered, matrix = included & self.covered, self.gram if ridge is None else self.gram + jnp.diag(ridge)
-        block = jnp.where(jnp.outer(covered, covered), matrix, jnp.eye(len(covered), dtype=matrix.dtype))
-        pivots = diagonal(whitener(block)) ** -2
-        return jnp.where((pivots > self.least_pivot * diagonal(block)).all(), jnp.log(pivots).sum(), -jnp.inf)
-
-
-def build_slab(prior: Prior, layout: Layout, units: Units) -> Slab:
+def build_slab(prior: Prior, layout: Layout, units: Units, forced: Bool[Array, "equations columns"]) -> Slab:
+    """`forced` holds the columns that are always in."""
     xp = namespace((prior, units))
     ones = xp.ones(len(layout.equations))
     ratio = units.response_spread[:, None] / units.spread[None]
@@ -85,6 +40,10 @@ def build_slab(prior: Prior, layout: Layout, units: Units) -> Slab:
         g = xp.maximum(g, (terms - float((~covered).any())) ** 2)
     # A column that others determine, such as a dummy that is constant in a fold, keeps a prior of its own.
     share = xp.where((terms > units.count)[:, None], _RIDGE_IF_WIDE, units.dependent) * (prior.g_prior is None)
+    instruments = None
+    if prior.learn_instruments and prior.g_prior is None and layout.names.instruments:
+        instruments = _instrument_slab(gram + xp.diag(share[-1] * covered * units.count), covered, forced, layout)
+        share = share * (np.arange(len(ones)) < layout.outcomes)[:, None]  # the first stages' is in their matrices
     ridge = share / prior.slab_scale**2
     return Slab(
         ridge=xp.where(covered[None], ridge, intercept),
@@ -93,7 +52,28 @@ def build_slab(prior: Prior, layout: Layout, units: Units) -> Slab:
         g=g * prior.slab_scale**2,
         learns_g=prior.g_prior == "hyper",
         scales_with_error=prior.g_prior is not None,
+        instruments=instruments,
     )
+
+
+def _instrument_slab(
+    gram: Float[Array, "columns columns"],
+    covered: Bool[np.ndarray, " columns"],
+    forced: Bool[Array, "equations columns"],
+    layout: Layout,
+) -> InstrumentSlab:
+    """Split the first stages' cross-products at the instruments, net of the controls that are always in."""
+    gram, forced = with_known_leaves_in_numpy((gram, forced))
+    xp, columns = namespace((gram, forced)), layout.mask(layout.names.instruments)
+    always = forced[layout.outcomes :].all(0) & covered & ~columns
+    net = partial_out(gram, always)
+    floor = xp.diag(10 * np.finfo(gram.dtype).eps * xp.diagonal(gram))  # against rounding
+    own = xp.where(np.outer(columns, columns), (net + net.T) / 2 + floor, 0)
+    root = None
+    if layout.endogenous > 1 and columns.sum() - layout.endogenous >= _LEAST_SPARE_INSTRUMENTS:
+        first = int(columns.argmax())
+        root = xp.pad(triangular_root(own[first:, first:]), (first, 0))
+    return InstrumentSlab(columns, own, xp.where(columns[:, None] | columns[None], gram - net, gram), root)
 
 
 def build_error_prior(prior: Prior, layout: Layout, units: Units, choices: Sequence[tuple[int, ...]]) -> ErrorPrior:

@@ -22,7 +22,8 @@ class Choices(eqx.Module):
         free: columns that may come and go.
         counted: the first column of each free term.
         log_odds: prior log odds of inclusion, zero where not counted.
-        size_weight: log weight of each number of counted columns; -inf past a cap.
+        sized: the first column of each term that counts towards the size.
+        size_weight: log weight of each size; -inf past a cap.
         groups: the columns of each term that has several.
         parents: `parents[k]` must be in whenever column k is.
         theories: sets of columns that add `theory_weight` once, if any member is in.
@@ -31,6 +32,7 @@ class Choices(eqx.Module):
     free: Bool[Array, "*equations columns"]
     counted: Bool[Array, "*equations columns"]
     log_odds: Float[Array, "*equations columns"]
+    sized: Bool[Array, "*equations columns"] | None = None
     size_weight: Float[Array, "*equations sizes"] | None = None
     groups: Bool[Array, "*equations groups columns"] | None = None
     parents: Bool[Array, "*equations columns columns"] | None = None
@@ -51,14 +53,15 @@ class Choices(eqx.Module):
             inside = array[(..., *[slice(start, stop)] * axes)]
             return jnp.pad(inside, [(0, 0)] * (array.ndim - axes) + [(0, extra)] * axes)
 
-        per_column = {name: cut(getattr(self, name)) for name in ("free", "counted", "log_odds", "groups", "theories")}
+        names = ("free", "counted", "log_odds", "sized", "groups", "theories")
+        per_column = {name: cut(getattr(self, name)) for name in names}
         return dataclasses.replace(self, parents=cut(self.parents, 2), **per_column)
 
     def log_weight(self, included: Bool[Array, " columns"]) -> Float[Array, ""]:
         """The log prior of a mask, up to a constant."""
         weight = jnp.where(included, self.log_odds, 0).sum()
-        if self.size_weight is not None:
-            weight += take(self.size_weight, (included & self.counted).sum())
+        if self.size_weight is not None and self.sized is not None:
+            weight += take(self.size_weight, (included & self.sized).sum())
         if self.theories is not None and self.theory_weight is not None:
             weight += jnp.where((self.theories & included[None]).any(1), self.theory_weight, 0).sum()
         if self.parents is not None:
@@ -69,10 +72,10 @@ class Choices(eqx.Module):
     def flip_log_odds(self, included: Bool[Array, " columns"]) -> Float[Array, " columns"]:
         """For each single column, `log_weight` with it less `log_weight` without it."""
         odds = self.log_odds
-        if self.size_weight is not None:
-            size = (included & self.counted).sum()
+        if self.size_weight is not None and self.sized is not None:
+            size = (included & self.sized).sum()
             below, here, above = (take(self.size_weight, jnp.maximum(size + step, 0)) for step in (-1, 0, 1))
-            odds += jnp.where(self.counted, jnp.where(included, here - below, above - here), 0)
+            odds += jnp.where(self.sized, jnp.where(included, here - below, above - here), 0)
         if self.theories is not None and self.theory_weight is not None:
             others = (self.theories & included[None]).sum(1, keepdims=True) > included[None].astype(int)
             odds += jnp.where(self.theories & ~others, self.theory_weight[:, None], 0).sum(0)
@@ -92,6 +95,8 @@ class ModelSpace(eqx.Module):
         tied: controls that must be in every outcome's equation whenever they are in a first stage.
         term: for each column, the first of those that it moves with.
         doubtful: instruments that may enter the outcome equation.
+        needed: controls that are forced because they predict the instruments.
+        overruled: controls that predict the instruments, and that the user's prior keeps from being forced.
         jump_rate: the share of iterations in which a lone chain tries to jump between modes.
         outcome_can_unidentify: whether adding to the outcome equation can use up an instrument.
         has_moves: false if only one model is allowed.
@@ -104,6 +109,8 @@ class ModelSpace(eqx.Module):
     tied: Bool[Array, " columns"]
     term: Int[Array, " columns"]
     doubtful: Bool[Array, " columns"]
+    needed: Bool[Array, " columns"]
+    overruled: Bool[Array, " columns"]
     jump_rate: Float[Array, ""]
     outcome_can_unidentify: bool = eqx.field(static=True)
     has_moves: bool = eqx.field(static=True)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from ..errors import InputError
-from .inclusion import Masks, probabilities, size_weights, stated_probabilities
+from .inclusion import Masks, probabilities, size_prior, stated_probabilities
 from .layout import Layout
 from .linalg import is_known, namespace
 from .prior import Prior
@@ -38,11 +38,13 @@ def build_space(prior: Prior, layout: Layout, average: bool, whole_stages: bool 
     groups = (term == labels[sizes > 1, None]) & free[:, None]
     groups = groups[:, groups.any((0, 2))]
     probability = probabilities(prior, layout, counted, together)
+    sized, size_weight = size_prior(prior, layout, counted, probability, caps)
     choices = Choices(
         free=free,
         counted=counted,
         log_odds=xp.where(counted, xp.log(probability) - xp.log1p(-probability), 0.0),
-        size_weight=size_weights(prior, counted, probability, caps),
+        sized=sized,
+        size_weight=size_weight,
         groups=groups if groups.size else None,
         parents=parents & (free | forced)[:, None] if parents.any() else None,
     )
@@ -55,6 +57,8 @@ def build_space(prior: Prior, layout: Layout, average: bool, whole_stages: bool 
         tied=tied,
         term=term.astype(np.int32),
         doubtful=doubtful,
+        needed=np.zeros_like(doubtful),
+        overruled=np.zeros_like(doubtful),
         jump_rate=np.asarray(_JUMP_RATE_IF_DOUBTFUL if doubtful.any() else rate),  # type: ignore[arg-type]
         outcome_can_unidentify=bool((free[:m] & (free | forced)[m:].any(0) & ~tied).any()),
         has_moves=bool(free.any()),

@@ -52,6 +52,19 @@ class Effects(eqx.Module):
     sampled_levels: Int[Array, " sampled"]
 
 
+class InstrumentCorrelation(eqx.Module):
+    """How alike the first stages' coefficients on the instruments are, where the prior learns that.
+
+    Attributes:
+        matrix: their prior correlation between first stages.
+        common: the part of the standardised coefficients that carries that correlation, in an orthonormal basis of
+            the instruments. It is zero in the controls' places.
+    """
+
+    matrix: Float[Array, "endogenous endogenous"]
+    common: Float[Array, "endogenous first_stage_terms"]
+
+
 class State(eqx.Module):
     """One draw. The data and the prior's numbers may change between steps; latent responses keep one value a row.
 
@@ -65,7 +78,8 @@ class State(eqx.Module):
         first_stage_included: its M.
         error_cov: Σ, outcomes first. For Student t errors it is the scale matrix.
         endogeneity_factor: the variance factor that gives φ its t prior.
-        g_factor: each equation's g over its scale, under the hyper-g/n prior.
+        g_factor: the learnt multiple of each equation's prior variance. Under the default prior it acts on a first
+            stage's instruments, and under `g_prior="hyper"` on all coefficients. Otherwise it is 1.
         error_df: the degrees of freedom of Student t errors.
         overdispersion: what multiplies the variance of an outcome's summary statistics.
     """
@@ -82,6 +96,7 @@ class State(eqx.Module):
     mixture: Mixture | None = None
     effects: Effects | None = None
     overdispersion: Float[Array, ""] | None = None
+    instrument_correlation: InstrumentCorrelation | None = None
 
     def named_leaves(self) -> dict[str, Array]:
         """The arrays in PyTree order, under names such as "outcome_coef" and "mixture_means"."""

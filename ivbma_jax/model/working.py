@@ -119,6 +119,7 @@ def _to_parameters(state: State, units: Units, model: Model) -> Parameters:
         covariance=Covariance.from_matrix(state.error_cov / jnp.outer(spread, spread), model.layout.outcomes),
         endogeneity_factor=state.endogeneity_factor,
         g_factor=state.g_factor,
+        instrument_correlation=state.instrument_correlation,
     )
 
 
@@ -134,5 +135,6 @@ def _to_state(parameters: Parameters, units: Units, model: Model, fields: dict[s
         error_cov=parameters.covariance.matrix() * jnp.outer(units.response_spread, units.response_spread),
         endogeneity_factor=parameters.endogeneity_factor,
         g_factor=parameters.g_factor,
+        instrument_correlation=parameters.instrument_correlation,
         **fields,
     )

@@ -226,7 +226,8 @@ def compile_together(several: Sequence[Chains]) -> None:
 def _true_sizes(model: Model) -> dict[str, int]:
     """The length of the last axis of each quantity that padding lengthens."""
     terms = {"outcome": model.layout.outcome_terms, "first_stage": model.layout.first_stage_terms}
-    return {f"{side}_{kind}": len(terms[side]) for side in terms for kind in ("coef", "included", "probability")}
+    sizes = {f"{side}_{kind}": len(terms[side]) for side in terms for kind in ("coef", "included", "probability")}
+    return sizes | {"instrument_correlation_common": len(terms["first_stage"])}
 
 
 def _seeds(seed: int, models: int, per_model: int, groups: int | None) -> np.ndarray:

@@ -40,10 +40,10 @@ class Checkpoint:
                 f"The checkpoint {str(self._path)!r} belongs to a fit with other {' and '.join(differences)}. "
                 "It was left as it is; give this fit another path."
             )
-        if earlier.settings.prior.slab != settings.prior.slab:
-            message = (
-                f"The checkpoint {str(self._path)!r} is an earlier release's, and goes on under slab='independent'."
-            )
+        today = settings.prior.to_dict()
+        if changed := [f"{name}={value!r}" for name, value in theirs["prior"].items() if value != today[name]]:
+            message = f"The checkpoint {str(self._path)!r} is an earlier release's, and goes on under "
+            message += f"{', '.join(changed)}."
             warnings.warn(f"{message} Give another path for a fit under today's prior.", DataWarning, stacklevel=5)
         return earlier
 

@@ -1,8 +1,8 @@
 """Independent draws from the prior over models, in NumPy.
 
 Terms are proposed independently, with the one rule that ties equations together built in. Under a prior on the
-model's size, each equation's log odds first get a random shift, so that every size is reached. The other rules and
-weights enter by importance resampling, which is exact and, unless they move the prior far, quick.
+model's size, the log odds of the terms that it counts first get a random shift, so that every size is reached. The
+other rules and weights enter by importance resampling, which is exact and, unless they move the prior far, quick.
 """
 
 from typing import NamedTuple
@@ -76,9 +76,11 @@ def _propose(
         for column in np.flatnonzero(leader[equation] != np.arange(len(tied))):
             closed[:, leader[equation, column]] |= closed[:, column]
         allowed, odds = counted[equation] & ~closed, log_odds[equation] + tilts[equation]
+        sized = np.zeros(len(tied), bool) if choices.sized is None else np.asarray(choices.sized[equation])
         if 0 < equation < outcomes:  # a term that an earlier outcome lacks is proposed too, but untilted
             allowed, odds = np.hstack([allowed, counted[equation] & closed]), np.append(odds, log_odds[equation])
-        terms, by_shift = _terms(allowed, odds, proposal.shifts, chances, random)
+            sized = np.tile(sized, 2)
+        terms, by_shift = _terms(allowed, odds, sized, proposal.shifts, chances, random)
         log_weights -= terms[:, : len(tied)] @ tilts[equation]
         terms = terms.reshape(proposal.draws, -1, len(tied)).any(1)
         included[:, equation] = terms[:, leader[equation]] & choices.free[equation] | space.forced[equation]
@@ -111,17 +113,18 @@ def _tilts(space: ModelSpace, leader: Int[np.ndarray, "equations columns"]) -> F
 def _terms(
     allowed: Bool[np.ndarray, "draws columns"],
     log_odds: Float[np.ndarray, " columns"],
+    sized: Bool[np.ndarray, " columns"],
     shifts: Float[np.ndarray, " shifts"],
     chances: Float[np.ndarray, " shifts"],
     random: np.random.Generator,
 ) -> tuple[Bool[np.ndarray, "draws columns"], Float[np.ndarray, "draws shifts"]]:
     """One equation's terms, and their log probability jointly with each shift, less the sum of their log odds."""
     count, columns = allowed.shape
-    shifted = log_odds + shifts[:, None]
+    shifted = log_odds + np.outer(shifts, sized)
     strata = random.permuted(np.tile(np.arange(count, dtype=np.float32), (columns, 1)), axis=1).T
     limits = (count / (1 + np.exp(-shifted))).astype(np.float32)[random.choice(len(shifts), count, p=chances)]
     terms = allowed & (strata + random.random(columns, np.float32) < limits)
-    return terms, np.log(chances) + np.outer(terms.sum(1), shifts) - allowed @ np.logaddexp(0, shifted).T
+    return terms, np.log(chances) + np.outer((terms & sized).sum(1), shifts) - allowed @ np.logaddexp(0, shifted).T
 
 
 def _leaders(space: ModelSpace) -> Int[np.ndarray, "equations columns"]:
@@ -141,8 +144,8 @@ def _other_weights(space: ModelSpace, included: Models) -> Float[np.ndarray, " d
         instruments = included[:, space.outcomes :] & ~included[:, outcome, None]
         allowed &= _are_matched(instruments) & ~(instruments & space.tied).any((1, 2))
     for equation, masks in enumerate(included.swapaxes(0, 1)):
-        if choices.size_weight is not None:
-            weights += choices.size_weight[equation][(masks & choices.counted[equation]).sum(1)]
+        if choices.size_weight is not None and choices.sized is not None:
+            weights += choices.size_weight[equation][(masks & choices.sized[equation]).sum(1)]
         if choices.theories is not None and choices.theory_weight is not None:
             weights += (masks @ choices.theories[equation].T) @ choices.theory_weight[equation]
         if choices.parents is not None:

@@ -20,6 +20,7 @@ _POSTERIOR = {
     "first_stage_included": _FIRST_STAGE,
     "error_cov": _ERRORS,
     "g": ("equation",),
+    "instrument_scale": ("endogenous",),
 }
 _SAMPLE_STATS = {
     "outcome_probability": _OUTCOME,

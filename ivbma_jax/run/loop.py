@@ -50,6 +50,8 @@ def record(state: State, info: Info, model: Model) -> Record:
     }
     if model.slab.learns_g:
         kept["g"] = state.g_factor * model.slab.g
+    if model.slab.instruments is not None:
+        kept["instrument_scale"] = jnp.sqrt(state.g_factor[model.layout.outcomes :])
     return kept | model.likelihood.record(state)
 
 

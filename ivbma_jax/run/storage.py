@@ -17,7 +17,7 @@ from .labelled import groups
 from .posterior import Posterior
 from .settings import MANY_CHAINS, Settings
 
-FORMAT = 3
+FORMAT = 4
 _SIZES = ("outcome_size", "first_stage_size")
 
 
@@ -97,6 +97,8 @@ def read(path: str | os.PathLike) -> tuple[int, dict[str, Any]]:
 def as_meant_in(version: int, settings: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that give today what these gave when files had this format."""
     settings = dict(settings)
+    if version < 4:
+        settings["prior"] = settings["prior"] | {"learn_instruments": False, "keep_needed_controls": False}
     if version < 2:  # there was one slab, and every chain had a start of its own
         settings["prior"] = settings["prior"] | {"slab": "independent"}
         settings["starts"] = settings["chains"] if settings["chains"] >= MANY_CHAINS else None

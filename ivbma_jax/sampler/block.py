@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
-from ..model.linalg import positions, ranks, tiled
+from ..model.linalg import positions, ranks
 from ..model.model import ENTANGLED
 from ..model.parameters import Parameters
 from ..model.variates import gumbel
@@ -72,14 +72,15 @@ class Block(NamedTuple):
 
     def regression(self, parameters: Parameters, problem: Problem) -> Regression:
         """For the block's coefficients less those of `parameters`, given Σ and the other first stages."""
-        evidence, slab, covariance = problem.evidence, problem.model.slab, parameters.covariance
-        loadings, strength = self.rows(covariance.loadings()), problem.strength(parameters)
+        evidence, prior, covariance = problem.evidence, problem.coefficient_prior(parameters), parameters.covariance
+        loadings = self.rows(covariance.loadings())
         residuals = evidence.residuals(evidence.columns.errors(parameters.coef), covariance.endogeneity)
         gradient = evidence.weigh(loadings, residuals, covariance) @ evidence.columns.design
         return Regression(
             precision=evidence.gram(loadings, self.terms, covariance),
-            linear=self.side_by_side(gradient - self.rows(slab.times(parameters.coef, strength))),
-            ridge=self.pack(slab.ridge),
-            slab=None if slab.gram is None else tiled(jnp.diag(self.rows(strength)), slab.gram, self.terms),
-            least_pivot=slab.least_pivot,
+            linear=self.side_by_side(gradient + self.rows(prior.score(parameters.coef))),
+            ridge=self.pack(prior.slab.ridge),
+            slab=prior.of_block(self.picks, self.terms),
+            least_pivot=prior.slab.least_pivot,
+            prior_linear=None if prior.linear is None else self.pack(prior.linear),
         )

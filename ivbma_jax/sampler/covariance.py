@@ -1,4 +1,4 @@
-"""The error covariance Σ, and the prior's own random scales, given the coefficients."""
+"""The error covariance Σ, given the coefficients."""
 
 import functools
 
@@ -14,26 +14,21 @@ from .problem import Problem
 
 
 def update_covariance(noise: CovarianceNoise, parameters: Parameters, problem: Problem) -> Parameters:
-    """The paper's step 5, and then the scales that other priors add. Other evidence has its covariance given."""
+    """The paper's step 5. Other evidence has its covariance given."""
     evidence, model, slab = problem.evidence, problem.model, problem.model.slab
     if not isinstance(evidence, Independent):
         return parameters
     scatter = evidence.scatter(evidence.columns.errors(parameters.coef))
     counts, factor = jnp.full(len(scatter), evidence.columns.count), parameters.endogeneity_factor
     if slab.gram is None or not slab.scales_with_error:
-        covariance, factor = draw_covariance(noise, scatter, counts, factor, model.error_prior)
-        return parameters.replace(covariance=covariance, endogeneity_factor=factor)
+        return parameters.replace(covariance=draw_covariance(noise, scatter, counts, factor, model.error_prior))
 
     # Under a g-prior the coefficients count as further observations of their equation's error.
     sizes = (parameters.included & slab.covered[None]).sum(1).astype(model.dtype)
-    squares = ((parameters.coef @ slab.gram) * parameters.coef).sum(1) / slab.g
-    extra = squares / parameters.g_factor
-    correct = functools.partial(_correct, noise.uniform[1:3], parameters.covariance, sizes, model.error_prior)
-    covariance, factor = draw_covariance(noise, scatter, counts + sizes, factor, model.error_prior, extra, correct)
-    g_factor = parameters.g_factor
-    if slab.learns_g:
-        g_factor = _update_g(noise, g_factor, squares * covariance.noise_precision, sizes)
-    return parameters.replace(covariance=covariance, endogeneity_factor=factor, g_factor=g_factor)
+    extra = ((parameters.coef @ slab.gram) * parameters.coef).sum(1) / (slab.g * parameters.g_factor)
+    correct = functools.partial(_correct, noise.uniform[1:], parameters.covariance, sizes, model.error_prior)
+    covariance = draw_covariance(noise, scatter, counts + sizes, factor, model.error_prior, extra, correct)
+    return parameters.replace(covariance=covariance)
 
 
 def _correct(
@@ -67,18 +62,3 @@ def _correct(
         jnp.where(outcomes, proposed.endogeneity, current.endogeneity),
         jnp.where(outcomes, proposed.outcome_precision, current.outcome_precision),
     )
-
-
-def _update_g(
-    noise: CovarianceNoise,
-    factor: Float[Array, " equations"],
-    squares: Float[Array, " equations"],
-    sizes: Array,
-) -> Float[Array, " equations"]:
-    """A random walk on log(g / n), whose prior density is proportional to (1 + g / n)^(-3/2)."""
-
-    def log_density(factor: Array) -> Array:
-        return (1 - sizes / 2) * jnp.log(factor) - squares / (2 * factor) - 1.5 * jnp.log1p(factor)
-
-    proposed = factor * jnp.exp(noise.normal[0] * 2.4 * jnp.sqrt(2 / (sizes + 0.5)))
-    return jnp.where(jnp.log(noise.uniform[3:]) < log_density(proposed) - log_density(factor), proposed, factor)

@@ -73,11 +73,11 @@ def _regression(outcome: Int[Array, ""], parameters: Parameters, problem: Proble
 
     prior, prior_linear = problem.endogeneity_prior(parameters).normal(parameters.endogeneity_factor, phi, outcome)
     gram, own = evidence.gram(loading, [slice(size)], covariance), diagonal(prior)
-    strength = take(problem.strength(parameters), outcome)
+    slab = problem.coefficient_prior(parameters).of_outcome(outcome, slice(size))
     return Regression(
         precision=jnp.block([[gram, cross[1:].T], [cross[1:], inner[1:] + prior - jnp.diag(own)]]),
         linear=jnp.append(cross[0], inner[0] + prior_linear),
         ridge=jnp.append(take(problem.model.slab.ridge, outcome)[:size], own),
-        slab=None if problem.gram is None else strength * jnp.pad(problem.gram[:size, :size], (0, r)),
+        slab=None if slab is None else jnp.pad(slab, (0, r)),
         least_pivot=problem.model.slab.least_pivot,
     )

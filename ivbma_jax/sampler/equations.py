@@ -45,7 +45,7 @@ def _update(
     def update(carry: tuple[Array, Array, Array], inputs: tuple[Array, MoveNoise]) -> tuple[tuple, Array]:
         (_, included, errors), (equation, noise) = carry, inputs
         response = take(columns.responses.T, equation)
-        regression = problem.regression(equation, terms, put(errors, equation, response), parameters)
+        regression = problem.regression(equation, first == 0, terms, put(errors, equation, response), parameters)
         rules = rules_of(equation, included, problem, len(noise.coef))
         table, probabilities = select(noise, regression, take(included, equation)[terms], rules, problem)
         drawn = jnp.pad(table.draw()[:size], margins)

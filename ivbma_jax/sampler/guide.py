@@ -36,7 +36,12 @@ class Guide(NamedTuple):
 
     @property
     def log_volume(self) -> Float[Array, ""]:
+        """The log Jacobian of `at`, but for the part that all models share."""
         return jnp.log(jax.vmap(diagonal)(self.root)).sum()
+
+    def log_jacobian(self, covariance: Covariance) -> Float[Array, ""]:
+        """The whole log Jacobian of `at`."""
+        return self.log_volume + self.mean.shape[1] * jnp.log(diagonal(_spread(covariance))).sum()
 
 
 class Products(NamedTuple):
@@ -79,7 +84,7 @@ def guide(products: Products, included: Masks, parameters: Parameters, problem: 
     m, r = covariance.endogeneity.shape
     effects = slab.ridge[:m, :r]
     if slab.gram is not None:
-        effects += jnp.outer(problem.strength(parameters)[:m], diagonal(slab.gram)[:r] / 100)
+        effects += jnp.outer(problem.coefficient_prior(parameters).strength[:m], diagonal(slab.gram)[:r] / 100)
     shrinkage = prior.normal(jnp.full(len(prior.moves), _FACTOR, effects.dtype), covariance.endogeneity, 0)[0]
     tail = np.arange(2 * r + m)
     is_controlled = np.outer(tail < r, (tail < r) | (tail >= 2 * r))

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..model.covariance import Endogeneity
+from ..model.covariance import Endogeneity, log_t_height
 from ..model.linalg import take
 from ..model.parameters import Parameters
-from ..model.variates import GammaNoise, Normal, Uniform, quick_log
+from ..model.variates import Normal, Uniform, quick_log
 from .block import Block
 from .guide import Guide, Products, guide
 from .pairs import PairNoise, flip_pairs, most_flips, pairs_are_due
@@ -27,6 +27,7 @@ from .table import Table
 
 _DF = 3  # of the t distribution that a fresh φ comes from
 _FRESH = 0.5  # the share of new models that get a fresh φ; the others keep its standardised value
+_SWITCH = 0.4  # with several outcomes and a prior on exogeneity, the share of jumps that switch between φ = 0 and not
 
 
 class JumpNoise(NamedTuple):
@@ -34,21 +35,19 @@ class JumpNoise(NamedTuple):
     proposal: ProposalNoise
     uniform: Any
     endogeneity: Any
-    factors: GammaNoise
     pairs: PairNoise
     coef: Any
 
     @classmethod
-    def request(cls, parameters: Parameters, problem: Problem) -> "JumpNoise | None":
+    def request(cls, problem: Problem) -> "JumpNoise | None":
         model, layout = problem.model, problem.model.layout
         if not (model.space.has_moves or model.block > 1 or layout.outcomes > 1):
             return None
         return cls(
             block=Uniform(len(layout.equations)),
             proposal=ProposalNoise.request(problem),
-            uniform=Uniform(3),
+            uniform=Uniform(3 + _can_switch(problem)),
             endogeneity=Normal(layout.outcomes * layout.endogenous + _DF),
-            factors=GammaNoise.request(parameters.endogeneity_factor.size),
             pairs=PairNoise.request(problem),
             coef=Normal(layout.outcomes * len(layout.outcome_terms) + model.block * len(layout.first_stage_terms)),
         )
@@ -74,8 +73,7 @@ def jump(noise: JumpNoise | None, current: Parameters, problem: Problem) -> Para
     is_real = rival.log_ratio > -jnp.inf
 
     def finish(table: Table, won: Bool[Array, ""]) -> Parameters:
-        covariance, factors = current.covariance, current.endogeneity_factor
-        drawn = problem.endogeneity_prior(current).draw_factors(noise.factors, rival.endogeneity, factors)
+        covariance = current.covariance
         covariance = covariance.with_endogeneity(jnp.where(won, rival.endogeneity, covariance.endogeneity))
         due = pairs_are_due(noise.pairs, covariance, block, problem)
         table = flip_pairs(noise.pairs, table, current.included, block, due, problem)
@@ -83,7 +81,6 @@ def jump(noise: JumpNoise | None, current: Parameters, problem: Problem) -> Para
             coef=block.unpack(table.draw(), current.coef),
             included=block.unpack(table.included, current.included),
             covariance=covariance,
-            endogeneity_factor=jnp.where(won & ~model.error_prior.holds_at_zero(current.covariance), drawn, factors),
         )
 
     def build(candidate: Int[Array, ""]) -> tuple[Table, Float[Array, ""]]:
@@ -101,6 +98,11 @@ def _rival(noise: JumpNoise, current: Parameters, block: Block, problem: Problem
     guides = schedule.each(lambda mask: guide(products, mask, current, problem), masks)
     fresh = (noise.uniform[1] < _FRESH) | (included == current.included).all()
     endogeneity, log_jacobian = _move(noise.endogeneity, fresh, current, guides, problem)
+    if _can_switch(problem):
+        switched = _switch(noise.endogeneity, current, guides, problem)
+        endogeneity, log_jacobian = jax.tree.map(
+            functools.partial(jnp.where, noise.uniform[3] < _SWITCH), switched, (endogeneity, log_jacobian)
+        )
     priors = jax.vmap(lambda mask: problem.model.space.log_weight(mask, lock_step=schedule.lock_step))(masks)
     priors += jax.vmap(prior.log_density)(jnp.stack([current.covariance.endogeneity, endogeneity]))
     return _Rival(included, endogeneity, log_ratio + log_jacobian + priors[1] - priors[0])
@@ -112,11 +114,39 @@ def _move(
     """A φ for the second guide, and the log ratio of the reverse proposal to this one. A φ of zero stays."""
     here, there = (jax.tree.map(functools.partial(take, index=index), guides) for index in (0, 1))
     old = here.standardised(current.covariance)
-    new = jnp.where(fresh, normal[_DF:].reshape(old.shape) * jax.lax.rsqrt((normal[:_DF] ** 2).mean()), old)
+    new = jnp.where(fresh, _student(normal, old.shape), old)
     log_ratio = (_DF + old.size) / 2 * jnp.log((_DF + (new**2).sum()) / (_DF + (old**2).sum()))
     log_ratio += there.log_volume - here.log_volume
     stays = problem.model.error_prior.holds_at_zero(current.covariance)
     return jnp.where(stays, 0, there.at(new, current.covariance)), jnp.where(stays, 0, log_ratio)
+
+
+def _can_switch(problem: Problem) -> bool:
+    """With one outcome, its own update switches between exogeneity and endogeneity."""
+    return problem.model.error_prior.exogeneity_log_odds is not None and problem.model.layout.outcomes > 1
+
+
+def _switch(
+    normal: Array, current: Parameters, guides: Guide, problem: Problem
+) -> tuple[Endogeneity, Float[Array, ""]]:
+    """A reversible jump from φ = 0 to a fresh φ, or back.
+
+    The log ratio holds the fresh φ's proposal density, the prior odds, and the constant in the prior density of φ.
+    """
+    prior, covariance = problem.model.error_prior, current.covariance
+    here, there = (jax.tree.map(functools.partial(take, index=index), guides) for index in (0, 1))
+    is_zero, size = prior.holds_at_zero(covariance), covariance.endogeneity.size
+    standard = jnp.where(is_zero, _student(normal, covariance.endogeneity.shape), here.standardised(covariance))
+    log_proposal = log_t_height(jnp.asarray(_DF, normal.dtype), size)
+    log_proposal -= (_DF + size) / 2 * jnp.log1p((standard**2).sum() / _DF)
+    log_proposal -= jnp.where(is_zero, there.log_jacobian(covariance), here.log_jacobian(covariance))
+    log_ratio = problem.endogeneity_prior(current).log_normaliser() - prior.exogeneity_log_odds - log_proposal
+    return jnp.where(is_zero, there.at(standard, covariance), 0), jnp.where(is_zero, log_ratio, -log_ratio)
+
+
+def _student(normal: Array, shape: tuple[int, ...]) -> Array:
+    """A multivariate t variate, from standard normal ones."""
+    return normal[_DF:].reshape(shape) * jax.lax.rsqrt((normal[:_DF] ** 2).mean())
 
 
 def _integrate(
@@ -138,7 +168,7 @@ def _integrate(
     near = current.replace(coef=coef, covariance=covariance.with_endogeneity(endogeneity))
     new, old = (evidence.residuals(columns.errors(at.coef), at.covariance.endogeneity) for at in (near, current))
     squares = (evidence.weigh(jnp.eye(len(new), dtype=new.dtype), new + old, covariance) * (new - old)).sum()
-    squares += (coef * problem.model.slab.times(coef, problem.strength(current))).sum()
+    squares -= 2 * problem.coefficient_prior(current).log_kernel(coef)
     spare = most_flips(problem)
     table = problem.schedule.table(block.regression(near, problem), block.pack(included), normal, spare, counts=True)
     return table.counting(False).shifted(block.pack(coef)), table.log_gain - squares / 2

@@ -21,7 +21,7 @@ from ..model.working import enter
 def rescale(key: PRNGKeyArray, state: State, model: Model) -> State:
     """A Metropolis step on each working scale, which only the prior sees.
 
-    Scaling an equation by c multiplies the density of log c by c^power exp(-(rising c² + falling / c²) / 2),
+    Scaling an equation by c multiplies the density of log c by c^power exp(linear c - (rising c² + falling / c²) / 2),
     and by the change in the prior of its family's own parameters.
     """
     if state.latent is None or not model.likelihood.has_free_scale.any():
@@ -32,7 +32,8 @@ def rescale(key: PRNGKeyArray, state: State, model: Model) -> State:
 
     # Zellner's prior scales along with the error, and so drops out.
     sizes = (parameters.included & ~(slab.covered & slab.scales_with_error)[None]).sum(1).astype(model.dtype)
-    rising = (parameters.coef * slab.times(parameters.coef, (not slab.scales_with_error) / slab.g)).sum(1)
+    coef, normal_prior = parameters.coef, slab.given(parameters)
+    rising = (coef * (slab.ridge * coef if slab.scales_with_error else normal_prior.times(coef))).sum(1)
     m, phi = model.layout.outcomes, covariance.endogeneity
     power = sizes - prior.df + ((np.arange(equations) >= m) & covariance.exogenous).astype(model.dtype) * m
     stages = (prior.first_stage_scale * covariance.first_stage_precision).sum(1)
@@ -48,6 +49,8 @@ def rescale(key: PRNGKeyArray, state: State, model: Model) -> State:
     normal, uniform = normal[shared.argmax(1)], uniform[shared.argmax(1)]
     log_factor = normal * 1.7 / jnp.sqrt(2 * sizes - power + 1)
     log_ratio = power * log_factor - (rising * jnp.expm1(2 * log_factor) + falling * jnp.expm1(-2 * log_factor)) / 2
+    if normal_prior.linear is not None:
+        log_ratio += dot(shared.astype(model.dtype), (normal_prior.linear * coef).sum(1)) * jnp.expm1(log_factor)
     owns = zip(working.family_parameters, model.likelihood.guesses, jnp.exp(log_factor), strict=True)
     log_ratio += jnp.array(
         [0 if own is None else log_own_prior(own * c, guess) - log_own_prior(own, guess) for own, guess, c in owns]

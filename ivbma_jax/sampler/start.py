@@ -8,10 +8,12 @@ from ..model.covariance import Covariance
 from ..model.linalg import positions, take
 from ..model.model import Model
 from ..model.parameters import Parameters
+from ..model.slab import uncorrelated
 from ..model.variates import Normal, Uniform, draw
 
 # Starting models hold about this many random columns at most, which keeps the first steps of a wide model short.
 _MOST_COLUMNS = 50
+_NEARLY_ZERO = 1e-6
 
 
 def starting_parameters(key: PRNGKeyArray, model: Model) -> Parameters:
@@ -27,12 +29,17 @@ def starting_parameters(key: PRNGKeyArray, model: Model) -> Parameters:
     anchor = take(model.space.anchors, (choice * len(model.space.anchors)).astype(jnp.int32))
     included = _random_model(anchor, density, uniform, model) if model.space.has_moves else model.space.forced
     precision, m = jnp.diag(jnp.exp(spread) / model.units.residual**2), model.layout.outcomes
+    endogeneity = precision[:m, m:]
+    if model.error_prior.exogeneity_log_odds is not None:
+        # Half of the chains start just off the point mass, so that R-hat shows it if they cannot get on or off.
+        endogeneity += jnp.where(spread[0] > 0, _NEARLY_ZERO, 0).astype(model.dtype)
     return Parameters(
         coef=jnp.where(included, normal * jax.lax.rsqrt(columns + model.slab.ridge), 0),
         included=included,
-        covariance=Covariance(precision[m:, m:], precision[:m, m:], precision[:m, :m]),
+        covariance=Covariance(precision[m:, m:], endogeneity, precision[:m, :m]),
         endogeneity_factor=jnp.ones((), model.dtype),
         g_factor=jnp.ones(equations, model.dtype),
+        instrument_correlation=uncorrelated(model.slab, equations - m),
     )
 
 
@@ -46,7 +53,8 @@ def _random_model(
     space, choices, m = model.space, model.space.choices, model.layout.outcomes
     room = jnp.minimum(_MOST_COLUMNS, model.columns.count / 2 + 1)
     if choices.size_weight is not None:
-        room = jnp.minimum(room, (choices.size_weight > -jnp.inf).sum(1, keepdims=True).astype(model.dtype) / 2)
+        sizes = (choices.size_weight > -jnp.inf).sum(1, keepdims=True).astype(model.dtype)
+        room = jnp.minimum(room, jnp.where(sizes > choices.counted.sum(1, keepdims=True), jnp.inf, sizes / 2))
     rate = density * jnp.minimum(1, room / jnp.maximum(choices.counted.sum(1, keepdims=True), 1).astype(model.dtype))
     is_outcome = (positions(len(anchor)) < m)[:, None]
     # Half of the chains doubt every instrument but the anchor's, and so start in the mode that those imply.
@@ -63,5 +71,5 @@ def _random_model(
     # The anchor's instruments are untouched, so the model is identified. Any other rule may still fail.
     allowed = space.log_weight(included, identified=True) > -jnp.inf
     if model.slab.scales_with_error:
-        allowed &= jax.vmap(model.slab.log_determinant)(included).sum() > -jnp.inf
+        allowed &= ~jax.vmap(model.slab.is_collinear)(included).any()
     return jnp.where(allowed, included, anchor)

@@ -30,7 +30,8 @@ class Regression(NamedTuple):
     """Some coefficients given the rest: log density -θᵀ(precision + prior)θ/2 + linearᵀθ.
 
     The prior precision is diag(ridge), plus `slab` if there is one. Where both are zero the prior is flat. A column
-    cannot join the others if they leave it `least_pivot` or less of its prior precision.
+    cannot join the others if they leave it `least_pivot` or less of its prior precision. `prior_linear` is the part
+    of `linear` that comes from a prior mean, which needs a `slab`.
     """
 
     precision: Matrix
@@ -38,6 +39,7 @@ class Regression(NamedTuple):
     ridge: Vector
     slab: Matrix | None = None
     least_pivot: float = 0.0
+    prior_linear: Vector | None = None
 
 
 class Table(eqx.Module):
@@ -50,6 +52,7 @@ class Table(eqx.Module):
         noise: at the included columns a draw from their posterior, about its mean; elsewhere standard
             normal. A sweep maps one such vector to another, so the coefficients need no Cholesky factor.
         gain: while `counting`, the log Bayes factor of the flips so far.
+        prior_border: the border of `prior`, if its mean is not zero.
     """
 
     posterior: Swept
@@ -60,11 +63,12 @@ class Table(eqx.Module):
     noise: Vector
     least_pivot: float = eqx.field(static=True)
     gain: Float[Array, ""] | None = None
+    prior_border: Vector | None = None
 
     @classmethod
     def empty(cls, regression: Regression, normal: Vector, start: Callable[[Matrix, Vector], Swept]) -> "Table":
         """The table of the model with no columns. `start` stores a matrix with the given diagonal."""
-        precision, linear, prior_squares, slab, least_pivot = regression
+        precision, linear, prior_squares, slab, least_pivot, prior_linear = regression
         if slab is not None:
             precision, prior_squares = precision + slab, prior_squares + diagonal(slab)
         squares = diagonal(regression.precision) + prior_squares
@@ -72,7 +76,9 @@ class Table(eqx.Module):
         posterior = start(precision, jnp.where(squares > 0, squares, 1))
         prior = None if slab is None else start(slab, prior_squares)
         baseline, included = quick_log(prior_squares * posterior.scale**2), jnp.zeros(len(linear), bool)
-        return cls(posterior, prior, baseline, included, linear * posterior.scale, normal, least_pivot)
+        prior_border = None if prior is None or prior_linear is None else prior_linear * prior.scale
+        border = linear * posterior.scale
+        return cls(posterior, prior, baseline, included, border, normal, least_pivot, prior_border=prior_border)
 
     @property
     def log_gain(self) -> Float[Array, ""]:
@@ -96,10 +102,16 @@ class Table(eqx.Module):
         if gain is not None:
             factor = self.log_bayes_factors(functools.partial(take, index=column))
             gain += jnp.where(made, jnp.where(take(self.included, column), -factor, factor), 0)
+        prior, prior_border = self.prior, self.prior_border
+        if prior is not None:
+            prior, prior_update, prior_strength = prior.sweep(column, active)
+            if prior_border is not None:
+                prior_border -= prior_update * number(take(prior_border, column) * prior_strength)
         return dataclasses.replace(
             self,
             posterior=posterior,
-            prior=None if self.prior is None else self.prior.flip(column, active),
+            prior=prior,
+            prior_border=prior_border,
             included=self.included ^ here,
             border=self.border - update * number(take(self.border, column) * strength),
             noise=jnp.where(here, innovation, self.noise - spill),
@@ -114,6 +126,8 @@ class Table(eqx.Module):
         if self.prior is not None:
             twice += _log_precisions(at(self.prior.pivots))
             independent &= at(self.prior.pivots) > self.least_pivot
+            if self.prior_border is not None:
+                twice -= at(self.prior_border) ** 2 / jnp.abs(at(self.prior.pivots))
         return jnp.where(at(self.included) | independent, twice / 2, -jnp.inf)
 
     def interactions(self, these: slice, those: slice) -> Float[Array, " pairs"]:
@@ -129,7 +143,7 @@ class Table(eqx.Module):
     def keep_if(self, accepted: Bool[Array, ""], earlier: "Table") -> "Table":
         """This table, or else the one that it was flipped from. It counts only if that one did."""
         kept = {}
-        for name in ("posterior", "prior", "included", "border", "noise", "gain"):
+        for name in ("posterior", "prior", "included", "border", "noise", "gain", "prior_border"):
             new, old = getattr(self, name), getattr(earlier, name)
             if isinstance(old, Swept):
                 kept[name] = new.keep_if(accepted, old)
