@@ -45,6 +45,9 @@ class FormulaOptions(TypedDict, total=False):
     ]
     robust: Annotated[bool, Option(False, "let the errors' variance differ from row to row")]
     exposure: Annotated[str | None, Option(None, "a column to which the mean of each count is proportional", "COLUMN")]
+    leave_out: Annotated[
+        str | Sequence[str], Option((), "categorical instruments to replace by their leave-out value", "A,B")
+    ]
     context: Annotated[Mapping[str, Any] | None, Option(None, "further names that the formula may use")]
 
 

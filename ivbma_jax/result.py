@@ -106,10 +106,24 @@ class Fit(Posterior):
         return average_effects(self)
 
     def rules(self) -> "pd.Series":
-        """For each (equation, variable), "forced" or "tied" if a rule holds it in, so that its `pip` is no evidence."""
+        """For each (equation, variable), the rule that holds it in, if any does, so that its `pip` is no evidence.
+
+        "forced": the prior or identification requires it. "needed": it predicts the instruments. "tied": a first
+        stage needs it, so it is in the outcome equation too.
+        """
         from .analysis.rules import held_by
 
         return held_by(self).copy()
+
+    def needed_controls(self) -> "pd.DataFrame":
+        """The controls that are kept because they predict the instruments, and whether they matter to the outcome.
+
+        There is a row for each such term and a column for each outcome equation. An entry is the probability, from
+        even odds, that the control's coefficients there are not zero.
+        """
+        from .analysis.needed_controls import needed_controls
+
+        return needed_controls(self).copy()
 
     def two_stage_bma(self) -> "pd.DataFrame":
         """Lenkoski, Eicher and Raftery's 2SBMA of the same data: `pip`, `mean`, `sd` and the mean's `mcse`."""
@@ -118,7 +132,7 @@ class Fit(Posterior):
         return two_stage_table(self).copy()
 
     def diagnostics(self, *, two_stage_bma: bool = False) -> "Diagnostics":
-        """Validity, strength, Anderson-Rubin sets, endogeneity, and OLS, 2SLS and LIML, with readings in words.
+        """Validity, strength, Anderson-Rubin sets, endogeneity, and the classical estimates, read in words.
 
         They are robust or clustered when the fit is. What should worry a reader is also raised as a `DataWarning`.
         """

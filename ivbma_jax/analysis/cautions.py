@@ -1,17 +1,24 @@
 """What a user should be warned of as soon as a fit ends. All of it must be cheap."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Real
 
+from ..data.checks import listing
 from ..data.dataset import Dataset
 from ..model.model import Model, bound_stages
 from ..run.posterior import Posterior
 from .classical.dependence import understatement
-from .classical.sandwich import is_sandwich
+from .classical.full import full_model
+from .classical.influence import decisive_rows
+from .classical.sandwich import is_sandwich, nested_ways
+from .classical.strength import deciding_f, strength
 from .convergence import Convergence, assess
+from .effects import observed_effects
 from .memo import once
+from .needed_controls import terms_of_columns
 from .observed import categories, is_binary, regressors, responses
 from .outcomes import alone, whole
 from .reading import Reading
@@ -19,6 +26,7 @@ from .selection import draws_of, terms_of
 from .separation import Split, separations, separator
 
 _MANY_DUMMIES, _AS_GOOD_AS_ALWAYS = 9, 0.9
+_EXTREME = 6  # standard deviations
 
 
 def verdict(posterior: Posterior) -> Convergence:
@@ -31,17 +39,18 @@ def cautions(posterior: Posterior) -> list[Reading]:
     """Notes on the input and hints, then what casts doubt on the answer."""
     likelihood = posterior.model.likelihood
     hints = [*posterior.data.notes, *_unaveraged_stages(posterior)]
-    doubts = [*_dropped_categories(posterior), *likelihood.doubts(posterior.draws)]
+    doubts = [*_overruled_controls(posterior), *_dropped_categories(posterior), *likelihood.doubts(posterior.draws)]
     if len(posterior.data.y) and posterior.data.associations is None:  # these alone read the rows
         hints += likelihood.notes(responses(posterior.data).values(), posterior.layout)
         hints += _binary_responses(posterior)
         doubts += [*before_sampling(posterior.data, posterior.model), *_understated_errors(posterior)]
+        doubts += _influential_rows(posterior)
     return [*map(Reading, hints), *(Reading(text, True) for text in doubts)]
 
 
 def before_sampling(data: Dataset, model: Model) -> list[str]:
     """The doubts that need no draws, and that nobody should have to wait for."""
-    return list(separations(data, model))
+    return [*separations(data, model), *_nested_instruments(data)]
 
 
 def gaussian_responses(posterior: Posterior) -> Iterator[tuple[str, Real[np.ndarray, " rows"]]]:
@@ -69,8 +78,12 @@ def _unaveraged_stages(posterior: Posterior) -> Iterator[str]:
 def _binary_responses(posterior: Posterior) -> Iterator[str]:
     if is_sandwich(posterior.data) or posterior.data.absorbed:  # where a linear probability is the usual choice
         return
-    for name, values in gaussian_responses(posterior):
-        if is_binary(values) and not would_be_separated(posterior, name, values):
+    for name, values in gaussian_responses(posterior):  # a probit treatment would take the effect from its form
+        if (
+            name in posterior.layout.names.outcomes
+            and is_binary(values)
+            and not would_be_separated(posterior, name, values)
+        ):
             yield f"{name!r} is binary but is fitted as Gaussian. Consider families={{{name!r}: 'probit'}}."
 
 
@@ -92,6 +105,73 @@ def _understated_errors(posterior: Posterior) -> Iterator[str]:
         f"{problem}: the {kind} standard error of 2SLS for {effect} is {ratio:.1f} times the plain one, so the "
         f"intervals here are too narrow. Fit with {option}{' if rows come in groups' * (factor is None)}."
     )
+
+
+def _overruled_controls(posterior: Posterior) -> Iterator[str]:
+    if terms := terms_of_columns(posterior, posterior.model.space.overruled):
+        prior = posterior.settings.prior
+        fields = ("variable_inclusion", "theory_inclusion", "max_size", "expected_size", "controls_as_instruments")
+        stated = " and ".join(field for field in fields if getattr(prior, field) not in (None, False, {}))
+        yield (
+            f"The prior does not keep {listing(terms)} in, although the instruments depend on "
+            f"{'it' if len(terms) == 1 else 'them'}: what you stated in {stated or 'max_size'} wins. Leaving out "
+            "such a control can bias the effect, even if it barely moves the outcome."
+        )
+
+
+def _nested_instruments(data: Dataset) -> Iterator[str]:
+    if data.clusters is None:
+        return
+    full = full_model(data.of_outcomes([data.names.outcome]))
+    if ways := nested_ways(full):
+        table = strength(full._replace(data=replace(full.data, clusters=None, clustered=(), robust=False)))
+        plain = "" if table is None else f" For independent errors the F is {deciding_f(table).min():.1f}."
+        yield (
+            f"The instruments are nested in the clusters of {listing(ways)}, or nearly: a cluster's residuals cannot "
+            f"show how uncertain its own instruments are, so the clustered F and these intervals mean nothing.{plain} "
+            "If cases are assigned one by one, use robust=True. Otherwise cluster on the unit of assignment, or give "
+            "a categorical instrument to leave_out=."
+        )
+
+
+def _influential_rows(posterior: Posterior) -> Iterator[str]:
+    for name in posterior.layout.names.outcomes:
+        single = alone(posterior, name)
+        if (found := decisive_rows(single.data)) is None:
+            continue
+        (before, error), (after, error_after) = found.with_rows, found.without_rows
+        effects = observed_effects(single)
+        if abs(effects["mean"].iloc[found.effect] - after) < abs(before - after) / 2 and error_after < 2 * error:
+            continue  # the likelihood already gives these rows little weight
+        effect = repr(effects.index[found.effect]) + f" on {name!r}" * (posterior.layout.outcomes > 1)
+        rows = (found.rows if single.data.index is None else single.data.index[found.rows]).tolist()
+        if found.way:
+            subject, where = (
+                f"One cluster of {found.way!r} decides",
+                f"the {len(rows):,} rows that begin at position {rows[0]}",
+            )
+        else:
+            subject = "One row decides" if len(rows) == 1 else f"{len(rows)} rows decide"
+            where = f"the row{'s' * (len(rows) > 1)} at position {', '.join(map(str, rows))}"
+        without = f"is {after:.3g} ({error_after:.2g})" if np.isfinite(after) else "does not exist"
+        yield (
+            f"{subject} the effect of {effect}: without {where} (counting from 0), 2SLS {without}, against "
+            f"{before:.3g} ({error:.2g}) with all. {_most_extreme(single.data, found.rows)}Check the data there, and "
+            "report the fit both ways."
+        )
+        return
+
+
+def _most_extreme(data: Dataset, rows: np.ndarray) -> str:
+    """A sentence on the value in these rows that lies farthest from its column's other values, if that is far."""
+    found = []
+    for name, values in (regressors(data) | responses(data)).items():
+        others = np.delete(values, rows).astype(float)
+        if others.std() > 0:
+            value = values[rows][np.abs(values[rows] - others.mean()).argmax()]
+            found.append((abs(value - others.mean()) / others.std(), name, value))
+    distance, name, value = max(found, default=(0, "", 0))
+    return f"{name!r} is {value:.4g} there, {distance:,.0f} sd from its other values. " * bool(distance > _EXTREME)
 
 
 def _dropped_categories(posterior: Posterior) -> Iterator[str]:

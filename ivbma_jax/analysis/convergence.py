@@ -1,6 +1,7 @@
 """The verdict on whether a fit's draws can be trusted."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from ..run.mixing import LEAST_ESS, MOST_R_HAT, RARE
 from ..run.posterior import Posterior, terms
 from .modes import Mode, describe, find_modes
 from .ranks import exact, screen
+from .reading import listing
 from .separation import separations
 
 _KINDS = ("coef", "included", "probability")
@@ -32,6 +34,7 @@ class Convergence:
     Attributes:
         modes: where the chains sit, if that is in different modes.
         stuck: the inclusions that hardly moved, although their conditional probabilities say that they should.
+        frozen: the continuous quantities that have one value in every draw, although the model leaves them free.
         nested: whether the chains share starts, so that `r_hat` is the nested R-hat.
         separated: whether the figures are far off, and a regressor separates a response.
     """
@@ -44,14 +47,20 @@ class Convergence:
     stuck: tuple[str, ...] = ()
     nested: bool = False
     separated: bool = False
+    frozen: tuple[str, ...] = ()
 
     @property
     def converged(self) -> bool:
-        return self.ess >= LEAST_ESS and self.r_hat <= MOST_R_HAT and not (self.modes or self.stuck)
+        return self.ess >= LEAST_ESS and self.r_hat <= MOST_R_HAT and not (self.modes or self.stuck or self.frozen)
 
     def __str__(self) -> str:
         if self.ess == 0:
             return "NOT converged: there are too few draws to tell. Raise draws, or call fit.extend(draws)."
+        if self.frozen:
+            return (
+                f"NOT converged: {listing(self.frozen)} never moved, so the draws say nothing of the posterior. More "
+                "draws will not help. Use kernel='scan' and dtype='float64' if you did not, or drop an option."
+            )
         if self.modes:
             return (
                 f"NOT converged: the chains sit in {len(self.modes)} different modes, whose weights the draws do not "
@@ -98,6 +107,8 @@ def _assess(posterior: Posterior) -> Convergence:
     groups, (quantities, stuck) = posterior.settings.groups, _quantities(posterior)
     if not quantities:
         return Convergence(0.0, "", np.inf, "")
+    if frozen := _frozen(posterior):
+        return Convergence(1.0, frozen[0], np.inf, frozen[0], frozen=frozen)
     labels, ess, r_hat = zip(*_exact_figures(quantities, groups), strict=True)
     slowest, worst = int(np.nanargmin(ess)), int(np.nanargmax(r_hat))
     verdict = functools.partial(Convergence, r_hat=r_hat[worst], least_settled=labels[worst], nested=bool(groups))
@@ -142,11 +153,40 @@ def _quantities(posterior: Posterior) -> tuple[list[_Quantity], tuple[str, ...]]
         add(list(names), coef, share >= RARE)
         add([f"inclusion of {name}" for name in names], included, moves)
         stuck += list(names[~moves & _lags(share, probability)])
-    for label, values in posterior.model.likelihood.monitored(posterior.draws).items():
+    monitored, m = posterior.model.likelihood.monitored(posterior.draws), posterior.layout.outcomes
+    if posterior.model.error_prior.exogeneity_log_odds is not None:
+        monitored["exogeneity"] = (posterior.draws["error_cov"][..., :m, m:] == 0).all((2, 3)).astype(np.float32)
+    for label, values in monitored.items():
         values = _flat(values)
         varies = (values != np.median(values[:, :: max(values.shape[1] // 100, 1)], axis=(0, 1))).mean((0, 1)) >= RARE
         add([label] * len(varies), values, varies)
     return quantities, tuple(stuck)
+
+
+def _frozen(posterior: Posterior) -> tuple[str, ...]:
+    """The labels of included coefficients, and of parts of the likelihood, that should vary and do not."""
+    draws, layout, likelihood = posterior.draws, posterior.layout, posterior.model.likelihood
+
+    def is_constant(values: np.ndarray) -> Bool[np.ndarray, " quantities"]:
+        values = _flat(values)
+        suspect = (values[:, -1] == values[:, 0]).all(0)  # which spares a pass over nearly all
+        suspect[suspect] = (values[..., suspect] == values[:, :1, suspect]).all((0, 1))
+        return suspect
+
+    def is_held(side: str) -> Bool[np.ndarray, " terms"]:
+        held = is_constant(draws[f"{side}_coef"]) & _flat(draws[f"{side}_included"])[:, 0].all(0)
+        return held & _flat(draws[f"{side}_included"])[:, -1].all(0)
+
+    held = np.concatenate([is_held("outcome"), is_held("first_stage")])
+    frozen = [f"{variable} in {equation}" for equation, variable in itertools.compress(terms(layout), held)]
+    is_outcome = np.arange(len(layout.equations)) < layout.outcomes
+    is_endogeneity = is_outcome[:, None] != is_outcome[None]
+    is_free = is_endogeneity if likelihood.fixes_covariance else ~likelihood.shares_scale
+    if posterior.model.error_prior.exogeneity_log_odds is not None:  # chains start on both sides of that point mass
+        is_free = is_free & (draws["error_cov"][0, 0] != 0)
+    frozen += ["the error covariance"] * bool(is_constant(draws["error_cov"][..., is_free]).any())
+    frozen += [f"the {name.replace('_', ' ')}" for name in likelihood.recorded if is_constant(draws[name]).any()]
+    return tuple(frozen)
 
 
 def _lags(

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..run.posterior import Posterior, by_outcome
 from .choices import choices_of
 from .observed import regressors
-from .outcomes import outcome_equations, outcome_labels
+from .outcomes import margin, outcome_equations, outcome_labels, whole
 from .prediction.cases import Cases
 from .prediction.predictor import Predictor
 from .selection import spread_out
@@ -33,6 +33,20 @@ def average_effects(posterior: Posterior, variables: Sequence[str] | None = None
     if (key := f"average effects of {tuple(variables)}") not in posterior.computed:
         posterior.computed[key] = _table(posterior, variables)
     return posterior.computed[key].copy()
+
+
+def observed_effects(posterior: Posterior) -> pd.DataFrame:
+    """The `mean` and `sd` of the effects on one outcome equation's response, on the observed scale."""
+    name, effects = posterior.layout.names.outcome, list(posterior.layout.names.endogenous)
+    if not posterior.model.likelihood.is_latent[0]:
+        moments = posterior.mixing("coef")
+        figures = {"mean": moments.mean[: len(effects)], "sd": moments.sd[: len(effects)]}
+        return pd.DataFrame(figures, pd.Index(effects, name="variable"))
+    outcome = margin(whole(posterior), name)
+    table = average_effects(outcome, effects)[["mean", "sd"]]
+    if outcome.layout.outcomes > 1:  # a multinomial's categories, the base first
+        return table.loc[table.index.unique("outcome")[1 + outcome.layout.equations.index(name)]]
+    return table
 
 
 def _table(posterior: Posterior, variables: Sequence[str]) -> pd.DataFrame:

@@ -7,24 +7,36 @@ from jaxtyping import Bool, Float
 from ..run.posterior import Posterior, by_term
 from ..run.prior_draws import prior_draws
 from .memo import once
+from .needed_controls import needed_controls, terms_of_columns
 from .selection import draws_of, spread_out
 from .summary import acting_as_instrument, term_index
 
-FORCED, TIED = "forced", "tied"
+FORCED, NEEDED, TIED = "forced", "needed", "tied"
 _DRAWS = 4000
 
 
 @once
 def held_by(posterior: Posterior) -> pd.Series:
-    """For each (equation, variable): `FORCED`, `TIED` or nothing.
+    """For each (equation, variable): `FORCED`, `NEEDED`, `TIED` or nothing.
 
-    A forced variable is in every model that the prior allows. A tied one is a control that is in the outcome
-    equation because a first stage needs it: its own coefficient would not earn it a place by BIC.
+    A forced variable is in every model that the prior allows. A needed one is a control that is forced because it
+    predicts the instruments. A tied one is a control that is in the outcome equation because a first stage needs it:
+    its own coefficient would not earn it a place by BIC.
     """
     forced = by_term(prior_draws(posterior), "included").all((0, 1)) & (posterior.mixing("included").mean == 1)
     tied = np.concatenate([_tied(posterior, name) for name in posterior.layout.names.outcomes])
-    marks = np.select([forced, np.pad(tied, (0, len(forced) - len(tied)))], [FORCED, TIED], "")
+    needed = term_index(posterior).isin(np.array(posterior.layout.columns)[posterior.model.space.needed], "variable")
+    marks = np.select([needed, forced, np.pad(tied, (0, len(forced) - len(tied)))], [NEEDED, FORCED, TIED], "")
     return pd.Series(marks, term_index(posterior), name="held_by")
+
+
+def rule_labels(posterior: Posterior, equation: str) -> pd.Series:
+    """One equation's rules for a plot. In an outcome's, a needed control has its probability of mattering too."""
+    labels, matters = held_by(posterior).loc[equation].astype(object), needed_controls(posterior)
+    for term, columns in terms_of_columns(posterior, posterior.model.space.needed).items():
+        if equation in matters and np.isfinite(matters.loc[term, equation]):
+            labels[columns] = f"needed by instruments; matters {matters.loc[term, equation]:.2f}"
+    return labels
 
 
 def forced_instruments(posterior: Posterior) -> pd.Series:

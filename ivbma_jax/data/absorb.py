@@ -54,10 +54,10 @@ class _Projection:
         self.totals = np.bincount(self.codes, weights)
         if len(levels) == 1:
             return
-        self.rest = _dummies(np.delete(groups, first, axis=1))
+        self.rest = dummies(np.delete(groups, first, axis=1))
         weighted = sparse.diags_array(weights) @ self.rest
         gram = (self.rest.T @ weighted).tocsr()
-        cross = sparse.diags_array(self.totals**-0.5) @ (_dummies(groups[:, [first]]).T.tocsr() @ weighted)
+        cross = sparse.diags_array(self.totals**-0.5) @ (dummies(groups[:, [first]]).T.tocsr() @ weighted)
         # Scale the system to a unit diagonal, leaving out the levels that the first factor spans.
         diagonal = gram.diagonal() - cross.power(2).sum(axis=0)
         self.scale = np.where(diagonal > 1e-12 * gram.diagonal(), diagonal, np.inf) ** -0.5
@@ -100,7 +100,7 @@ def dummy_rank(groups: Groups) -> int:
     groups = groups[:, np.argsort(-groups.max(axis=0))]
     levels = groups.max(axis=0) + 1
     if len(levels) > 2 and levels[1:].sum() <= EXACT_RANK_LEVELS:
-        return int(levels[0]) + _rank_within(_dummies(groups[:, :1]), _dummies(groups[:, 1:]))
+        return int(levels[0]) + _rank_within(dummies(groups[:, :1]), dummies(groups[:, 1:]))
     # Each connected part of a pair of factors has one redundant dummy.
     redundant = (
         max(_parts(groups[:, earlier], groups[:, factor])[0].max() + 1 for earlier in range(factor))
@@ -143,7 +143,7 @@ def row_effects(
     return total
 
 
-def _dummies(groups: Groups) -> sparse.csr_array:
+def dummies(groups: Groups) -> sparse.csr_array:
     (rows, factors), levels = groups.shape, groups.max(axis=0) + 1
     columns = (groups + np.cumsum(levels) - levels).ravel()
     return sparse.csr_array((np.ones(groups.size), columns, factors * np.arange(rows + 1)), (rows, levels.sum()))

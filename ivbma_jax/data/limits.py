@@ -11,6 +11,8 @@ MAX_FORMULA_LENGTH = 100_000  # characters
 MAX_MAGNITUDE = 1e100  # sums of squares must not overflow
 MAX_UNPACKED_BYTES = 4 * 10**9  # of a compressed file
 
+_LARGE_CATEGORIES = "Give a large category to absorb= if it is a control, and to leave_out= if it is an instrument."
+
 # For each version of Linux's control groups: its folder, the limit, the use, and the cache that can be given back.
 _CGROUPS = {
     "": ("", "memory.max", "memory.current", "inactive_file"),
@@ -23,7 +25,7 @@ def check_width(columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise InputError(
             f"The model has {columns:,} columns or more, and the limit is {MAX_COLUMNS:,}. "
-            "Use fewer variables or interactions, or absorb large categories as fixed effects."
+            f"Use fewer variables or interactions. {_LARGE_CATEGORIES}"
         )
 
 
@@ -69,5 +71,5 @@ def check_memory(rows: int, columns: int) -> None:
     if needed > available:
         raise InputError(
             f"{rows:,} rows of {columns:,} columns need {needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB "
-            "is free. Absorb large categories as fixed effects, or use fewer columns or rows."
+            f"is free. Use fewer columns or rows. {_LARGE_CATEGORIES}"
         )

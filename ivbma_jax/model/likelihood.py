@@ -144,20 +144,20 @@ class Likelihood(eqx.Module):
         return shared
 
     @property
-    def _recorded(self) -> dict[str, int]:
+    def recorded(self) -> dict[str, int]:
         """The equation of each family's own parameters, by the name under which they are recorded."""
         return {name: index for index, family in enumerate(self.responses) if (name := family.recorded_as(index))}
 
     def record(self, state: State) -> dict[str, Array]:
         """What the families and the layers keep of a draw."""
         owns: tuple[Own, ...] = state.latent.parameters if state.latent else ()
-        own = {name: owns[index] for name, index in self._recorded.items()}
+        own = {name: owns[index] for name, index in self.recorded.items()}
         return own | {name: value for layer in self.layers for name, value in layer.record(state).items()}
 
     @property
     def parameters(self) -> dict[str, tuple[str, ...]]:
         """The axes of what `record` keeps for ArviZ's posterior group."""
-        own: dict[str, tuple[str, ...]] = {name: (f"{name}_index",) for name in self._recorded}
+        own: dict[str, tuple[str, ...]] = {name: (f"{name}_index",) for name in self.recorded}
         return own | {name: axes for layer in self.layers for name, axes in layer.parameters.items()}
 
     @property
@@ -182,7 +182,7 @@ class Likelihood(eqx.Module):
         found = {"the error covariance": draws["error_cov"][..., rows[varies], columns[varies]]}
         if self.fixes_covariance:  # it then follows the effects
             found = {}
-        found |= {f"the {name.replace('_', ' ')}": draws[name] for name in self._recorded}
+        found |= {f"the {name.replace('_', ' ')}": draws[name] for name in self.recorded}
         return found | {label: values for layer in self.layers for label, values in layer.monitored(draws).items()}
 
     def describe(self, draws: Draws) -> str:

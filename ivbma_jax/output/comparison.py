@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..analysis.effects import average_effects
-from ..analysis.rules import FORCED, held_by
+from ..analysis.effects import observed_effects
+from ..analysis.outcomes import alone
+from ..analysis.rules import FORCED, NEEDED, held_by
 from ..analysis.summary import summarise
 from ..errors import InputError, nearest
 from ..run.posterior import Posterior
 from .equations import Outcome, by_outcome, with_signs
-from .facts import base_notes, table_facts, table_warnings
+from .facts import base_notes, needed_notes, table_facts, table_warnings
 from .markup import Figure, Row, Sheet, as_csv, as_latex, as_markdown, check_format, number, plain
 from .sections import Section, as_html, as_text
 from .tables import Labels, Notes, checked_labels, foot_rows, latent_note, listed, rule_notes, written
@@ -116,6 +117,8 @@ class Comparison:
         remarks += dict.fromkeys(note for fit in fits for note in base_notes(fit.layout.names, fit.layout.equations))
         marks = {cell.mark for row in body for cell in row if isinstance(cell, Figure)}
         remarks += rule_notes(rule for found in cells for rule in found["rule"] if rule[:1] in marks)
+        if NEEDED[0] in marks:
+            remarks += [f"{title}: {note}" for title, fit in self.fits.items() for note in needed_notes(fit, labels)]
         panels = [("", body), ("", [["Outcome", *outcomes], *foot])]
         return Sheet(["", *columns], panels, [*remarks, *long, *self._warnings(labels), *notes])
 
@@ -175,10 +178,7 @@ def _average_effects(columns: list[Outcome], digits: int, labels: dict[str, str]
     found: dict[str, dict[int, pd.Series]] = {}
     for position, (fit, outcome) in enumerate(columns):
         if fit.model.likelihood.is_latent[0]:
-            effects = average_effects(fit, fit.layout.names.endogenous)
-            if fit.layout.outcomes > 1:  # a choice's categories, the base first
-                effects = effects.loc[effects.index.unique(0)[1 + fit.layout.equations.index(outcome)]]
-            for name, figures in effects.iterrows():
+            for name, figures in observed_effects(alone(fit, outcome)).iterrows():
                 found.setdefault(name, {})[position] = figures
     return [
         [heading, *(Figure(form.format(number(at[i][column], digits))) if i in at else "" for i in range(len(columns)))]

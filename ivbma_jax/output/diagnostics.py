@@ -16,7 +16,7 @@ _HEADINGS = {
     "strength": "Strength of the instruments",
     "anderson_rubin": "Anderson-Rubin 95% sets, which hold however little the instruments explain",
     "endogeneity": "Endogeneity: correlation of each first stage's error with the outcome's",
-    "comparison": "Beside OLS, 2SLS and LIML on the full model",
+    "comparison": "Beside OLS, 2SLS, LIML and UJIVE on the full model",
     "likelihood": "Suitability of the likelihood",
 }
 
@@ -33,7 +33,7 @@ class Diagnostics:
         strength: `partial_r2` and `F`, then for one variable `effective_F` and `critical_F`, or for several
             `conditional_F` and `cragg_donald`, all on the full model; `from_controls` is over the posterior.
         endogeneity: the posterior of each error correlation.
-        comparison: the posterior beside OLS, 2SLS and LIML, and 2SBMA on request.
+        comparison: the posterior beside OLS, 2SLS, LIML and UJIVE, and 2SBMA on request.
         readings: sentences for each part, and for the "likelihood".
         warnings: the readings that should worry a reader.
         anderson_rubin: each effect's 95% set, as (lower, upper) pairs. It may be empty or reach infinity.

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from ..analysis.cautions import verdict
 from ..analysis.classical.associations import inverse_variance_weighted
 from ..analysis.diagnostics.instruments import f_name
+from ..analysis.diagnostics.second_opinion import second_opinions
 from ..analysis.diagnostics.trust import trust
 from ..analysis.effects import average_effects
 from ..analysis.outcomes import margin, outcome_names
@@ -35,7 +37,8 @@ def _effects(posterior: Posterior, name: str) -> Iterator[Section]:
     is_choice, bases = len(names.outcomes) > 1, facts.base_notes(names, names.endogenous)
     if family.is_latent:
         scale = "the probability of each category of" if is_choice else family.mean_of
-        yield Section(f"Average effects on {scale} {name}", average_effects(posterior, names.endogenous))
+        averages = average_effects(posterior, names.endogenous)
+        yield Section(f"Average effects on {scale} {name}", averages.join(_classical(posterior, averages.index)))
     tables = {equation: _coefficients(posterior, equation) for equation in names.outcomes}
     if is_choice:
         scale = f" (latent scale: each category's utility less that of {facts.base_text(names, name)})"
@@ -49,8 +52,21 @@ def _coefficients(posterior: Posterior, equation: str) -> pd.DataFrame:
     table = with_signs(posterior, equation).loc[list(posterior.layout.names.endogenous), columns]
     if posterior.data.associations:
         table["IVW"], table["IVW se"] = inverse_variance_weighted(posterior.data).estimates
+    elif not posterior.model.likelihood.is_latent[0]:
+        table = table.join(_classical(posterior, table.index))
     table[f_name(posterior.data)] = pd.Series(facts.strength_texts(posterior))
     return table
+
+
+def _classical(posterior: Posterior, index: pd.Index) -> pd.DataFrame:
+    """The second opinion on one outcome's effects. A multinomial's base category, which comes first, has none."""
+    opinions = list(second_opinions(posterior).values())
+    if (first := opinions[0]) is None:
+        return pd.DataFrame(index=index)
+    blank = np.full_like(first.estimates, np.nan)
+    rows = [blank] * (len(opinions) > 1) + [blank if own is None else own.estimates for own in opinions]
+    errors = "clustered se" if posterior.data.clustered else "robust se"
+    return pd.DataFrame(np.hstack(rows).T, index, [first.name, errors])
 
 
 def _checks(posterior: Posterior) -> Section:
@@ -67,7 +83,10 @@ def _instruments(posterior: Posterior) -> Section:
             table = table.assign(**{label: pip.reindex(layout.names.instruments)})
     table = table[(table["role"] == "instrument") | (table["probability"] >= _NOTABLE)]
     forced = forced_instruments(posterior)[table.index] & (table["probability"] == 1)
-    marks = forced.map({True: FORCED, False: ""})
+    table = facts.by_category(
+        table.assign(rule=forced.map({True: FORCED, False: ""})), facts.category_labels(posterior)
+    )
+    marks = table.pop("rule")
     excluded = "not in the outcome equation" if layout.outcomes == 1 else "in no outcome equation"
     heading = f"Probability of acting as an instrument (in a first stage, {excluded})"
     return _shortened(heading, table, marks, "probability", "fit.instruments()")
@@ -81,11 +100,14 @@ def _controls(posterior: Posterior) -> Section | None:
     summary = summarise(posterior).assign(rule=held_by(posterior))
     if layout.intercept:  # that it is forced surprises nobody, and would cost every printout a line
         summary.loc[summary.index.isin([INTERCEPT], "variable") & (summary["rule"] == FORCED), "rule"] = ""
+    labels = facts.category_labels(posterior)
+    summary, controls = facts.by_category(summary, labels), list(dict.fromkeys(labels.get(c, c) for c in controls))
     if layout.outcomes > 1:
         return _controls_side_by_side(posterior, summary, controls)
     table = summary.loc[names.outcome].loc[controls]
     heading = "Controls in the outcome equation"
-    return _shortened(heading, table[[*_MOMENTS, "pip", "prior_pip"]], table["rule"], "pip", "fit.summary()")
+    section = _shortened(heading, table[[*_MOMENTS, "pip", "prior_pip"]], table["rule"], "pip", "fit.summary()")
+    return section._replace(lines=(*section.lines, *facts.needed_notes(posterior)))
 
 
 def _controls_side_by_side(posterior: Posterior, summary: pd.DataFrame, controls: list[str]) -> Section:
@@ -99,7 +121,7 @@ def _controls_side_by_side(posterior: Posterior, summary: pd.DataFrame, controls
     )
     more = [f"... and {pip.size - shown.size} more in fit.summary()"] * (shown.size < pip.size)
     heading = "Controls in the outcome equations: mean (inclusion probability)"
-    return Section(heading, shown, (*more, *_keys(marks)))
+    return Section(heading, shown, (*more, *_keys(marks), *facts.needed_notes(posterior)))
 
 
 def _theories(posterior: Posterior) -> Section | None:

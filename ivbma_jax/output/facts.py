@@ -1,24 +1,65 @@
 """What a reader must know of any fit, in plain words: the rows, the errors, the prior and the instruments' strength."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..analysis.classical.sandwich import cluster_counts
 from ..analysis.diagnostics.instruments import f_name, instrument_strength
 from ..analysis.diagnostics.trust import trust
 from ..analysis.diagnostics.variants import overdispersion
-from ..analysis.rules import FORCED, TIED
+from ..analysis.needed_controls import needed_controls
+from ..analysis.observed import categories
+from ..analysis.reading import listing
+from ..analysis.rules import FORCED, NEEDED, TIED
 from ..data.dataset import Dataset
 from ..data.names import Names
 from ..model.family import Family
 from ..run.posterior import Posterior
 
+_MOST_NEEDED = 12
+_COEFFICIENT_FIGURES = ["mean", "sd", "q2.5", "q97.5"]
+
 RULES = {
     FORCED: "the prior or identification requires it in every model, so its probability is no evidence.",
+    NEEDED: "it predicts the instruments, so it is kept in every equation: leaving it out could bias the effect.",
     TIED: "a first stage needs it, so a rule keeps it in the outcome equation, where alone it would not earn a place.",
 }
+
+
+def needed_notes(posterior: Posterior, labels: Mapping[str, str] | None = None) -> list[str]:
+    """For each outcome, whether the controls that the instruments need also matter to it."""
+    label, table = dict(labels or {}), needed_controls(posterior).dropna()
+    return [
+        f"Probability, from even odds, that a needed control matters to {label.get(outcome, outcome)}: "
+        + listing((f"{label.get(term, term)} {value:.2f}" for term, value in values.items()), _MOST_NEEDED)
+        + "."
+        for outcome, values in table.items()
+        if len(values)
+    ]
+
+
+def category_labels(posterior: Posterior, least: int = 2) -> dict[str, str]:
+    """For each dummy of a category that moves as a whole and has so many or more, the label of its one line."""
+    term = dict(zip(posterior.layout.columns, np.asarray(posterior.model.space.term), strict=True))
+    return {
+        column: f"{name} ({len(dummies):,} columns)"
+        for name, dummies in categories(posterior.data)
+        if len(dummies) >= least and len({term[column] for column in dummies}) == 1
+        for column in dummies
+        if column not in posterior.layout.names.endogenous
+    }
+
+
+def by_category(table: pd.DataFrame, labels: Mapping[str, str], blank: Any = np.nan) -> pd.DataFrame:
+    """The table with one row for each labelled category, in which the coefficients' figures are `blank`."""
+    table = table.copy()
+    table.loc[table.index.isin(list(labels), "variable"), table.columns.intersection(_COEFFICIENT_FIGURES)] = blank
+    table = table.rename(index=dict(labels))
+    return table[~table.index.duplicated()]
 
 
 def rows_text(data: Dataset) -> str:

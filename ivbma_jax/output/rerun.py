@@ -87,7 +87,9 @@ def command(posterior: Posterior, source: str | os.PathLike | None, reading: Map
         elif name == "families":
             words += [f"--family={response}={family}" for response, family in value.items()]
         else:
-            words.append(f"--{name}={','.join(value) if name in ('absorb', 'cluster') else value}")
+            words.append(
+                f"--{name.replace('_', '-')}={','.join(value) if name in ('absorb', 'cluster', 'leave_out') else value}"
+            )
     return shlex.join([*words, "--out=results"])
 
 
@@ -100,6 +102,7 @@ def _options(posterior: Posterior) -> dict[str, Any]:
         "families": families or None,
         "absorb": list(data.absorbed) or None,
         "weights": data.encoding and data.encoding.weights,
+        "leave_out": data.encoding and ([":".join(judges.factors) for judges in data.encoding.judges] or None),
         "exposure": data.encoding and data.encoding.exposure,
         "cluster": list(data.clustered) or None,
         "robust": (data.robust and not data.clustered) or None,

@@ -12,11 +12,21 @@ from ..errors import InputError, nearest
 from ..run.posterior import Posterior
 from ..run.settings import whole_number
 from .equations import chosen_equations
-from .facts import RULES, base_notes, latent_families, table_facts, table_warnings
+from .facts import (
+    RULES,
+    base_notes,
+    by_category,
+    category_labels,
+    latent_families,
+    needed_notes,
+    table_facts,
+    table_warnings,
+)
 from .markup import Figure, Row, Sheet, as_csv, as_latex, as_markdown, check_format, number
 
 _HEADINGS = {"pip": "PIP", "mean": "Mean", "sd": "SD", "q2.5": "2.5%", "q97.5": "97.5%"}
 _LONGEST_FACT = 40
+_MANY_DUMMIES = 9  # a category with so many gets one row, except in CSV
 Labels = Mapping[str, str] | None
 Notes = str | Sequence[str]
 
@@ -29,10 +39,12 @@ def table(posterior: Posterior, format: str, equation: str | None, digits: int, 
     if equation is not None:
         cells = cells.loc[list(chosen_equations(posterior, equation))]
     facts = table_facts(posterior, labels)
-    remarks = [*base_notes(layout.names, layout.equations), *table_warnings(posterior, labels), *listed(notes)]
+    remarks = [*needed_notes(posterior, labels), *base_notes(layout.names, layout.equations)]
+    remarks += [*table_warnings(posterior, labels), *listed(notes)]
     if format == "csv":
         texts = cells[["rule"]].assign(**facts | {"N": len(posterior.data.y)}, Notes=" ".join(remarks))
         return as_csv(cells[list(_HEADINGS)].rename(index=labels), texts)
+    cells = by_category(cells, category_labels(posterior, _MANY_DUMMIES), blank="")
     panels: list[tuple[str, Sequence[Row]]] = []
     for name, panel in cells.groupby(level="equation", sort=False):
         rows = [

@@ -12,7 +12,8 @@ from scipy import special, stats
 import ivbma_jax as ivb
 from ivbma_jax.data.formula import from_formula
 from ivbma_jax.layers import mixture, student
-from ivbma_jax.model.state import Effects, Latent, Mixture
+from ivbma_jax.model.slab import unique_variances
+from ivbma_jax.model.state import Effects, InstrumentCorrelation, Latent, Mixture
 
 ROWS, COMPONENTS, CATEGORIES = 14, 3, 4
 CENSORING = (0.0, 3.0)
@@ -24,7 +25,8 @@ class Case:
     """A model's shape and options. Columns run [X, intercept, W, Z], and the m outcomes' equations come first.
 
     `draw_masks` replaces independent inclusions at one half, before the rules reject some models. A case that
-    absorbs some `factors` has no intercept, which is held here as a column that is never in.
+    absorbs some `factors` has no intercept, which is held here as a column that is never in. `needed` are the places
+    of controls that the data make predict the instruments. `alike` lets the first stages' coefficients correlate.
     """
 
     prior: ivb.Prior
@@ -39,6 +41,8 @@ class Case:
     lock_step: bool = False
     m: int = 1
     exposed: bool = False
+    needed: tuple = ()
+    alike: bool = False
 
     @property
     def exposure(self):
@@ -98,6 +102,8 @@ class Case:
         rng, m = np.random.default_rng(0), self.m
         z = rng.normal(size=(ROWS, self.q)) * 0.7 + 0.3
         w = rng.normal(size=(ROWS, self.p)) * 1.3 - 0.2 + z[:, :1]
+        for place in self.needed:
+            z += 6 * w[:, place, None]
         responses = rng.normal(size=(ROWS, m + self.r)) * np.linspace(2, 0.6, m + self.r) + 0.5
         responses[:, 1:m] += responses[:, :1] - 0.5
         responses[:, m + 1 :] += responses[:, m : m + 1] - 0.5
@@ -197,12 +203,21 @@ def draw_states(case, count, rng):
         white = np.linalg.solve(root.swapaxes(-1, -2), rng.normal(size=(*included.shape, 1)))[..., 0]
         variance = noise_variance if prior.g_prior else response_sd**2
         coef = white * prior.slab_scale * np.sqrt(g * g_factor * variance)[..., None]
+    extras = {}
+    if prior.learn_instruments and correlated and not prior.g_prior:
+        always = included[:, m:].all((0, 1)) & (np.arange(len(sd)) > r - (not centred))
+        stages, g_factor[:, m:], extras["instrument_correlation"] = _first_stages(
+            case, root_weights * (design - centre), covered[:, m:], always, rng
+        )
+        coef[:, m:] = stages * prior.slab_scale * np.sqrt(rows) * response_sd[m:, None]
+        if absorbs and case.alike:
+            alike = extras["instrument_correlation"]
+            extras["instrument_correlation"] = InstrumentCorrelation(alike.matrix, alike.common[..., 1:])
     if centred:
         coef[..., r] = response_centre + rng.normal(size=(count, m + r)) * prior.intercept_scale * response_sd / sd[r]
     coef = coef * included
     coef[..., r] -= coef @ centre
 
-    extras = {}
     if case.options.get("errors") == "t":
         extras["error_df"] = _from_grid(student.DF_GRID, stats.gamma(2, scale=10), count, rng)
     if case.options.get("errors") == "mixture":
@@ -237,12 +252,46 @@ def draw_states(case, count, rng):
     )
 
 
+def _first_stages(case, design, included, always, rng):
+    """Coefficients whose fitted values are white noise: at a learnt scale along the instruments net of `always`."""
+    (count, r, columns), q = included.shape, case.q
+    is_instrument = np.arange(columns) >= columns - q
+    always = always & ~is_instrument
+    slopes = np.linalg.lstsq(design[:, always], design[:, -q:])[0]
+    net = np.c_[design[:, :-q], design[:, -q:] - design[:, always] @ slopes]
+    basis, triangle = np.linalg.qr(net[:, -q:])
+    basis *= np.sign(np.diag(triangle))
+
+    variances, noise, alike = rng.random((count, r)) ** -2 - 1, rng.normal(size=(count, r, q)), None
+    if case.alike:
+        root = np.sqrt(2 * rng.exponential(size=(count, r)))
+        cov = stats.invwishart(r + 1, np.eye(r)).rvs(count, random_state=rng) * root[:, None] * root[..., None]
+        variances = np.einsum("njj->nj", cov)
+        matrix = cov / np.sqrt(variances[:, None] * variances[..., None])
+        unique = np.asarray(jax.vmap(unique_variances)(matrix))
+        common = np.linalg.cholesky(matrix - unique[..., None] * np.eye(r)) @ rng.normal(size=noise.shape)
+        noise = common + np.sqrt(unique)[..., None] * noise
+        alike = InstrumentCorrelation(matrix, np.pad(common, ((0, 0), (0, 0), (columns - r - q, 0))))
+    fitted = np.sqrt(variances)[..., None] * noise @ basis.T
+
+    def project(values, used):
+        gram = np.where(used[..., None] & used[..., None, :], net.T @ net, np.eye(columns))
+        return np.linalg.solve(gram, (values @ net * used)[..., None])[..., 0]
+
+    coef = project(fitted, included & is_instrument) + project(rng.normal(size=fitted.shape), included & ~is_instrument)
+    coef[..., always] -= coef[..., -q:] @ slopes.T
+    return coef, variances, alike
+
+
 def _masks(case, count, size, rng):
     prior, m, r, found = case.prior, case.m, case.r, []
     columns = r + 1 + case.p + case.q
     while sum(map(len, found)) < count:
         shape = (4 * count, m + r, columns)
         masks = case.draw_masks(shape, rng) if case.draw_masks else rng.random(shape) < 0.5
+        if prior.learn_instruments and not case.draw_masks:
+            masks[:, m:, -case.q :] = rng.random((4 * count, r, case.q)) < rng.random((4 * count, r, 1))
+        masks[..., r + 1 + np.array(case.needed, int)] = True
         masks |= not case.options.get("average", True)
         masks[:, :m, :r] |= not prior.select_endogenous
         masks[:, :, r] |= not prior.select_intercept

@@ -11,6 +11,8 @@ import pytest
 import ivbma_jax as ivb
 from ivbma_jax.run.mixing import mixing
 
+# The enumeration has no hyperparameters. The Geweke tests cover them.
+FIXED_SCALE = ivb.Prior(learn_instruments=False, keep_needed_controls=False)
 LOCK_STEP = {"batch": 8, "draws": 4000}
 # Two first stages trade instruments in about one iteration of 200, so this gives it some 1,500 effective draws.
 SLOW = {"capped_twice": {"draws": 10_000, "thin": 4}}
@@ -48,7 +50,7 @@ def case(name, *marks, **options):
 )
 def test_posterior_matches_enumeration(name, options):
     (facts, exact, data), setting = read(name), enumeration.CASES[name]
-    prior = (ivb.Prior.paper() if setting.paper else ivb.Prior()).replace(**setting.prior)
+    prior = (ivb.Prior.paper() if setting.paper else FIXED_SCALE).replace(**setting.prior)
     fit = ivb.fit(facts["formula"], data, prior=prior, **{"draws": 10_000} | options | SLOW.get(name, {}))
     assert fit.convergence.converged
     found = fit.summary().loc[exact.index]

@@ -24,7 +24,8 @@ from ivbma_jax.sampler.step import sequential_step
 CHAINS, STEPS, REFERENCE = 4000, 15, 60_000
 FALSE_ALARMS = 1e-3  # for each test, over all its statistics
 
-DEFAULT, PAPER = ivb.Prior(intercept_scale=0.7), ivb.Prior.paper()
+# The cases that test the rule on needed controls turn it on, and say which those are.
+DEFAULT, PAPER = ivb.Prior(intercept_scale=0.7, keep_needed_controls=False), ivb.Prior.paper()
 MC3 = {"kernel": "mc3"}
 
 
@@ -72,6 +73,9 @@ CASES = {
         for r in (1, 2, 3)
     },
     "paper-r5-no-controls": Case(PAPER, r=5, q=5, p=0),
+    "needed-control": Case(DEFAULT.replace(keep_needed_controls=True), q=3, needed=(1,)),
+    "alike-first-stages": Case(DEFAULT.replace(keep_needed_controls=True), r=2, q=4, needed=(1,), alike=True),
+    "alike-probit-x-mc3": Case(DEFAULT, r=3, q=4, p=1, alike=True, options={"families": {"X2": "probit"}, **MC3}),
     "iv": Case(DEFAULT, r=2, options={"average": False}),
     "weighted-unit-g": Case(WEIGHTED, q=3, p=3, draw_masks=weighted_masks),
     "weighted-unit-g-mc3": Case(WEIGHTED, q=3, p=3, draw_masks=weighted_masks, options=MC3),
@@ -157,6 +161,11 @@ def statistics(state, y, x):
     sd = jnp.sqrt(jnp.diagonal(state.error_cov))
     correlation = (state.error_cov / jnp.outer(sd, sd)).ravel()
     scales = [sd, state.endogeneity_factor[None], state.g_factor]
+    if (alike := state.instrument_correlation) is not None:
+        coef = jnp.concatenate([coef, alike.matrix.ravel(), alike.common.ravel()])
+        coef = jnp.append(coef, state.first_stage_coef[0] * state.first_stage_coef[1] * alike.matrix[0, 1])
+        coef = jnp.append(coef, state.first_stage_coef * alike.common)
+    coef = jnp.append(coef, state.first_stage_coef[:, -1] / jnp.sqrt(state.g_factor[-x.shape[1] :]))
     if state.error_df is not None:
         scales.append(state.error_df[None] / 15)
     if state.latent is not None:
@@ -237,8 +246,15 @@ def z_scores(case, model):
     return (after.mean(0) - reference.mean(0))[varies] / error[varies]
 
 
+@pytest.fixture(autouse=True)
+def few_instruments_will_do(monkeypatch, request):
+    if "alike" in request.node.name:
+        monkeypatch.setattr("ivbma_jax.model.scales._LEAST_SPARE_INSTRUMENTS", 1)
+
+
 def build(case, prior):
     model = dataclasses.replace(case, prior=prior).model()
+    assert np.flatnonzero(model.space.needed).tolist() == [case.r + 1 + place for place in case.needed]
     layout = dataclasses.replace(model.layout, names=dataclasses.replace(model.layout.names, parents=case.parents))
     return dataclasses.replace(model, layout=layout).with_prior(prior)
 

@@ -31,7 +31,7 @@ def anderson_rubin(full: FullModel) -> list[Intervals] | None:
     """
     r, q, sandwich = full.x.shape[1], full.instruments.shape[1], is_sandwich(full.data)
     clusters = min(cluster_counts(full.data), default=None)
-    if not full.identified or too_few_clusters(full.data, q) or (sandwich and r > MOST_SEARCHED):
+    if not full.identified or too_few_clusters(full) or (sandwich and r > MOST_SEARCHED):
         return None
     k = full.restrictions + 1
     if clusters is None:

@@ -34,9 +34,6 @@ def liml(data: Dataset) -> Estimates:
     return k_class(full, liml_kappa(full))
 
 
-ESTIMATORS = {"OLS": ordinary_least_squares, "2SLS": two_stage_least_squares, "LIML": liml}
-
-
 def liml_kappa(full: FullModel) -> float:
     span = basis(np.c_[full.x, full.y])
     if full.restrictions < 1 or span.shape[1] <= full.x.shape[1]:
@@ -67,7 +64,7 @@ def overidentification(full: FullModel) -> float:
     NaN if there is no instrument to spare, no 2SLS estimate, or no more clusters than instruments.
     """
     instruments = full.instruments
-    if full.restrictions < 1 or not full.identified or too_few_clusters(full.data, instruments.shape[1]):
+    if full.restrictions < 1 or not full.identified or too_few_clusters(full):
         return np.nan
     x, y = instruments.T @ full.x, instruments.T @ full.y
     errors = full.y - full.x @ np.linalg.lstsq(x, y)[0]

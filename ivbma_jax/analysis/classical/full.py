@@ -36,6 +36,7 @@ class FullModel(NamedTuple):
         x, y: from columns of unit length.
         units: what takes a coefficient back to the data's units.
         residual_df: of a first stage.
+        controls: an orthonormal basis of what was partialled out.
     """
 
     data: Dataset
@@ -44,6 +45,7 @@ class FullModel(NamedTuple):
     y: Float[np.ndarray, " short"]
     units: Float[np.ndarray, " endogenous"]
     residual_df: float
+    controls: Float[np.ndarray, "short held"]
 
     @classmethod
     def of(cls, data: Dataset, instruments: Collection[str], controls: Collection[str]) -> "FullModel":
@@ -55,7 +57,7 @@ class FullModel(NamedTuple):
         excluded = basis(residual(columns[:, np.isin(exogenous, list(instruments))], held))
         df = data.reduction.count - held.shape[1] - excluded.shape[1]
         x, y = residual(matrix[:, :r], held), residual(matrix[:, -1], held)
-        return cls(data, excluded, x, y, lengths[-1] / lengths[:r], df)
+        return cls(data, excluded, x, y, lengths[-1] / lengths[:r], df, held)
 
     @property
     def outcome_df(self) -> float:

@@ -5,7 +5,7 @@ Every classical standard error and test is a function of these. Errors and direc
 cluster, so that memory grows with neither the rows nor the clusters, beyond an ordering of the rows.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +14,11 @@ from jaxtyping import Float, Int
 from ...data.dataset import Dataset
 from ...data.reduction import BLOCK_CELLS
 from ..memo import once
-from .full import NEGLIGIBLE, compact
+from .full import NEGLIGIBLE, FullModel, basis, compact
 
 Codes = Int[np.ndarray, " rows"]
 _SINGULAR = 1e-10
+_NESTED = 0.5  # the share of the first stages' variance that a cluster's residuals cannot show
 
 
 class Moments(NamedTuple):
@@ -35,9 +36,34 @@ def is_sandwich(data: Dataset) -> bool:
     return data.robust or data.clusters is not None
 
 
-def too_few_clusters(data: Dataset, sums: int) -> bool:
-    """Whether the clustered covariance of this many sums must be singular."""
-    return any(count <= sums for count in cluster_counts(data))
+def too_few_clusters(full: FullModel) -> bool:
+    """Whether the clustered covariance of the instruments' sums must be singular, or is meaningless."""
+    return any(count <= full.instruments.shape[1] for count in cluster_counts(full.data)) or bool(nested_ways(full))
+
+
+def nested_ways(full: FullModel) -> list[str]:
+    """The ways of clustering in which the instruments are nested, or nearly, as judges' dummies are in judges.
+
+    Residuals are orthogonal to the instruments. So where one cluster alone determines an instrument's coefficient, its
+    score is zero, whatever the errors. This measures the clusters' leverage on their own fitted values.
+    """
+    data, fitted = full.data, basis(full.fitted)
+    if data.clusters is None or not fitted.size:
+        return []
+    sets = [Moments(fitted, full.instruments)]
+    leverages = (sum((sums**2).sum() for sums in _scores(data, sets, codes)) for codes in data.clusters.T)
+    return [way for way, total in zip(data.clustered, leverages, strict=True) if total > _NESTED * fitted.shape[1]]
+
+
+def cluster_ways(data: Dataset) -> list[tuple[int, Codes | None]]:
+    """The groupings whose sums of squares add up to a sandwich's meat, with their signs. None is the rows."""
+    if data.clusters is None:
+        return [(1, None)]
+    ways: list[tuple[int, Codes | None]] = [(1, codes) for codes in data.clusters.T]
+    if len(ways) == 2:  # Cameron, Gelbach and Miller: rows that share both clusters were counted twice
+        pairs = data.clusters[:, 0].astype(np.int64) * cluster_counts(data)[1] + data.clusters[:, 1]
+        ways.append((-1, np.unique(pairs, return_inverse=True)[1]))
+    return ways
 
 
 def cluster_counts(data: Dataset) -> list[int]:
@@ -56,17 +82,14 @@ def covariances(data: Dataset, sets: Sequence[Moments], df: float | None) -> lis
         return [np.kron(e.T @ e, d.T @ d) / (df or data.reduction.count) for e, d in sets]
     if data.clusters is None:
         return [total * correction(data, df) for total in _outer_sums(data, sets, None)]
-    ways = [(1, codes) for codes in data.clusters.T]
-    if len(ways) == 2:  # Cameron, Gelbach and Miller: rows that share both clusters were counted twice
-        pairs = data.clusters[:, 0].astype(np.int64) * cluster_counts(data)[1] + data.clusters[:, 1]
-        ways.append((-1, np.unique(pairs, return_inverse=True)[1]))
     if df is not None:
         df += nested_effects(data, data.clusters)
     parts = [
         [sign * correction(data, df, codes.max() + 1) * total for total in _outer_sums(data, sets, codes)]
-        for sign, codes in ways
+        for sign, codes in cluster_ways(data)
+        if codes is not None
     ]
-    return [_semidefinite(np.sum(terms, axis=0)) for terms in zip(*parts, strict=True)]
+    return [semidefinite(np.sum(terms, axis=0)) for terms in zip(*parts, strict=True)]
 
 
 def correction(data: Dataset, df: float | None, clusters: int | None = None) -> float:
@@ -97,16 +120,26 @@ def rows_of(
     data: Dataset, vectors: Float[np.ndarray, "short vectors"], order: Codes | None = None, width: int = 0
 ) -> Iterator[tuple[slice, Float[np.ndarray, "block vectors"]]]:
     """Short vectors as the weighted rows that they stand for, in blocks that leave room for `width` columns."""
+    source, step = row_source(data, vectors), max(4 * BLOCK_CELLS // max(len(vectors), width), 256)
+    for start in range(0, len(data.y), step):
+        span = slice(start, start + step)
+        yield span, source(span if order is None else order[span])
+
+
+def row_source(
+    data: Dataset, vectors: Float[np.ndarray, "short vectors"]
+) -> Callable[[Codes | slice], Float[np.ndarray, "chosen vectors"]]:
+    """A function that gives any of the weighted rows that some short vectors stand for."""
     combination = _inverse(data) @ vectors
     r = data.x.shape[1]
     x, ones, w, z, y = np.split(combination, np.cumsum([r, data.intercept, data.w.shape[1], data.z.shape[1]]))
     constant = ones.sum(0) - compact(data).centre @ combination
-    step = max(4 * BLOCK_CELLS // max(len(combination), width), 256)
-    for start in range(0, len(data.y), step):
-        span = slice(start, start + step)
-        rows = span if order is None else order[span]
+
+    def at(rows: Codes | slice) -> Float[np.ndarray, "chosen vectors"]:
         block = data.x[rows] @ x + data.w[rows] @ w + data.z[rows] @ z + data.y[rows, None] * y + constant
-        yield span, block if data.weights is None else block * np.sqrt(data.weights[rows, None], dtype=float)
+        return block if data.weights is None else block * np.sqrt(data.weights[rows, None], dtype=float)
+
+    return at
 
 
 @once
@@ -145,6 +178,6 @@ def _scores(data: Dataset, sets: Sequence[Moments], codes: Codes | None) -> Iter
     yield unfinished
 
 
-def _semidefinite(matrix: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size size"]:
+def semidefinite(matrix: Float[np.ndarray, "size size"]) -> Float[np.ndarray, "size size"]:
     values, axes = np.linalg.eigh(matrix)
     return matrix if values[0] >= 0 else (axes * values.clip(0)) @ axes.T

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from scipy.special import chndtrix
 
 from .full import FullModel, basis, residual
-from .sandwich import Moments, covariances, wald
+from .sandwich import Moments, covariances, nested_ways, wald
 
 _TOLERATED_BIAS, _LEVEL = 0.1, 0.05
 _TINY = np.finfo(float).eps ** 2
@@ -17,7 +17,7 @@ def strength(full: FullModel) -> pd.DataFrame | None:
 
     `partial_r2` and `F`, then for one variable `effective_F` and its `critical_F` (Montiel Olea and Pflueger),
     or for several `conditional_F` (Sanderson and Windmeijer) and `cragg_donald`, which is never robust.
-    An F is NaN where its covariance is singular.
+    An F is NaN where its covariance is singular, or the instruments are nested in the clusters.
     """
     (q, r), df = (full.instruments.shape[1], full.x.shape[1]), full.residual_df
     if df < 1 or q < r:
@@ -34,6 +34,8 @@ def strength(full: FullModel) -> pd.DataFrame | None:
         table |= {"effective_F": explained / max(np.trace(found[0]), _TINY), "critical_F": _critical(found[0])}
     else:
         table |= {"conditional_F": statistics[r:] / (q - r + 1), "cragg_donald": _cragg_donald(full)}
+    if nested_ways(full):
+        table |= {name: np.nan for name in table if name.endswith("F")}
     return pd.DataFrame(table, index=pd.Index(full.data.names.endogenous, name="variable"))
 
 

@@ -5,16 +5,17 @@ import pandas as pd
 
 from ...errors import InputError
 from ...run.posterior import Posterior
+from ..classical import ESTIMATORS
 from ..classical.anderson_rubin import MOST_SEARCHED, Intervals, anderson_rubin, in_words
-from ..classical.estimators import ESTIMATORS
 from ..classical.full import full_model
 from ..classical.two_stage_bma import two_stage_bma
-from ..effects import average_effects
+from ..effects import observed_effects
 from ..memo import once
 from ..outcomes import alone
 from ..reading import Reading, listing
-from ..summary import summarise, term_index
+from ..summary import term_index
 from .instruments import believed_model
+from .second_opinion import read_second_opinion, second_opinion
 
 
 @once
@@ -30,28 +31,25 @@ def two_stage_table(posterior: Posterior) -> pd.DataFrame:
     return pd.DataFrame(found._asdict(), index=term_index(posterior))
 
 
-def compare_estimates(outcome: Posterior, equation: str, with_two_stage: bool) -> tuple[pd.DataFrame, list[Reading]]:
-    """For one outcome or, if that is a multinomial, for one of its equations."""
-    posterior = alone(outcome, equation)
-    names, readings = posterior.layout.names, []
-    effects = list(names.endogenous)
+def compare_estimates(posterior: Posterior, with_two_stage: bool) -> tuple[pd.DataFrame, list[Reading]]:
+    """For one outcome equation."""
+    names, table, readings = posterior.layout.names, observed_effects(posterior), []
     if posterior.model.likelihood.is_latent[0]:
-        table = average_effects(outcome, effects)[["mean", "sd"]]
-        if outcome.layout.outcomes > 1:
-            table = table.loc[table.index.unique("outcome")[1 + outcome.layout.equations.index(equation)]]
         readings.append(Reading("mean and sd are of average effects on the observed scale; the rest is linear."))
-    else:
-        table = summarise(posterior).loc[names.outcome].loc[effects, ["mean", "sd"]]
     for name, estimator in ESTIMATORS.items():
         estimate, error = estimator(posterior.data)
-        if np.isnan(estimate).any():
-            readings.append(Reading(f"{name} does not exist: the full model has too few rows, or is not identified."))
-        else:
+        if not np.isnan(estimate).any():
             table = table.assign(**{name.lower(): estimate, f"{name.lower()}_se": error})
+        elif name == "UJIVE" and "2sls" in table:
+            readings.append(Reading("UJIVE is left out: it needs each row's leverage, which is too costly here."))
+        else:
+            readings.append(Reading(f"{name} does not exist: the full model has too few rows, or is not identified."))
+    if (opinion := second_opinion(posterior)) is not None:
+        readings += read_second_opinion(posterior) or [Reading(f"Every effect is within chance of {opinion.name}.")]
     if "2sls" in table:
         readings += _read_distance(table, posterior.layout.doubtful)
     if with_two_stage:
-        found = two_stage_table(posterior).loc[names.outcome].loc[effects]
+        found = two_stage_table(posterior).loc[names.outcome].loc[list(names.endogenous)]
         table = table.assign(**{"2sbma": found["mean"], "2sbma_sd": found["sd"]})
         readings.append(Reading("2SBMA lets controls act as instruments, and assumes errors of one variance."))
     return table, readings
@@ -59,19 +57,13 @@ def compare_estimates(outcome: Posterior, equation: str, with_two_stage: bool) -
 
 def _read_distance(table: pd.DataFrame, doubtful: bool) -> list[Reading]:
     far = {name: (table["mean"] - table[name]).abs() > 2 * table[f"{name}_se"] for name in ("2sls", "liml")}
-    texts = []
+    texts = ["The table's classical estimates take every instrument as valid."] * doubtful
     if len(names := table.index[far["2sls"] & ~far["liml"]]):
         texts.append(
             f"For {listing(names)} the posterior is far from 2SLS but agrees with LIML, whose likelihood it shares. "
             "LIML and 2SLS part when the instruments disagree, or are many and feeble."
         )
-    if len(names := table.index[far["2sls"] & far["liml"]]):
-        texts.append(
-            f"The posterior mean is more than two standard errors from 2SLS and LIML for {listing(names)}: the "
-            "choice of model or the prior matters."
-        )
-    texts = texts or ["Every posterior mean is within two standard errors of 2SLS."]
-    return [Reading(text) for text in texts + ["2SLS and LIML take every instrument as valid."] * doubtful]
+    return list(map(Reading, texts))
 
 
 def confidence_sets(posterior: Posterior) -> tuple[dict[str, Intervals], list[Reading]]:
@@ -79,8 +71,9 @@ def confidence_sets(posterior: Posterior) -> tuple[dict[str, Intervals], list[Re
     model = believed_model(posterior)
     if (found := anderson_rubin(model)) is None:
         text = (
-            "There is no Anderson-Rubin set: it needs an identified full model, more clusters than instruments and, "
-            f"with robust or clustered errors, at most {MOST_SEARCHED} endogenous variables."
+            "There is no Anderson-Rubin set: it needs an identified full model, more clusters than instruments, which "
+            f"must not be nested in them, and with robust or clustered errors, at most {MOST_SEARCHED} endogenous "
+            "variables."
         )
         return {}, [Reading(text)]
     sets = dict(zip(posterior.layout.names.endogenous, found, strict=True))

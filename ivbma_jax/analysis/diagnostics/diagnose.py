@@ -11,7 +11,7 @@ from ..choices import choices_of
 from ..classical.full import full_model
 from ..classical.sandwich import is_sandwich
 from ..classical.strength import strength
-from ..outcomes import alone, margin
+from ..outcomes import alone
 from ..reading import Reading, listing, merged
 from .comparison import compare_estimates, confidence_sets
 from .instruments import SARGAN_LEVEL, disagreement, full_model_p, name_of_test, p_text, read_strength
@@ -43,7 +43,7 @@ def _of_equation(posterior: Posterior, equation: str, two_stage_bma: bool) -> Pa
         "strength": _strength(single, checks),
         "anderson_rubin": confidence_sets(single),
         "endogeneity": _endogeneity(single),
-        "comparison": compare_estimates(margin(posterior, equation), equation, two_stage_bma),
+        "comparison": compare_estimates(single, two_stage_bma),
     }
 
 

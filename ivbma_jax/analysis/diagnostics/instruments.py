@@ -10,7 +10,7 @@ from ...run.posterior import Posterior
 from ..classical.associations import mean_f
 from ..classical.estimators import overidentification
 from ..classical.full import FullModel, full_model
-from ..classical.sandwich import is_sandwich
+from ..classical.sandwich import is_sandwich, nested_ways
 from ..classical.strength import deciding_f, strength
 from ..memo import once
 from ..outcomes import alone
@@ -40,7 +40,7 @@ class Strength(NamedTuple):
 @once
 def probably_invalid(posterior: Posterior) -> pd.Series:
     """The named instruments that are probably in the outcome equation, with that probability."""
-    share = _outcome_shares(posterior)
+    share = outcome_shares(posterior)
     return share[share.index.isin(posterior.layout.names.instruments) & (share > 0.5)]
 
 
@@ -65,11 +65,11 @@ def instrument_strength(posterior: Posterior) -> Strength:
     acting = instruments(posterior)
     favoured = acting.index[(acting["role"] == "instrument") & (acting["probability"] > 0.5)]
     low = ~(f >= WEAK_F)
-    if not low.any() or favoured.empty:
+    if not low.any() or favoured.empty or nested_ways(believed_model(posterior)):
         return Strength(f, f * np.nan, f < WEAK_F)
     controls = [*names.controls, *probably_invalid(posterior).index]
     if posterior.data.reduction.count - len(controls) - len(favoured) < _LEAST_DF:
-        shares = _outcome_shares(posterior)
+        shares = outcome_shares(posterior)
         controls = [name for name in controls if shares[name] > 0.5]
     elif len(favoured) + len(controls) >= len(names.instruments) + len(names.controls):
         return Strength(f, f * np.nan, f < WEAK_F)
@@ -91,6 +91,8 @@ def f_name(data: Dataset) -> str:
 def read_strength(posterior: Posterior) -> list[Reading]:
     (f, favoured_f, weak), name = instrument_strength(posterior), f_name(posterior.data)
     subject = "probably valid" if believed_model(posterior) is not full_model(posterior.data) else "named"
+    if nested_ways(believed_model(posterior)):  # which `cautions` explains
+        return [Reading("There is no first-stage F, since the instruments are nested in the clusters.")]
     readings = []
     if weak.any():
         figures = _with_figures(f.fillna(favoured_f)[weak])
@@ -180,7 +182,8 @@ def p_text(p: float) -> str:
     return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
 
 
-def _outcome_shares(posterior: Posterior) -> pd.Series:
+def outcome_shares(posterior: Posterior) -> pd.Series:
+    """The share of draws in which each variable is in the outcome equation."""
     terms = posterior.layout.outcome_terms
     return pd.Series(posterior.mixing("included").mean[: len(terms)], terms)
 

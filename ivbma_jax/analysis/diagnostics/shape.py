@@ -7,6 +7,7 @@ from ...run.posterior import Posterior
 from ..cautions import verdict
 from ..classical.estimators import k_class
 from ..density import bandwidth, density
+from ..needed_controls import prior_covariance
 from ..reading import Reading, listing
 from .instruments import believed_model, instrument_strength
 
@@ -17,22 +18,7 @@ _LEAST_ESS, _STANDARD_ERRORS = 200, 5
 
 def prior_sd(posterior: Posterior, column: int) -> float:
     """Of an outcome coefficient's normal prior in the data's units, within the median-probability model."""
-    slab, units = posterior.model.slab, posterior.model.units
-    kept = posterior.draws["outcome_included"].mean((0, 1)) > 0.5
-    kept = np.flatnonzero((kept & slab.covered[: len(kept)]) | (np.arange(len(kept)) == column))
-    precision = np.diag(slab.ridge[0, kept])
-    if slab.gram is not None:
-        g = np.median(posterior.draws["g"][..., 0]) if "g" in posterior.draws else slab.g[0]
-        precision = precision + slab.gram[np.ix_(kept, kept)] / (g * _noise(posterior) ** slab.scales_with_error)
-    variance = np.diag(np.linalg.pinv(precision, hermitian=True))[np.searchsorted(kept, column)]
-    return float(np.sqrt(variance) * units.response_spread[0] / units.spread[column])
-
-
-def _noise(posterior: Posterior) -> float:
-    """The paper's ξ in working units: the variance of the outcome's error, given the first stages'."""
-    spread = posterior.model.units.response_spread
-    cov = posterior.pooled("error_cov").mean(0, dtype=float) / np.outer(spread, spread)
-    return cov[0, 0] - cov[0, 1:] @ np.linalg.lstsq(cov[1:, 1:], cov[1:, 0])[0]
+    return float(np.sqrt(prior_covariance(posterior, np.array([column]))[0, 0]))
 
 
 def read_prior_share(posterior: Posterior) -> list[Reading]:

@@ -22,6 +22,11 @@ def read_families(posterior: Posterior) -> list[Reading]:
     for name, values in gaussian_responses(posterior):
         if not is_binary(values):
             texts += _suggestion(name, values)
+        elif name in posterior.layout.names.endogenous:
+            texts.append(
+                f"{name} is binary, and is rightly fitted as a linear probability: the effect then rests on the "
+                "instruments alone, where a nonlinear first stage would take part of it from its functional form."
+            )
         elif would_be_separated(posterior, name, values):
             texts.append(
                 f"{name} is binary, and is rightly fitted as a linear probability: a probit would be separated."

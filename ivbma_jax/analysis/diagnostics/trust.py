@@ -6,10 +6,11 @@ from ..memo import once
 from ..outcomes import alone
 from ..reading import Reading, merged
 from .instruments import read_agreement, read_borrowed, read_strength
+from .second_opinion import read_second_opinion
 from .shape import read_modes, read_prior_share
 from .variants import read_heterogeneity, read_variant_strength
 
-_READERS = (read_strength, read_prior_share, read_modes, read_agreement, read_borrowed)
+_READERS = (read_second_opinion, read_strength, read_prior_share, read_modes, read_agreement, read_borrowed)
 _SUMMARY_READERS = (read_variant_strength, read_modes, read_heterogeneity)
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from ivbma_jax.data.checks import check_exposure
 from ivbma_jax.data.encoding.allowlist import is_allowed
 from ivbma_jax.data.encoding.factors import Factor, Values, blank, is_present
+from ivbma_jax.data.encoding.judges import Judges
 from ivbma_jax.data.encoding.terms import Term, design
 from ivbma_jax.data.frames.frame import Frame
 from ivbma_jax.data.frames.values import Categories
@@ -34,6 +35,7 @@ class Encoding:
         trusted: whether the formula was given in this process, and not read from a file.
         crossed: the columns of each absorbed factor that combines several.
         exposure: the name of its column.
+        judges: the instruments that enter through leave-out values, whose columns are called `leave_out_columns`.
     """
 
     factors: dict[str, Factor]
@@ -45,6 +47,8 @@ class Encoding:
     trusted: bool = False
     crossed: dict[str, list[str]] = field(default_factory=dict)
     exposure: str | None = None
+    judges: Sequence[Judges] = ()
+    leave_out_columns: Sequence[str] = ()
 
     def encode(self, data: Any, names: Names, trust: bool, context: Mapping[str, Any]) -> Rows:
         """See `Dataset.encode`."""
@@ -80,6 +84,7 @@ class Encoding:
         """The recipe less some outcomes' columns, given the positions of all the columns that stay."""
         terms = [term for term in self.terms if not any(label in outcomes for label in term.labels(self.factors))]
         used = {name for term in terms for piece in term.pieces for name in piece}
+        used |= {name for judges in self.judges for name in judges.factors}
         factors = {name: factor for name, factor in self.factors.items() if name in used}
         effects = None if self.effects is None else self.effects[:, kept]
         return replace(self, factors=factors, terms=terms, effects=effects)
@@ -103,8 +108,12 @@ class Encoding:
         }
         known = {name: value for name, value in values.items() if value is not None}
         labels = [label for term in self.terms for label in term.labels(self.factors)]
-        position = {label: index for index, label in enumerate(labels)}
-        matrix = design(self.terms, self.factors, known, rows)[:, [position[name] for name in names.ordered]]
+        position = {label: index for index, label in enumerate([*labels, *self.leave_out_columns])}
+        matrix = design(self.terms, self.factors, known, rows)
+        if self.judges:
+            categories = {name: value for name, value in known.items() if isinstance(value, Categories)}
+            matrix = np.hstack([matrix, sum(judges.encode(categories, rows) for judges in self.judges)])
+        matrix = matrix[:, [position[name] for name in names.ordered]]
         if np.isinf(matrix).any():
             name = names.ordered[np.isinf(matrix).any(axis=0).argmax()]
             raise InputError(f"{name!r} is infinite in the new data. Correct or remove those rows.")
@@ -135,6 +144,8 @@ class Encoding:
             "absorbed": list(self.absorbed.items()),
             "crossed": self.crossed,
             "exposure": self.exposure,
+            "judges": self.judges,
+            "leave_out_columns": self.leave_out_columns,
         }
 
     @classmethod
@@ -143,7 +154,8 @@ class Encoding:
         factors = [_factor(factor) for factor in stored["factors"]]
         terms = [Term(name, [dict(piece) for piece in pieces]) for name, pieces in stored["terms"]]
         by_name = {factor.name: factor for factor in factors}
-        optional = {name: stored[name] for name in ("crossed", "exposure") if name in stored}
+        optional = {name: stored[name] for name in ("crossed", "exposure", "leave_out_columns") if name in stored}
+        optional["judges"] = [Judges(*fields) for fields in stored.get("judges", ())]
         return cls(by_name, terms, stored["weights"], dict(stored["absorbed"]), effects, **optional)
 
 

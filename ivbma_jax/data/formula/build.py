@@ -1,6 +1,7 @@
 """A `Dataset` from a formula and a frame."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ivbma_jax.data.dependence import ROUNDING, TOLERANCE
 from ivbma_jax.data.encoding import Encoding
 from ivbma_jax.data.encoding.factors import Factor
 from ivbma_jax.data.encoding.terms import Term, design
+from ivbma_jax.data.formula import judges
 from ivbma_jax.data.formula.coding import code_roles, name_columns
 from ivbma_jax.data.formula.learning import Learnt, bind_factor, learn, learn_ranks, preview
 from ivbma_jax.data.formula.roles import CONTROL, ENDOGENOUS, INSTRUMENT, OUTCOME, Roles, check_roles
@@ -20,7 +22,7 @@ from ivbma_jax.data.formula.syntax import Parsed, parse
 from ivbma_jax.data.frames import levels
 from ivbma_jax.data.frames.frame import Frame
 from ivbma_jax.data.frames.values import Categories
-from ivbma_jax.data.names import Names
+from ivbma_jax.data.names import INTERCEPT, Names
 from ivbma_jax.data.reduction import reduce_rows
 from ivbma_jax.data.redundancy import prune
 from ivbma_jax.data.rows import responses, split_roles
@@ -37,6 +39,7 @@ def from_formula(
     cluster: str | Sequence[str] | None = None,
     robust: bool = False,
     exposure: str | None = None,
+    leave_out: str | Sequence[str] | None = (),
     families: Mapping[str, Any] | None = None,
 ) -> Dataset:
     """Evaluate `outcomes ~ controls + [endogenous ~ instruments]` on a frame, and check the result.
@@ -51,6 +54,7 @@ def from_formula(
         cluster: one or two groupings, within whose levels errors may be correlated.
         robust: whether the errors' variance may differ from row to row.
         exposure: the column to which the mean of every count is proportional.
+        leave_out: categorical instruments to replace by their leave-out value. Those with very many levels always are.
         families: by response. A multinomial one becomes a 0/1 column for each category but its base.
     """
     parsed, frame = parse(formula), Frame(data)
@@ -65,7 +69,10 @@ def from_formula(
 
     numbers = {name: frame.numbers(name) for name in (weights, exposure) if name is not None}
     bases = _bases(roles, factors, frame, used, families)
-    learnt = learn(factors, frame, absorbed.categories | clustered.categories | numbers, used, bases)
+    left_out = judges.choose_terms(roles[INSTRUMENT], factors, frame, used, leave_out)
+    roles = {**roles, INSTRUMENT: [term for term in roles[INSTRUMENT] if term not in left_out]}
+    uncoded = factors.keys() - {name for terms in roles.values() for term in terms for name in term}
+    learnt = learn(factors, frame, absorbed.categories | clustered.categories | numbers, used, bases, uncoded)
     for name in choices.requested(families, "ordered").keys() & factors:
         learn_ranks(factors[name], frame, learnt.keep)
     absorbed, clustered = absorbed.take(learnt.keep), clustered.take(learnt.keep)
@@ -76,7 +83,16 @@ def from_formula(
         checks.check_exposure(exposed, str(exposure))
     notes += learnt.notes + _ratio_notes(parsed, factors) + _label_notes(frame, absorbed, clustered)
 
-    terms, names, matrix = _design(roles, factors, learnt, intercept, has_constant)
+    terms, names, matrix = _design(roles, factors, learnt, has_constant)
+    encoding = Encoding(factors, terms, weights, absorbed.levels, None, used, True, absorbed.crossed, exposure)
+    if left_out:
+        x, exogenous, y = np.split(matrix, [len(names.endogenous), -len(names.outcomes)], axis=1)
+        held = absorbed.codes or ({INTERCEPT: np.zeros(len(matrix), int)} if intercept else {})
+        found = judges.leave_out(left_out, learnt.values, x, exogenous, held, clustered.codes, precision)
+        names, matrix = judges.with_leave_out_names(names, left_out), np.hstack([x, exogenous, found.columns, y])
+        encoding = replace(encoding, judges=found.judges, leave_out_columns=names.instruments[-x.shape[1] :])
+        notes.append(found.note)
+    checks.check_names(names, intercept)
     regressors = dict(zip(names.ordered[: -len(names.outcomes)], matrix.T, strict=False))
     notes += check_clusters(clustered.codes, regressors, precision, list(absorbed.codes.values()))
     observed = responses(matrix, names) if absorbed.parts else None
@@ -98,7 +114,7 @@ def from_formula(
         dropped=len(learnt.keep) - len(matrix),
         index=None if learnt.keep.all() else np.flatnonzero(learnt.keep),
         notes=(*notes, *pruning),
-        encoding=Encoding(factors, terms, weights, absorbed.levels, effects, used, True, absorbed.crossed, exposure),
+        encoding=replace(encoding, effects=effects),
         formula=formula,
         groups=absorbed.stacked(),
         observed=observed,
@@ -173,7 +189,7 @@ def _bases(
 
 
 def _design(
-    roles: Roles, factors: Mapping[str, Factor], learnt: Learnt, intercept: bool, has_constant: bool
+    roles: Roles, factors: Mapping[str, Factor], learnt: Learnt, has_constant: bool
 ) -> tuple[list[Term], Names, Float[np.ndarray, "rows columns"]]:
     coded = code_roles(roles, factors, has_constant, learnt.choices)
     terms = [term for role in coded.values() for term in role]
@@ -181,7 +197,6 @@ def _design(
     limits.check_width(width)
     limits.check_memory(rows, width)
     names = name_columns(coded, roles, factors, learnt.choices)
-    checks.check_names(names, intercept)
     matrix = design(terms, factors, learnt.values, rows)
     checks.check_values([matrix], names.ordered)
     return terms, names, matrix

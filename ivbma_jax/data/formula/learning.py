@@ -1,7 +1,7 @@
 """Evaluate a formula's factors on the rows to fit, and record in them what new data will need."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,9 +49,17 @@ def bind_factor(
 
 
 def learn(
-    factors: Mapping[str, Factor], frame: Frame, extra: Mapping[str, Input], context: Mapping[str, Any], bases: Bases
+    factors: Mapping[str, Factor],
+    frame: Frame,
+    extra: Mapping[str, Input],
+    context: Mapping[str, Any],
+    bases: Bases,
+    uncoded: Collection[str] = (),
 ) -> Learnt:
-    """Evaluate the factors in the rows where none of their sources, and no `extra` column, is missing."""
+    """Evaluate the factors in the rows where none of their sources, and no `extra` column, is missing.
+
+    The `uncoded` categories get no columns, and so may have any number of levels.
+    """
     for name in bases:
         _read_as_labels(factors[name])
     inputs = {name: factor.inputs(frame) for name, factor in factors.items()}
@@ -81,6 +89,9 @@ def learn(
             choices[name], doubts = choose(name, given, keep, bases[name])
             values[name] = _learn_choice(factor, given.take(keep), choices[name])
             notes += doubts + levels.spelling_notes(name, given)
+        elif name in uncoded and isinstance(categories := values[name], Categories):
+            factor.levels = list(categories.levels)
+            notes += levels.spelling_notes(name, categories)
         elif isinstance(categories := values[name], Categories):
             _learn_levels(factor, categories, results[name].contrasts)
             notes += _level_notes(factor, categories, frame)
@@ -170,7 +181,8 @@ def _learn_levels(factor: Factor, categories: Categories, contrasts: Any) -> Non
     if count > limits.MAX_LEVELS:
         raise InputError(
             f"{factor.name!r} is a category with {count:,} levels, such as {categories.levels[0]!r}, and the "
-            f"limit is {limits.MAX_LEVELS:,}. Absorb it as fixed effects, convert it to numbers or remove it."
+            f"limit is {limits.MAX_LEVELS:,}. Absorb it as fixed effects, convert it to numbers or remove it. As an "
+            "instrument it may have any number of levels, unless it is multiplied by a number."
         )
     factor.levels = list(categories.levels)
     if contrasts is not None and count > 1:

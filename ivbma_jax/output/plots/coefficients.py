@@ -5,12 +5,12 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
+from ...analysis.classical import ESTIMATORS
 from ...analysis.classical.associations import inverse_variance_weighted
-from ...analysis.classical.estimators import ESTIMATORS
 from ...analysis.density import density
 from ...analysis.diagnostics.shape import prior_sd
 from ...analysis.outcomes import alone
-from ...analysis.rules import held_by
+from ...analysis.rules import rule_labels
 from ...analysis.selection import draws_of, is_outcome, terms_of
 from ...analysis.summary import summarise
 from ...data.reduction import arrange
@@ -99,7 +99,7 @@ def _draw_classical(axes: Axes, fit: Posterior, position: int) -> dict[str, Arti
     else:
         found = {name: estimator(fit.data)[:, position] for name, estimator in ESTIMATORS.items()}
         if np.allclose(found["LIML"], found["2SLS"], atol=0):
-            del found["LIML"]
+            del found["LIML"], found["UJIVE"]  # with no instrument to spare
     entries: dict[str, Artist] = {}
     top, ends = axes.get_ylim()[1], [left, right]
     for row, (name, (estimate, error)) in enumerate(found.items(), start=1):
@@ -166,7 +166,7 @@ def _draw_forest(figure: FigureBase, fit: Posterior, equation: str, most: int) -
     tidy(axes, title, "Per standard deviation of the variable" + shown(len(kept), len(table)))
     name_rows(axes, kept.index)
     right = axes.secondary_yaxis("right")
-    rules = held_by(fit).loc[equation]
+    rules = rule_labels(fit, equation)
     right.set_yticks(rows, [f"{value:.2f} {rules[name]}" for name, value in kept["pip"].items()])
     right.tick_params(labelsize=8, length=0)
     right.set_ylabel("Inclusion probability", fontsize=9)

@@ -9,12 +9,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ...analysis.models import ranked_models
-from ...analysis.rules import held_by
+from ...analysis.rules import rule_labels
 from ...analysis.selection import draws_of, is_outcome, terms_of
 from ...analysis.summary import summarise
 from ...run.posterior import Posterior
 from ...run.settings import whole_number
 from ..equations import chosen_equations
+from ..facts import category_labels
 from .style import (
     EXCLUDED,
     GUIDE,
@@ -44,7 +45,9 @@ def plot_inclusion(fit: Posterior, most: int = 100) -> Figure:
         summary[name].unstack("equation").reindex(index=layout.columns, columns=layout.equations)
         for name in ("pip", "prior_pip")
     )
-    names = layout.names
+    names, labels = layout.names, category_labels(fit)
+    is_first = ~pip.rename(index=labels).index.duplicated()  # a category's dummies move together
+    pip, prior = pip[is_first], prior[is_first]
     role = np.select([pip.index.isin(names.endogenous), pip.index.isin(names.instruments)], [0, 1], 2)
     in_outcomes = pip.iloc[:, : layout.outcomes].max(axis=1).fillna(0)
     keys = pd.DataFrame({"role": role, "best": -pip.max(axis=1), "outcome": -in_outcomes})
@@ -52,7 +55,7 @@ def plot_inclusion(fit: Posterior, most: int = 100) -> Figure:
     order = kept.sort_values(["role", "outcome", "best"]).index
     label = "Posterior inclusion probability" + shown(len(order), len(pip))
     if len(layout.equations) > _MOST_PANELS:
-        return _heat_map(pip.loc[order], label)
+        return _heat_map(pip.loc[order].rename(index=labels), label)
 
     figure = new_figure(2.2 + 2.1 * len(layout.equations), 1.4 + ROW_INCHES * len(order))
     panels = figure.subplots(1, len(layout.equations), sharey=True)
@@ -62,12 +65,12 @@ def plot_inclusion(fit: Posterior, most: int = 100) -> Figure:
         axes.barh(rows, 1, 0.72, color=EXCLUDED)
         axes.barh(rows, pip.loc[order[rows], equation], 0.72, color=colours[rows])
         axes.plot(prior.loc[order[rows], equation], rows, "|", color=PRIOR, markersize=8)
-        for row, rule in zip(rows, held_by(fit).loc[equation][order[rows]], strict=True):
+        for row, rule in zip(rows, rule_labels(fit, equation)[order[rows]], strict=True):
             axes.text(0.02, row, rule, color="white", fontsize=7, va="center_baseline")
         axes.set_xticks([0, 0.5, 1], ["0", "0.5", "1"])
         axes.set_xlim(0, 1.02)
         tidy(axes, f"{'Outcome' if is_outcome(layout, equation) else 'First stage'}\n{literal(equation, 24)}")
-        name_rows(axes, order)
+        name_rows(axes, [labels.get(name, name) for name in order])
     figure.suptitle(label, fontsize=11)
     mark = Line2D([], [], color=PRIOR, marker="|", linestyle="")
     legend(figure, {"regressor": Patch(color=POSTERIOR), "named instrument": Patch(color=INSTRUMENT), "prior": mark})

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure, FigureBase
 # One colour for each meaning, in every figure. They are from the palettes of Okabe and Ito and of Tol, which
 # colour-blind readers can tell apart.
 POSTERIOR, PRIOR, NO_AVERAGING, PUBLISHED = "#0072B2", "#000000", "#56B4E9", "#882255"
-CLASSICAL = {"OLS": "#D55E00", "2SLS": "#009E73", "LIML": "#CC79A7", "IVW": "#117733"}
+CLASSICAL = {"OLS": "#D55E00", "2SLS": "#009E73", "LIML": "#CC79A7", "UJIVE": "#882255", "IVW": "#117733"}
 INSTRUMENT = "#E69F00"
 POSITIVE, NEGATIVE = "#332288", "#DDCC77"
 EXCLUDED, GUIDE = "#E0E0E0", "#777777"

@@ -1,0 +1,61 @@
+"""The unbiased jackknife IV estimator (Kolesár, 2013).
+
+It stays consistent with many instruments and many controls, with unequal variances, and with effects that differ
+between units, where 2SLS or LIML does not.
+"""
+
+import numpy as np
+
+from ...data.dataset import Dataset
+from ...data.leave_out import HatMatrix, leave_out_fit, other_levels
+from ..memo import once
+from .estimators import Estimates
+from .full import FullModel, basis, full_model, residual
+from .sandwich import cluster_ways, correction, nested_ways, row_source, semidefinite
+
+_MOST_OTHER_LEVELS = 2500  # of the absorbed factors beside the largest
+_MOST_CELLS = 2**27  # of one cluster's coordinates
+
+
+@once
+def ujive(data: Dataset) -> Estimates:
+    """The endogenous variables' coefficients and standard errors, which are always robust or clustered.
+
+    They are NaN if the full model is not identified, or if its leverages would take too long to find.
+    """
+    return jackknife_iv(full_model(data))
+
+
+def jackknife_iv(full: FullModel) -> Estimates:
+    """UJIVE for one model. It leaves out whole clusters, unless the instruments are nested in them."""
+    data, r = full.data, full.x.shape[1]
+    crossed = [] if data.clusters is None else [way for way in data.clustered if way not in nested_ways(full)]
+    ways = [data.clusters[:, data.clustered.index(way)] for way in crossed]  # type: ignore[index]
+    clusters = min(ways, key=np.max, default=None)
+    width = other_levels(data.groups) + full.controls.shape[1] + full.instruments.shape[1]
+    is_large = clusters is not None and np.bincount(clusters).max() * width > _MOST_CELLS
+    if not full.identified or is_large or other_levels(data.groups) > _MOST_OTHER_LEVELS:
+        return np.full((2, r), np.nan)
+
+    short, long = (
+        HatMatrix(data.groups, data.weights, row_source(data, columns))
+        for columns in (full.controls, np.hstack([full.controls, full.instruments]))
+    )
+    vectors = np.column_stack([full.x, residual(full.x, full.instruments), full.y])
+    x, first_stage_errors, y = np.split(row_source(data, vectors)(slice(None)), [r, 2 * r], axis=1)
+    instrument = leave_out_fit(short, long, x, first_stage_errors, clusters)
+    if basis(instrument.T @ x).shape[1] < r:
+        return np.full((2, r), np.nan)
+
+    bread = np.linalg.inv(instrument.T @ x)
+    coef = bread @ (instrument.T @ y[:, 0])
+    errors = y[:, 0] - x @ coef
+    meat = np.zeros((r, r))
+    for sign, codes in cluster_ways(data):
+        scores = instrument * errors[:, None]
+        scores = scores if codes is None else np.column_stack([np.bincount(codes, own) for own in scores.T])
+        meat += sign * correction(data, full.outcome_df, len(scores)) * scores.T @ scores
+    # Each pair of rows is in each other's instrument, which adds a term that grows with the number of instruments.
+    endogeneity = first_stage_errors.T @ errors / full.residual_df
+    meat = semidefinite(meat) + full.instruments.shape[1] * np.outer(endogeneity, endogeneity)
+    return np.array([coef, np.sqrt(np.diag(bread @ meat @ bread.T))]) * full.units
