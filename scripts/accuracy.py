@@ -1,6 +1,6 @@
 """Measure errors and coverage by simulation, for docs/priors.md and docs/likelihoods.md.
 
-python scripts/accuracy.py [weak|invalid3|invalid6|endogenous|lognormal ...]
+python scripts/accuracy.py [weak|invalid3|invalid6|endogenous|judges|confounded|alike|lognormal ...]
 """
 
 import sys
@@ -13,6 +13,7 @@ import ivbma_jax as ivb
 
 # Designs that mix slowly get longer chains.
 DRAWS = {"weak": 1000, "invalid3": 1600, "invalid6": 6000, "endogenous": 4000}
+DRAWS |= {"judges": 1000, "confounded": 1000, "alike": 1000}
 
 
 def log_normal(key: PRNGKeyArray) -> ivb.Replicate:
@@ -36,7 +37,7 @@ def main(names: list[str]) -> None:
         else:
             studies = {name: ivb.simulation_study(1000, design=name, draws=DRAWS[name])}
         for label, study in studies.items():
-            print(f"\n{label}\n{study.effects().loc['X'].round(3).to_string()}", flush=True)
+            print(f"\n{label}\n{study.effects().loc[study.endogenous[0]].round(3).to_string()}", flush=True)
 
 
 if __name__ == "__main__":

@@ -64,7 +64,8 @@ def sampled(formula, rows):
 def invent():
     """Make a fit from chosen draws, so that what is computed from them is known and nothing is compiled.
 
-    Each value is shared by all draws or, with one more axis, is repeated along them.
+    Each value is shared by all draws or, with one more axis, is repeated along them. A jitter in the last digits
+    keeps the verdict from calling it frozen.
     """
     ranks = {"outcome_coef": 1, "first_stage_coef": 2, "error_cov": 2, "error_df": 0}
     ranks |= {"mixture_weights": 1, "mixture_means": 2, "mixture_covs": 3}
@@ -73,11 +74,16 @@ def invent():
     def make(formula, frame, *, count=1000, **given):
         reading, given = split(given, FormulaOptions)
         data = from_formula(formula, frame, families=given.get("families"), **reading)
+        random = np.random.default_rng(0)
         own = ranks | {"outcome_coef": data.y.ndim}
         draws = {"flips": np.zeros((2, count), np.int32)}
         for name in ranks.keys() & given:
             values = np.array(given.pop(name), float)
             draws[name] = np.resize(values, (2, count, *values.shape[values.ndim - own[name] :]))
+            if name != "error_df":
+                draws[name] *= 1 + 1e-11 * random.normal(size=(2, count, *[1] * own[name]))
+            if name == "error_cov":
+                draws[name] += 1e-11 * random.normal(size=(2, count, 1, 1))
         for side in ("outcome", "first_stage"):
             draws[f"{side}_included"] = draws[f"{side}_coef"] != 0
             draws[f"{side}_probability"] = draws[f"{side}_included"].astype(np.float32)

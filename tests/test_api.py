@@ -44,10 +44,10 @@ def test_summary_describes_the_draws(fit):
 
 
 def test_prior_inclusion_probabilities_respect_the_rules(fit):
-    """A control has three equally likely states, (in neither, outcome only, both); the instruments have three too."""
+    """A control is as likely in neither equation, the outcome's or both. One instrument is as likely as two."""
     prior = fit.summary()["prior_pip"]
     np.testing.assert_allclose(prior["y"], [1, 1, 2 / 3, 2 / 3], atol=0.025)
-    np.testing.assert_allclose(prior["x"], [1, 1 / 3, 1 / 3, 2 / 3, 2 / 3], atol=0.025)
+    np.testing.assert_allclose(prior["x"], [1, 1 / 3, 1 / 3, 3 / 4, 3 / 4], atol=0.025)
 
 
 def test_arviz_reads_the_export_and_agrees_with_our_diagnostics(fit):

@@ -107,8 +107,6 @@ def _assess(posterior: Posterior) -> Convergence:
     groups, (quantities, stuck) = posterior.settings.groups, _quantities(posterior)
     if not quantities:
         return Convergence(0.0, "", np.inf, "")
-    if frozen := _frozen(posterior):
-        return Convergence(1.0, frozen[0], np.inf, frozen[0], frozen=frozen)
     labels, ess, r_hat = zip(*_exact_figures(quantities, groups), strict=True)
     slowest, worst = int(np.nanargmin(ess)), int(np.nanargmax(r_hat))
     verdict = functools.partial(Convergence, r_hat=r_hat[worst], least_settled=labels[worst], nested=bool(groups))
@@ -116,6 +114,8 @@ def _assess(posterior: Posterior) -> Convergence:
     modes = find_modes(posterior, by_inclusion=not groups) if groups or r_hat[worst] > MOST_R_HAT else ()
     if stuck:  # which is worth one draw, however many were kept
         return verdict(1.0, f"inclusion of {stuck[0]}", modes=modes, stuck=stuck)
+    if not modes and (frozen := _frozen(posterior)):
+        return verdict(1.0, frozen[0], frozen=frozen)
     found = verdict(ess[slowest], labels[slowest], modes=modes)
     return replace(found, separated=found.ess < _HOPELESS_ESS and any(separations(posterior.data, posterior.model)))
 

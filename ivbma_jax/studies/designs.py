@@ -95,6 +95,40 @@ _PAPER = functools.partial(
 )
 _WEAK = {f"Z{index}": 3 / 8 * (1 - index / 11) ** 4 for index in range(1, 11)}
 
+
+def _with_errors(key: PRNGKeyArray, z: Array, w: Array | None, into_x: Array, into_y: Array | float) -> Replicate:
+    """An effect of 0.5, with errors that correlate by 0.6."""
+    eta, nu = jax.random.normal(key, (2, len(z)))
+    x = into_x + eta
+    return Replicate(0.5 * x + into_y + 0.6 * eta + 0.8 * nu, x, z, w, {"Y": {"X": 0.5}})
+
+
+def _judges(key: PRNGKeyArray) -> Replicate:
+    """60 judges with 30 cases each, whose leniency gives a first-stage F near 3."""
+    leniency_key, error_key = jax.random.split(key)
+    dummies = jnp.repeat(jnp.eye(60), 30, axis=0)
+    leniency = jax.random.normal(leniency_key, (60,)) * (2 / 30) ** 0.5
+    return _with_errors(error_key, dummies[:, 1:], None, dummies @ leniency, 0.0)
+
+
+def _confounded(key: PRNGKeyArray) -> Replicate:
+    """The instrument is valid given six controls, which move it much and the outcome little."""
+    column_key, error_key = jax.random.split(key)
+    columns = jax.random.normal(column_key, (2000, 7))
+    index = columns[:, 1:].sum(1) / 6**0.5
+    z = 0.7 * (index + columns[:, 0])
+    return _with_errors(error_key, z, columns[:, 1:], 0.5 * z, 0.1 * index)
+
+
+def _alike(key: PRNGKeyArray) -> Replicate:
+    """40 instruments move two endogenous variables strongly, and nearly alike: their coefficients correlate by 0.9."""
+    column_key, coef_key = jax.random.split(key)
+    z, eta, nu = jnp.split(jax.random.normal(column_key, (1500, 43)), [40, 42], axis=1)
+    coef = jax.random.normal(coef_key, (40, 2)) @ jnp.array([[1, 0.9], [0, 0.19**0.5]]) * (20 / 1500) ** 0.5
+    x = z @ coef + eta
+    return Replicate(0.5 * (x[:, 0] + eta[:, 0] - eta[:, 1]) + 0.7 * nu[:, 0], x, z, None, {"Y": {"X1": 0.5}})
+
+
 DESIGNS = {
     "paper": Design(_PAPER, prior="paper", intercept=False),
     "weak": Design(_study(_each("W", 5, 1.0), _WEAK | _each("W", 5, 0.1), instruments=20, controls=10)),
@@ -108,4 +142,7 @@ DESIGNS = {
     "endogenous": Design(
         _study({"W1": 1.0}, _each("Z", 2, 0.14) | {"W1": 0.5}, instruments=2, controls=2, correlation=0.95)
     ),
+    "judges": Design(_judges, prior=Prior(groups={"judge": list(_each("Z", 59, 0))})),
+    "confounded": Design(_confounded),
+    "alike": Design(_alike),
 }

@@ -1,7 +1,7 @@
 """A Monte Carlo study of IVBMA and IV in one call."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, Unpack
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from ..analysis.classical import two_stage_least_squares
+from ..analysis.classical import liml, two_stage_least_squares
 from ..analysis.classical.two_stage_bma import two_stage_bma as average_in_two_stages
 from ..data.arrays import from_arrays
 from ..data.choices import check_same_choices
@@ -42,7 +42,7 @@ class Study:
     Attributes:
         replicates: a row for each (method, replicate, equation, variable), with the true value, the posterior
             `mean` and `sd`, `pip`, whether the 95% interval `covered` the truth, `ess` and `r_hat`. The methods
-            are "ivbma", "iv", "2sbma" on request and, for the effects alone, "2sls".
+            are "ivbma", "iv", "2sbma" on request and, for the effects alone, "2sls" and "liml".
     """
 
     replicates: pd.DataFrame
@@ -116,7 +116,8 @@ def simulation_study(
     """Simulate a design many times, and fit IVBMA and IV to every replicate. `seed` also fixes the data.
 
     Args:
-        design: "paper", "weak", "invalid3", "invalid6", "endogenous", or your own `Design`.
+        design: "paper", "weak", "invalid3", "invalid6", "endogenous", "judges", "confounded", "alike", or your own
+            `Design`.
         prior: replaces the design's.
         draws: per chain. They are summed up as they come, so memory does not grow with them.
         two_stage_bma: also score 2SBMA, which is linear whatever the families. It is not compiled, so it is slow.
@@ -150,16 +151,17 @@ def simulation_study(
         tables[method] = _table(scores._asdict(), truth, terms(layout))
     if not models[0].likelihood.has_latent and len(layout.names.instruments) >= layout.endogenous:
         effects, labels = truth[:, is_effect], list(compress(terms(layout), is_effect))
-        mean, sd = np.array([_two_stage_least_squares(data) for data in datasets]).transpose(1, 0, 2)
-        tables["2sls"] = _table(_normal_scores(mean, sd, effects), effects, labels)
+        for method, estimator in (("2sls", two_stage_least_squares), ("liml", liml)):
+            mean, sd = np.array([_for_each_outcome(estimator, data) for data in datasets]).transpose(1, 0, 2)
+            tables[method] = _table(_normal_scores(mean, sd, effects), effects, labels)
     if two_stage is not None:
         pip, mean, sd, _ = two_stage
         tables["2sbma"] = _table(_normal_scores(mean, sd, truth) | {"pip": pip}, truth, terms(layout))
     return Study(pd.concat(tables, names=["method"]), layout.names.endogenous, settings.prior)
 
 
-def _two_stage_least_squares(data: Dataset) -> Float[np.ndarray, "2 effects"]:
-    return np.hstack([two_stage_least_squares(data.of_outcomes([name])) for name in data.names.outcomes])
+def _for_each_outcome(estimator: Callable[[Dataset], np.ndarray], data: Dataset) -> Float[np.ndarray, "2 effects"]:
+    return np.hstack([estimator(data.of_outcomes([name])) for name in data.names.outcomes])
 
 
 def _two_stage(datasets: list[Dataset], settings: Settings) -> Float[np.ndarray, "4 replicates terms"]:

@@ -18,9 +18,9 @@ def test_top_models_count_the_draws(sampled):
 
 
 def test_model_size_has_the_enumerated_prior(sampled):
-    # A control is in neither equation, the outcome's or both. The instruments have three non-empty subsets.
+    # A control is in neither equation, the outcome's or both. One instrument is as likely as two.
     sizes = sampled.model_size()
-    np.testing.assert_allclose(sizes["prior_mean"], [2 + 2 * 2 / 3, 1 + 2 / 3 + 4 / 3], atol=4 * 0.82 / 1000**0.5)
+    np.testing.assert_allclose(sizes["prior_mean"], [2 + 2 * 2 / 3, 1 + 2 / 3 + 3 / 2], atol=4 * 0.82 / 1000**0.5)
     assert sizes.loc["y", "mean"] == pytest.approx(sampled.pooled("outcome_included").sum(1).mean())
 
 

@@ -85,7 +85,8 @@ def test_a_fraction_s_density_holds_in_single_precision(precision):
 
 
 def test_the_log_density_of_counts_and_fractions_agrees_with_scipy():
-    case = Case(ivb.Prior(intercept_scale=0.5, slab_scale=0.3), options={"families": {"Y": "fraction", "X": "count"}})
+    prior = ivb.Prior(intercept_scale=0.5, slab_scale=0.3, keep_needed_controls=False)
+    case = Case(prior, options={"families": {"Y": "fraction", "X": "count"}})
     with jax.enable_x64(True):
         model, state = case.model(), jax.tree.map(lambda leaf: leaf[0], draw_states(case, 2, np.random.default_rng(0)))
         (y, x), rng = case.data()[:2], np.random.default_rng(1)

@@ -80,9 +80,10 @@ def test_a_mixture_sharpens_the_effect_under_log_normal_errors(tmp_path):
         ivb.fit_arrays(*arrays, errors="mixture", components=2, draws=200, average=False)
 
 
-def test_a_binary_column_fitted_as_gaussian_gets_a_hint(formula, frame):
-    with pytest.warns(ivb.DataWarning, match="'x' is binary.*probit"):
-        ivb.fit(formula, frame.assign(x=frame.x > 1))
+def test_a_binary_outcome_gets_a_hint_and_a_binary_treatment_none(formula, frame):
+    with pytest.warns(ivb.DataWarning, match="'y' is binary.*probit"):
+        fit = ivb.fit(formula, frame.assign(x=frame.x > 1, y=frame.y > 2))
+    assert "'x': 'probit'" not in " ".join([*fit.notes, *fit.diagnostics().readings["likelihood"]])
 
 
 LATENT = {

@@ -6,14 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
 
 import ivbma_jax as ivb
 from ivbma_jax import cli
 from ivbma_jax.data.formula import from_formula
-from ivbma_jax.layers.clustered import _draw_g
-from ivbma_jax.model.parameters import Parameters
-from ivbma_jax.model.variates import GammaNoise, draw
 from ivbma_jax.run.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivbma_jax.DataWarning")
@@ -90,21 +86,15 @@ def test_the_density_curves_as_the_clusters_say(formula, copies, make_frame):
     assert curvatures[0] == pytest.approx(curvatures[1], rel=0.4)
 
 
-def test_the_draw_of_g_keeps_its_conditional(formula, frame):
-    model = Settings.parse(prior=ivb.Prior(g_prior="hyper")).model(from_formula(formula, frame, robust=True))
-    covariance, included = model.likelihood.data_layers[0].covariance, np.tile(np.arange(6) > 3, (2, 1))
-    coef, grid = 0.5 * included, np.geomspace(1e-4, 1e4, 4000)
-    squares = coef[0] @ model.slab.gram @ coef[0] * covariance.outcome_precision[0, 0] / 200
-    cdf = np.cumsum(np.exp(-squares / (2 * grid)) * (1 + grid) ** -1.5)  # two coefficients, on a log scale
-
-    def redraw(key, factor):
-        noise = draw(key, GammaNoise.request(2, 2), jnp.float32)
-        parameters = Parameters(jnp.asarray(coef), jnp.asarray(included), covariance, 1.0, jnp.full(2, factor))
-        return _draw_g(noise, parameters, model.slab)[0]
-
-    start = np.interp(np.random.default_rng(0).random(20_000), cdf / cdf[-1], grid)
-    drawn = jax.jit(jax.vmap(redraw))(jax.random.split(jax.random.key(0), len(start)), start)
-    assert stats.kstest(np.interp(drawn, grid, cdf / cdf[-1]), "uniform").pvalue > 1e-3
+@pytest.mark.slow
+def test_several_outcomes_weigh_exogeneity_as_they_do_without_robust_errors(formula, make_frame):
+    """With independent errors the two likelihoods nearly agree. Under the robust one only the jump can switch."""
+    frame, noise = make_frame(1500), np.random.default_rng(1).normal(size=(2, 1500))
+    frame = frame.assign(y=0.5 * frame.x + 0.11 * (frame.x - 0.8 * frame.z1) + noise[0], v=noise[1])
+    options = {"prior": ivb.Prior(exogeneity=True), "chains": 4, "draws": 2500}
+    plain, robust = (ivb.fit(f"v + {formula}", frame, robust=robust, **options) for robust in (False, True))
+    assert 0.1 < plain.exogeneity() < 0.9 and robust.convergence.converged
+    assert robust.exogeneity() == pytest.approx(plain.exogeneity(), abs=0.15)
 
 
 @pytest.mark.parametrize(

@@ -73,10 +73,16 @@ def test_clustered_posterior(exogeneity):
             for name, terms in (("y", ["x", "one", "w"]), ("x", ["one", "w", "z1", "z2"]))
         )
     )
-    phi, step = np.linspace(-12, 12, 2400, retstep=True)
+    slab[4, 5:] = slab[5:, 4] = 0  # the instruments have a variance of their own
+    phi, step = np.linspace(-8, 8, 640, retstep=True)
     log_prior = stats.t.logpdf(phi, 3, scale=2 * np.sqrt(form.covariance[0, 0] / noise)) + np.log(step)
     if exogeneity:
         phi, log_prior = np.append(phi, 0), np.append(log_prior, 0)
+    variances = np.geomspace(1e-4, 1e5, 31)
+    log_prior = np.add.outer(log_prior, np.log(variances) - 1.5 * np.log1p(variances)).ravel()
+    is_instrument, at_zero = np.arange(7) >= 5, np.repeat(phi == 0, len(variances))
+    slab = slab / np.where(np.outer(is_instrument, is_instrument), np.tile(variances, len(phi))[:, None, None], 1)
+    phi = np.repeat(phi, len(variances))
     shear = np.array([np.kron([[1, -value], [0, 1]], np.eye(len(rows))) for value in phi])
     design, response = shear @ linalg.block_diag(rows[:, :3], rows[:, 1:5]), shear @ np.append(rows[:, 5], rows[:, 0])
     weighed, squares = design.swapaxes(1, 2) @ precision, (response @ precision * response).sum(1)
@@ -85,15 +91,15 @@ def test_clustered_posterior(exogeneity):
     for direct, control, first, second in itertools.product([False, True], repeat=4):
         if (first or second) and direct >= control:
             masks.append(mask := np.array([True, True, direct, True, control, first, second]))
-            proper = mask & (np.diag(slab) > 0)
+            proper = mask & (np.diag(slab[0]) > 0)
             log_mass, mean, variance = integrate(
                 (weighed @ design + slab)[:, mask][..., mask], (weighed @ response[..., None])[:, mask, 0], squares
             )
-            log_mass += log_prior + log_normaliser(slab[np.ix_(proper, proper)])
+            log_mass += log_prior + log_normaliser(slab[:, proper][..., proper]) + np.log(1 + first * second)
             parts.append((log_mass, spread_out(mean, mask), spread_out(variance, mask)))
     nodes, error = check(fit, masks, *map(np.array, zip(*parts, strict=True)))
     if exogeneity:
-        assert abs(fit.exogeneity() - nodes[-1]) < error / 2
+        assert abs(fit.exogeneity() - nodes[at_zero].sum()) < error / 2
 
 
 def test_summary_posterior():
@@ -101,7 +107,11 @@ def test_summary_posterior():
         {"y": [0.11, -0.02, 0.16], "x": [0.3, 0.12, 0.2], "sy": [0.03, 0.04, 0.05], "sx": [0.05, 0.06, 0.03]}
     )
     correlation = np.array([[1, 0.3, -0.2], [0.3, 1, 0.1], [-0.2, 0.1, 1]])
-    options = {"correlation": correlation, "prior": ivb.Prior(doubtful_instruments=True), "draws": 6000}
+    options = {
+        "correlation": correlation,
+        "prior": ivb.Prior(doubtful_instruments=True, learn_instruments=False),
+        "draws": 6000,
+    }
     fit = ivb.fit_summary("y ~ x", frame, se={"y": "sy", "x": "sx"}, **options)
 
     # y ~ N(M (β γ + α), τ Sy R Sy) and x ~ N(M γ, Sx R Sx), where M takes joint effects to marginal ones.

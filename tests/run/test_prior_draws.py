@@ -58,7 +58,7 @@ def test_a_wide_beta_binomial_prior_reaches_the_sizes_that_independent_terms_nev
 
 @pytest.mark.parametrize("inclusion", [0.5, 0.002], ids=["direct", "by chains"])
 def test_reading_a_fit_runs_no_chain(formula, frame, inclusion, tmp_path, monkeypatch):
-    fit = ivb.fit(formula, frame, prior=ivb.Prior(inclusion=inclusion))
+    fit = ivb.fit(formula, frame, prior=ivb.Prior(inclusion=inclusion, learn_instruments=False))
     assert bool(fit.prior_draws) == (inclusion < 0.5)  # hardly any proposal is then identified
     fit.save(tmp_path / "fit.nc")
     monkeypatch.delattr(chains.Chains, "run")

@@ -10,6 +10,7 @@ from .full import FullModel, basis, full_model
 from .sandwich import Moments, covariances, is_sandwich, too_few_clusters, wald
 
 Estimates = Float[np.ndarray, "2 endogenous"]
+_MANY_SPARE = 20
 
 
 @once
@@ -61,14 +62,18 @@ def k_class(full: FullModel, kappa: float) -> Estimates:
 def overidentification(full: FullModel) -> float:
     """The p-value of Hansen's J after two-step GMM, which for plain errors is Sargan's test.
 
+    With many instruments the bias of 2SLS would alone make the test reject, so it is then made at LIML.
     NaN if there is no instrument to spare, no 2SLS estimate, or no more clusters than instruments.
     """
     instruments = full.instruments
     if full.restrictions < 1 or not full.identified or too_few_clusters(full):
         return np.nan
     x, y = instruments.T @ full.x, instruments.T @ full.y
-    errors = full.y - full.x @ np.linalg.lstsq(x, y)[0]
+    are_many = full.restrictions >= _MANY_SPARE
+    coef = k_class(full, liml_kappa(full))[0] / full.units if are_many else np.linalg.lstsq(x, y)[0]
+    errors = full.y - full.x @ coef
     (covariance,) = covariances(full.data, [Moments(errors[:, None], instruments)], None)
-    weighted = np.linalg.lstsq(covariance, x)[0]
-    coef = np.linalg.lstsq(weighted.T @ x, weighted.T @ y)[0]
+    if not are_many:
+        weighted = np.linalg.lstsq(covariance, x)[0]
+        coef = np.linalg.lstsq(weighted.T @ x, weighted.T @ y)[0]
     return float(chdtrc(full.restrictions, wald(y - x @ coef, covariance)))

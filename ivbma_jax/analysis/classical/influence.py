@@ -38,13 +38,13 @@ class Influence(NamedTuple):
 
 
 def decisive_rows(data: Dataset) -> Influence | None:
-    """The smallest set of suspects without which an effect is far from what it was, or far less precise."""
+    """A row, or else a cluster, or else the fewest rows, without which an effect moves far or loses its precision."""
     if data.reduction.count <= len(data.names.columns) + 2 * _MOST_ROWS or (data.absorbed and data.groups is None):
         return None
     if not (full := full_model(data)).identified:
         return None
     before = two_stage_least_squares(data)
-    for rows, way in sorted(_suspects(full), key=lambda suspect: len(suspect[0])):
+    for rows, way in sorted(_suspects(full), key=lambda suspect: 1.5 if suspect[1] else len(suspect[0])):
         if not _looks_decisive(full, rows, before):
             continue
         after = two_stage_least_squares(data.without(rows))
