@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 from scipy.special import expit
 
 from ..run.posterior import Posterior
@@ -10,7 +10,7 @@ from .memo import once
 from .outcomes import alone
 
 
-def terms_of_columns(posterior: Posterior, chosen: Bool[np.ndarray, " columns"]) -> dict[str, list[str]]:
+def terms_of_columns(posterior: Posterior, chosen: Bool[ArrayLike, " columns"]) -> dict[str, list[str]]:
     """Some columns under the names of their terms. A term that is only partly chosen is listed by its columns."""
     columns = np.array(posterior.layout.columns)[np.asarray(chosen)].tolist()
     term = {column: name for name, own in posterior.layout.names.terms if set(own) <= set(columns) for column in own}

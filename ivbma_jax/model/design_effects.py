@@ -1,5 +1,7 @@
 """How much clustering overstates the evidence that a control predicts the instruments."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
@@ -9,7 +11,7 @@ from .layout import Layout
 from .needed_controls import instrument_indices
 
 
-def design_effects(data: Dataset, units: Units, layout: Layout) -> Float[np.ndarray, "endogenous columns"]:
+def design_effects(data: Dataset, units: Units, layout: Layout) -> Float[Any, "endogenous columns"]:
     """For each index and control, the clustered variance of their product's sum over the plain one, and at least 1.
 
     The index is taken net of all the controls. Of two ways of clustering, the one with the larger effect counts.

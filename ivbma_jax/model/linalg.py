@@ -171,7 +171,7 @@ def triangular_root(matrix: Float[Array, "size size"]) -> Float[Array, "size siz
     return np.linalg.cholesky(matrix).T if namespace(matrix) is np else whitener(matrix) @ matrix  # type: ignore[return-value]
 
 
-def partial_out(products: Float[Array, "size size"], columns: Bool[Array, " size"]) -> Float[Array, "size size"]:
+def partial_out(products: Float[Array, "size size"], columns: Bool[Any, " size"]) -> Float[Array, "size size"]:
     """The cross-products of the residuals, after regressing every column on some of them."""
     if namespace((products, columns)) is np:
         return products - products[:, columns] @ solve(products[np.ix_(columns, columns)], products[columns])

@@ -109,6 +109,7 @@ def _select(
         products = combination.T @ gram @ combination
         return _forward_selection(products, always[places], term[places], units.count, design_effects[places])
 
+    chosen: Any
     if xp is np:
         chosen = np.stack([select(*own) for own in zip(indices.T, units.design_effects, strict=True)])
     else:

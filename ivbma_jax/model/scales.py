@@ -73,7 +73,7 @@ def _instrument_slab(
     if layout.endogenous > 1 and columns.sum() - layout.endogenous >= _LEAST_SPARE_INSTRUMENTS:
         first = int(columns.argmax())
         root = xp.pad(triangular_root(own[first:, first:]), (first, 0))
-    return InstrumentSlab(columns, own, xp.where(columns[:, None] | columns[None], gram - net, gram), root)
+    return InstrumentSlab(xp.asarray(columns), own, xp.where(columns[:, None] | columns[None], gram - net, gram), root)
 
 
 def build_error_prior(prior: Prior, layout: Layout, units: Units, choices: Sequence[tuple[int, ...]]) -> ErrorPrior:

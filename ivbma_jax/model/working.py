@@ -1,12 +1,14 @@
 """From a `State` in the data's units to what a step works on, and back."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..errors import DataWarning
 from .columns import Columns, Units
 from .covariance import Covariance
 from .family import Own
@@ -15,6 +17,7 @@ from .linalg import diagonal
 from .model import Model
 from .observations import Observations
 from .parameters import Parameters, join, split
+from .slab import uncorrelated
 from .state import Latent, State
 
 
@@ -112,6 +115,13 @@ def _centring(coef: Float[Array, "equations columns"], units: Units, model: Mode
 
 
 def _to_parameters(state: State, units: Units, model: Model) -> Parameters:
+    if state.instrument_correlation is None and uncorrelated(model.slab, model.layout.endogenous) is not None:
+        warnings.warn(
+            "This State has no instrument_correlation, so the first stages' coefficients get independent priors. To "
+            "learn their correlation, start from ivb.init and change fields with dataclasses.replace.",
+            DataWarning,
+            stacklevel=2,
+        )
     coef, spread = join(state.outcome_coef, state.first_stage_coef), units.response_spread
     return Parameters(
         coef=(coef + _centring(coef, units, model)) * (units.spread[None] / spread[:, None]),

@@ -25,7 +25,7 @@ _COEFFICIENT_FIGURES = ["mean", "sd", "q2.5", "q97.5"]
 
 RULES = {
     FORCED: "the prior or identification requires it in every model, so its probability is no evidence.",
-    NEEDED: "it predicts the instruments, so it is kept in every equation: leaving it out could bias the effect.",
+    NEEDED: "it predicts the instruments, so it is kept in every equation. Leaving it out could bias the effect.",
     TIED: "a first stage needs it, so a rule keeps it in the outcome equation, where alone it would not earn a place.",
 }
 

@@ -73,6 +73,7 @@ def update_hyperparameters(noise: HyperparameterNoise, parameters: Parameters, p
 def _draw_endogeneity_factors(noise: GammaNoise, parameters: Parameters, problem: Problem) -> Parameters:
     """Gibbs: given φ, the factor is (df + φ's quadratic form) / χ², with df + the size of φ degrees of freedom."""
     prior, covariance = problem.model.error_prior, parameters.covariance
+    assert prior.endogeneity_df is not None
     squares = problem.endogeneity_prior(parameters).squares(covariance.endogeneity)
     df = prior.endogeneity_df + jnp.where(prior.holds_at_zero(covariance), 0, covariance.endogeneity.size)
     factors = (prior.endogeneity_df + squares) / (2 * gamma(noise, jnp.full_like(squares, df / 2)))

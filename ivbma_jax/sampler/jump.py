@@ -135,6 +135,7 @@ def _switch(
     """
     prior, covariance = problem.model.error_prior, current.covariance
     here, there = (jax.tree.map(functools.partial(take, index=index), guides) for index in (0, 1))
+    assert prior.exogeneity_log_odds is not None
     is_zero, size = prior.holds_at_zero(covariance), covariance.endogeneity.size
     standard = jnp.where(is_zero, _student(normal, covariance.endogeneity.shape), here.standardised(covariance))
     log_proposal = log_t_height(jnp.asarray(_DF, normal.dtype), size)

@@ -46,7 +46,8 @@ def test_a_prior_that_is_too_wide_for_many_instruments_is_named():
     )
     learnt = ivb.fit_arrays(*arrays, average=False, **SHORT)
     assert "beyond chance" not in str(learnt) and "disagree" not in str(learnt)
-    assert abs(learnt.summary().loc[("Y", "X"), "mean"] - 0.5) < 3 * learnt.summary().loc[("Y", "X"), "sd"]
+    effect = learnt.diagnostics().comparison.loc["X"]
+    assert abs(effect["mean"] - effect["liml"]) < effect["sd"] / 2
 
 
 @pytest.mark.slow

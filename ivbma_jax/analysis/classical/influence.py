@@ -18,7 +18,8 @@ from .sandwich import row_source, rows_of
 Rows = Int[np.ndarray, " chosen"]
 
 _MOST_ROWS, _ROWS_FOR_EACH = 5, 100  # "a few" is at most five, and at most one in a hundred
-_SHIFT, _WIDENING = 2.0, 3.0  # in standard errors without the rows; and the factor by which those grow
+_SHIFT, _SHIFT_OF_SEVERAL = 2.0, 3.0  # in standard errors without the rows; the worst few of many always move it
+_WIDENING = 3.0  # the factor by which the standard error grows without them
 _SCREEN = 0.7  # of either limit, for the updating formulas, which ignore fixed effects and unequal variances
 _LEAST_F = 10  # with weaker instruments any row can move the estimate, and another warning says so
 
@@ -49,7 +50,8 @@ def decisive_rows(data: Dataset) -> Influence | None:
             continue
         after = two_stage_least_squares(data.without(rows))
         after[1] = np.nan_to_num(after[1], nan=np.inf)
-        scores = np.fmax(np.abs(after[0] - before[0]) / after[1] / _SHIFT, after[1] / before[1] / _WIDENING)
+        limit = _SHIFT if way or len(rows) == 1 else _SHIFT_OF_SEVERAL
+        scores = np.fmax(np.abs(after[0] - before[0]) / after[1] / limit, after[1] / before[1] / _WIDENING)
         if scores.max() > 1:
             return Influence(rows, way, effect := int(scores.argmax()), before[:, effect], after[:, effect])
     return None
