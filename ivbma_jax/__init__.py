@@ -6,25 +6,25 @@ Each name is imported when first used, so that `import ivbma_jax` and `ivbma --h
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .errors import ConvergenceWarning, DataWarning, InputError, SamplingError
+from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
 
 if TYPE_CHECKING:
-    from .api import fit, fit_arrays, fit_stack, fit_summary, load
-    from .data.files import read_table
-    from .families.censored import Censored
-    from .model.density import log_density
-    from .model.model import Model
-    from .model.prior import Prior
-    from .model.state import Info, State
-    from .output.comparison import compare
-    from .result import Fit
-    from .run.mixing import mixing
-    from .sampler.step import init, step
-    from .studies.designs import Design, Replicate
-    from .studies.sensitivity import sensitivity
-    from .studies.simulation import simulation_study
+    from ivbma_jax.api import fit, fit_arrays, fit_stack, fit_summary, load
+    from ivbma_jax.data.files import read_table
+    from ivbma_jax.likelihood.families.censored import Censored
+    from ivbma_jax.model.density import log_density
+    from ivbma_jax.model.model import Model
+    from ivbma_jax.model.state import Info, State
+    from ivbma_jax.output.tables.comparison import compare
+    from ivbma_jax.prior.prior import Prior
+    from ivbma_jax.result import Fit
+    from ivbma_jax.run.mixing import mixing
+    from ivbma_jax.sampler.step import init, step
+    from ivbma_jax.studies.designs import Design, Replicate
+    from ivbma_jax.studies.sensitivity import sensitivity
+    from ivbma_jax.studies.simulation import simulation_study
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Censored",
     "ConvergenceWarning",
@@ -57,13 +57,14 @@ _HOMES = {
     "api": ("fit", "fit_arrays", "fit_stack", "fit_summary", "load"),
     "data.files": ("read_table",),
     "model.density": ("log_density",),
-    "families.censored": ("Censored",),
-    "model.prior": ("Prior",),
+    "likelihood.families.censored": ("Censored",),
+    "prior.prior": ("Prior",),
     "model.state": ("Info", "State"),
-    "output.comparison": ("compare",),
+    "output.tables.comparison": ("compare",),
     "result": ("Fit",),
     "run.mixing": ("mixing",),
-    "sampler.step": ("Model", "init", "step"),
+    "model.model": ("Model",),
+    "sampler.step": ("init", "step"),
     "studies.designs": ("Design", "Replicate"),
     "studies.sensitivity": ("sensitivity",),
     "studies.simulation": ("simulation_study",),

@@ -1,5 +1,5 @@
 """`python -m ivbma_jax` is the `ivbma` command."""
 
-from .cli import run
+from ivbma_jax.cli import run
 
 run()

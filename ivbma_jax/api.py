@@ -7,14 +7,14 @@ from typing import Any, Unpack
 
 from jaxtyping import ArrayLike
 
-from .analysis.cautions import before_sampling
-from .analysis.convergence import assess
-from .data.arrays import from_arrays
-from .data.choices import check_same_choices
-from .data.dataset import Dataset
-from .errors import ConvergenceWarning, DataWarning, InputError
-from .model.model import Model
-from .options import (
+from ivbma_jax.analysis.convergence.verdict import assess
+from ivbma_jax.analysis.diagnostics.cautions import before_sampling
+from ivbma_jax.data.arrays import from_arrays
+from ivbma_jax.data.choices import check_same_choices
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError
+from ivbma_jax.model.model import Model
+from ivbma_jax.options import (
     ArrayOptions,
     FitArraysOptions,
     FitOptions,
@@ -25,12 +25,12 @@ from .options import (
     spelled_out,
     split,
 )
-from .result import Fit
-from .run.length import DRAWS, for_many_variants
-from .run.many_chains import plan
-from .run.prior_draws import prepare_prior
-from .run.sampling import sample, sample_many
-from .run.settings import Settings
+from ivbma_jax.result import Fit
+from ivbma_jax.run.length import DRAWS, for_many_variants
+from ivbma_jax.run.many_chains import plan
+from ivbma_jax.run.prior_draws.prior_draws import prepare_prior
+from ivbma_jax.run.sampling import sample, sample_many
+from ivbma_jax.run.settings import Settings
 
 
 @spelled_out()
@@ -42,7 +42,7 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
             as Python, so it must be yours.
         data: a pandas or polars frame, or a mapping of columns.
     """
-    from .data.formula import from_formula
+    from ivbma_jax.data.formula import from_formula
 
     reading, rest = split(options, FormulaOptions)
     return _fit(from_formula(formula, data, families=rest.get("families"), **reading), rest)
@@ -79,7 +79,7 @@ def fit_summary(
         correlation: the variants' correlation matrix, if the estimates are marginal and the variants not independent.
         variants: a column of their names. By default an index of text, or else Z1, Z2, ....
     """
-    from .data.summaries import from_summaries
+    from ivbma_jax.data.summaries import from_summaries
 
     dataset = from_summaries(formula, data, se, correlation, variants)
     return _fit(dataset, for_many_variants(len(dataset.y), options))
@@ -127,7 +127,7 @@ def fit_stack(
 
 def load(path: str | os.PathLike) -> Fit:
     """Open a saved fit or a checkpoint. Nothing in the file is evaluated."""
-    from .run import storage
+    from ivbma_jax.run.saving import storage
 
     loaded = Fit(**storage.load(path))
     if loaded.shape[1] == 0:

@@ -13,9 +13,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from . import __version__
-from .errors import ConvergenceWarning, DataWarning, InputError, SamplingError
-from .options import (
+from ivbma_jax import __version__
+from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
+from ivbma_jax.options import (
     ChainOptions,
     FitOptions,
     FormulaOptions,
@@ -150,14 +150,14 @@ def _fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _fit(arguments: argparse.Namespace) -> None:
-    from .data.files import read_table
+    from ivbma_jax.data.files import read_table
 
     _fit_and_show(arguments.formula, read_table(arguments.file, **_given(arguments, _READING)), arguments)
 
 
 def _fit_summary(arguments: argparse.Namespace) -> None:
-    from .api import fit_summary
-    from .data.files import read_table
+    from ivbma_jax.api import fit_summary
+    from ivbma_jax.data.files import read_table
 
     fit = functools.partial(
         fit_summary,
@@ -169,22 +169,22 @@ def _fit_summary(arguments: argparse.Namespace) -> None:
 
 
 def _demo(arguments: argparse.Namespace) -> None:
-    from .data.demo import card
+    from ivbma_jax.data.demo import card
 
     print(f"Card (1995): does schooling raise wages? Growing up near a college is the instrument.\n{DEMO_FORMULA}\n")
     _fit_and_show(DEMO_FORMULA, card(), arguments)
 
 
 def _fit_and_show(formula: str, data: Any, arguments: argparse.Namespace, fit: Callable | None = None) -> None:
-    from . import api
-    from .model.prior import as_prior
+    from ivbma_jax import api
+    from ivbma_jax.prior.prior import as_prior
 
     changes = {field.replace("-", "_"): _field_value(field, text) for field, text in _pairs("--set", arguments.set)}
     options = _fit_options(arguments)
     options["prior"] = as_prior(options.get("prior", "default")).replace(**changes)
     result = (fit or api.fit)(formula, data, **options)
     if arguments.out is not None:
-        from .output.report import write_folder
+        from ivbma_jax.output.report.report import write_folder
 
         write_folder(
             result,
@@ -198,7 +198,7 @@ def _fit_and_show(formula: str, data: Any, arguments: argparse.Namespace, fit: C
 
 
 def _reproduce(arguments: argparse.Namespace) -> None:
-    from .studies.reproduce import reproduce
+    from ivbma_jax.studies.reproduce import reproduce
 
     print(reproduce(arguments.part, arguments.out, seed=arguments.seed))
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Annotated, Any, TypedDict, TypeVar, get_args
 
-from .errors import InputError
+from ivbma_jax.errors import InputError
 
 MOST_ITERATIONS = 2**31 - 2  # they are counted in 32 bits
 _CHAINS = range(1, 100_001)

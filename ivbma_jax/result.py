@@ -7,21 +7,21 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from .analysis.cautions import cautions, verdict
-from .analysis.convergence import Convergence
-from .analysis.outcomes import is_margin, margin, outcome_names
-from .errors import ConvergenceWarning, DataWarning, InputError
-from .run.length import Length
-from .run.posterior import Posterior
-from .run.sampling import sample
-from .run.settings import whole_number
+from ivbma_jax.analysis.convergence.verdict import Convergence
+from ivbma_jax.analysis.diagnostics.cautions import cautions, verdict
+from ivbma_jax.analysis.draws.outcomes import is_margin, margin, outcome_names, whole
+from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError
+from ivbma_jax.run.length import Length
+from ivbma_jax.run.posterior import Posterior
+from ivbma_jax.run.sampling import sample
+from ivbma_jax.run.settings import whole_number
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from .analysis.prediction.cross_validation import CrossValidation
-    from .output.diagnostics import Diagnostics
+    from ivbma_jax.analysis.prediction.cross_validation import CrossValidation
+    from ivbma_jax.output.diagnostics import Diagnostics
 
 
 class Fit(Posterior):
@@ -65,7 +65,7 @@ class Fit(Posterior):
         Each is an (equation, variable). An outcome's name stands for the effect on it, if there is one endogenous
         variable, and a variable's name for its coefficient, if there is one outcome.
         """
-        from .analysis.differences import difference
+        from ivbma_jax.analysis.summaries.differences import difference
 
         return difference(self, first, second)
 
@@ -77,31 +77,31 @@ class Fit(Posterior):
         given inclusion. `ess` and `r_hat` are the worse of the coefficient's and its inclusion's. A variable
         that no draw includes has no value in those last four.
         """
-        from .analysis.summary import summarise
+        from ivbma_jax.analysis.summaries.summary import summarise
 
         return summarise(self).copy()
 
     def instruments(self) -> "pd.DataFrame":
         """Each variable's probability of being in a first stage and in no outcome's equation."""
-        from .analysis.summary import instruments
+        from ivbma_jax.analysis.summaries.summary import instruments
 
         return instruments(self).copy()
 
     def theories(self) -> "pd.DataFrame":
         """The prior and posterior probability that each theory has a variable in each equation."""
-        from .analysis.summary import theories
+        from ivbma_jax.analysis.summaries.summary import theories
 
         return theories(self)
 
     def exogeneity(self) -> float:
         """The posterior probability that all the endogenous variables are in fact exogenous."""
-        from .analysis.summary import exogeneity
+        from ivbma_jax.analysis.summaries.summary import exogeneity
 
         return exogeneity(self)
 
     def average_effects(self) -> "pd.DataFrame":
         """Each regressor's effect on the observed mean of an outcome with a family, averaged over the rows."""
-        from .analysis.effects import average_effects
+        from ivbma_jax.analysis.summaries.effects import average_effects
 
         return average_effects(self)
 
@@ -111,7 +111,7 @@ class Fit(Posterior):
         "forced": the prior or identification requires it. "needed": it predicts the instruments. "tied": a first
         stage needs it, so it is in the outcome equation too.
         """
-        from .analysis.rules import held_by
+        from ivbma_jax.analysis.summaries.rules import held_by
 
         return held_by(self).copy()
 
@@ -121,13 +121,19 @@ class Fit(Posterior):
         There is a row for each such term and a column for each outcome equation. An entry is the probability, from
         even odds, that the control's coefficients there are not zero.
         """
-        from .analysis.needed_controls import needed_controls
+        from ivbma_jax.analysis.summaries.needed_controls import needed_controls
 
         return needed_controls(self).copy()
 
+    def acceptance(self) -> "pd.Series":
+        """The share of its proposals that each Metropolis move accepted. docs/method.md describes the moves."""
+        from ivbma_jax.analysis.summaries.summary import acceptance
+
+        return acceptance(whole(self))
+
     def two_stage_bma(self) -> "pd.DataFrame":
         """Lenkoski, Eicher and Raftery's 2SBMA of the same data: `pip`, `mean`, `sd` and the mean's `mcse`."""
-        from .analysis.diagnostics.comparison import two_stage_table
+        from ivbma_jax.analysis.diagnostics.comparison import two_stage_table
 
         return two_stage_table(self).copy()
 
@@ -136,7 +142,7 @@ class Fit(Posterior):
 
         They are robust or clustered when the fit is. What should worry a reader is also raised as a `DataWarning`.
         """
-        from .output.diagnostics import Diagnostics
+        from ivbma_jax.output.diagnostics import Diagnostics
 
         found = Diagnostics.of(self, two_stage_bma)
         for message in found.warnings:
@@ -145,27 +151,27 @@ class Fit(Posterior):
 
     def top_models(self, *, equation: str | None = None, most: int = 10) -> "pd.DataFrame":
         """The `most` probable sets of variables in an equation, by default in each outcome's."""
-        from .analysis.models import top_models
-        from .output.equations import stacked
+        from ivbma_jax.analysis.summaries.models import top_models
+        from ivbma_jax.output.equations import stacked
 
         return stacked(self, equation, lambda name: top_models(self, name, most))
 
     def median_model(self) -> dict[str, tuple[str, ...]]:
         """For each equation, the variables whose inclusion probability is above one half."""
-        from .analysis.models import median_model
+        from ivbma_jax.analysis.summaries.models import median_model
 
         return median_model(self)
 
     def model_size(self) -> "pd.DataFrame":
         """The prior and posterior number of columns in each equation, the intercept among them."""
-        from .analysis.models import model_size
+        from ivbma_jax.analysis.summaries.models import model_size
 
         return model_size(self)
 
     def jointness(self, *, equation: str | None = None) -> "pd.DataFrame":
         """Whether each pair of an equation's uncertain variables are complements or substitutes."""
-        from .analysis.models import jointness
-        from .output.equations import stacked
+        from ivbma_jax.analysis.summaries.models import jointness
+        from ivbma_jax.output.equations import stacked
 
         return stacked(self, equation, lambda name: jointness(self, name))
 
@@ -189,7 +195,7 @@ class Fit(Posterior):
             trust: after `load`, evaluate a formula that goes beyond the allowed transformations.
             context: after `load`, the names that the formula took from its own `context`.
         """
-        from .analysis.prediction.predict import predict
+        from ivbma_jax.analysis.prediction.predict import predict
 
         self.data.require_rows("predict")
         return predict(self, new_data, kind, level, trust, context)
@@ -207,44 +213,44 @@ class Fit(Posterior):
 
         Each refit runs four chains of `draws`, and takes the prior's scales from its own rows. Clusters stay whole.
         """
-        from .analysis.prediction.cross_validation import cross_validate
+        from ivbma_jax.analysis.prediction.cross_validation import cross_validate
 
         self.data.require_rows("cross_validate")
         return cross_validate(self, folds, kind, draws, seed, progress)
 
     def plot_inclusion(self, *, most: int = 100) -> "Figure":
         """Inclusion probabilities by equation, for the `most` probable variables."""
-        from .output.plots.inclusion import plot_inclusion
+        from ivbma_jax.output.plots.inclusion import plot_inclusion
 
         return plot_inclusion(self, most)
 
     def plot_coefficient(self, variable: str, *, equation: str | None = None) -> "Figure":
         """A coefficient's density and its mass at zero. An effect is shown beside its prior, OLS, 2SLS and LIML."""
-        from .output.plots.coefficients import plot_coefficient
+        from ivbma_jax.output.plots.coefficients import plot_coefficient
 
         return plot_coefficient(self, variable, equation)
 
     def plot_forest(self, *, equation: str | None = None, most: int = 100) -> "Figure":
         """An equation's coefficients and 95% intervals, per standard deviation of each variable."""
-        from .output.plots.coefficients import plot_forest
+        from ivbma_jax.output.plots.coefficients import plot_forest
 
         return plot_forest(self, equation, most)
 
     def plot_models(self, *, equation: str | None = None, most: int = 50) -> "Figure":
         """Maps of the `most` probable models, of every equation or of one: what each holds, and with which sign."""
-        from .output.plots.inclusion import plot_models
+        from ivbma_jax.output.plots.inclusion import plot_models
 
         return plot_models(self, equation, most)
 
     def plot_associations(self, exposure: str | None = None) -> "Figure":
         """After `fit_summary`, each variant's association with the outcome against that with an exposure."""
-        from .output.plots.associations import plot_associations
+        from ivbma_jax.output.plots.associations import plot_associations
 
         return plot_associations(self, exposure)
 
     def plot_convergence(self) -> "Figure":
         """The chains side by side: traces, running means and inclusion probabilities."""
-        from .output.plots.chains import plot_convergence
+        from ivbma_jax.output.plots.chains import plot_convergence
 
         return plot_convergence(self)
 
@@ -261,13 +267,13 @@ class Fit(Posterior):
 
         It carries N, the instruments' strength, fixed effects, clustering, the prior, any warnings, and `notes`.
         """
-        from .output.tables import table
+        from ivbma_jax.output.tables.fit_table import table
 
         return table(self, format, equation, digits, labels, notes)
 
     def report(self, path: str | os.PathLike, *, two_stage_bma: bool = False) -> None:
         """Write one self-contained HTML page: effects, warnings, tables, plots, and how to rerun the fit."""
-        from .output.report import write_report
+        from ivbma_jax.output.report.report import write_report
 
         write_report(self, path, two_stage_bma=two_stage_bma)
 
@@ -277,8 +283,8 @@ class Fit(Posterior):
         The two optional groups are of the outcomes given the observed x, for every draw and row.
         `posterior_predictive` also holds x, drawn afresh from the first stages.
         """
-        from .output.export import pointwise_groups, wrap
-        from .run.labelled import groups
+        from ivbma_jax.output.export import pointwise_groups, wrap
+        from ivbma_jax.run.saving.labelled import groups
 
         wanted = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
         return wrap(groups(self) | pointwise_groups(self, **wanted))
@@ -291,7 +297,7 @@ class Fit(Posterior):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one netCDF file, with the data, that `ivb.load` and ArviZ both open."""
-        from .run.storage import save
+        from ivbma_jax.run.saving.storage import save
 
         self._require_whole("save")
         save(self, path)
@@ -304,14 +310,14 @@ class Fit(Posterior):
             )
 
     def __repr__(self) -> str:
-        from .output.display import sections
-        from .output.sections import as_text
+        from ivbma_jax.output.display import sections
+        from ivbma_jax.output.sections import as_text
 
         return as_text(sections(self))
 
     def _repr_html_(self) -> str:
-        from .output.display import sections
-        from .output.sections import as_html
+        from ivbma_jax.output.display import sections
+        from ivbma_jax.output.sections import as_html
 
         return as_html(sections(self))
 
@@ -321,18 +327,18 @@ class Fit(Posterior):
 
     @property
     def __maketables_coef_table__(self) -> "pd.DataFrame":
-        from .output.maketables import coefficients
+        from ivbma_jax.output.tables.maketables import coefficients
 
         return coefficients(self)
 
     def __maketables_stat__(self, key: str) -> Any:
-        from .output.maketables import statistics
+        from ivbma_jax.output.tables.maketables import statistics
 
         return statistics(self).get(key)
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        from .output.maketables import labels
+        from ivbma_jax.output.tables.maketables import labels
 
         return labels(self)
 

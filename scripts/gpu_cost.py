@@ -114,7 +114,7 @@ def program_of(call: Callable[[], Any]) -> Any:
     with (
         mock.patch("jax.devices", lambda: [device]),
         mock.patch("jax.local_devices", lambda: [memory]),
-        mock.patch("ivbma_jax.run.chains.executable", stop),
+        mock.patch("ivbma_jax.run.chains.chains.executable", stop),
     ):
         try:
             call()

@@ -16,15 +16,13 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--half", type=int, choices=(0, 1), help="of the slow tests, run only the even or the odd ones")
+    parser.addoption("--all", action="store_true", help="also run the tests marked exhaustive")
 
 
-@pytest.hookimpl(trylast=True)  # after -m and -k have chosen
 def pytest_collection_modifyitems(config, items):
-    if (half := config.getoption("--half")) is not None:
-        others = [item for item in items if item.get_closest_marker("slow")][1 - half :: 2]
-        config.hook.pytest_deselected(items=others)
-        items[:] = [item for item in items if item not in others]
+    if not config.getoption("--all"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("exhaustive")])
+        items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
 
 
 @pytest.fixture(scope="session")

@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 import ivbma_jax as ivb
-from ivbma_jax.run import chains, program
+from ivbma_jax.run.chains import chains
+from ivbma_jax.run.compiled import program
 
 
 @pytest.fixture(scope="module")

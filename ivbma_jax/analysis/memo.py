@@ -8,7 +8,7 @@ Owner = TypeVar("Owner")
 Result = TypeVar("Result")
 
 
-def once(function: Callable[[Owner], Result]) -> Callable[[Owner], Result]:
+def memoise(function: Callable[[Owner], Result]) -> Callable[[Owner], Result]:
     """`functools.cached_property` for a function of an immutable object. Callers must not change the result."""
     key = f"_{function.__module__}.{function.__qualname__}"
 

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from ..data.dataset import Dataset
-from ..families.bounded import Bounded
-from ..families.count import Count
-from ..families.ordered import Ordered
-from ..model.family import Family
-from ..model.model import Model
-from .choices import choices_of
-from .observed import Columns, categories, regressors, responses
-from .reading import listing
+from ivbma_jax.analysis.draws.choices import choices_of
+from ivbma_jax.analysis.draws.observed import Columns, categories, regressors, responses
+from ivbma_jax.analysis.reading import listing
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.likelihood.families.bounded import Bounded
+from ivbma_jax.likelihood.families.count import Count
+from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.families.ordered import Ordered
+from ivbma_jax.model.model import Model
 
 # Enough columns separate any rows, and averaging then leaves most of them out.
 _ROWS_PER_COLUMN, _MOST_COLUMNS = 20, 100

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Real
 
-from ivbma_jax.data import checks, choices
+from ivbma_jax.data import choices
 from ivbma_jax.data.blocks import as_matrix, column_names, split_columns
-from ivbma_jax.data.clusters import check_clusters, check_ways
+from ivbma_jax.data.checks import values as checks
+from ivbma_jax.data.checks.clusters import check_clusters, check_ways
+from ivbma_jax.data.checks.redundancy import prune
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.data.names import Names
 from ivbma_jax.data.reduction import reduce_rows, row_blocks
-from ivbma_jax.data.redundancy import prune
 from ivbma_jax.data.rows import as_outcomes
 from ivbma_jax.errors import InputError
 

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from ivbma_jax.data import checks, limits
+from ivbma_jax.data.checks import limits
+from ivbma_jax.data.checks import values as checks
 from ivbma_jax.data.names import Choice, Names
 from ivbma_jax.errors import InputError, nearest
 

@@ -159,7 +159,7 @@ class Dataset:
 
     def _absorb_again(self, new: Rows) -> tuple["Dataset", Rows]:
         """Remove what is left of the fixed effects in a subset of the rows, from it and from new rows."""
-        from ivbma_jax.data import absorb
+        from ivbma_jax.data.projections import absorb
 
         assert self.groups is not None and new.groups is not None and new.observed is not None
         groups, new_groups = renumber(self.groups), absorb.known_levels(self.groups, new.groups)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from ivbma_jax.data import checks
 from ivbma_jax.data.associations import Associations
+from ivbma_jax.data.checks import values as checks
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.data.frames.frame import Frame
 from ivbma_jax.data.names import Names

@@ -5,10 +5,10 @@ from typing import Any
 from blackjax.base import SamplingAlgorithm
 from jaxtyping import PRNGKeyArray
 
-from ..errors import InputError
-from ..model.model import Model
-from ..model.state import Info, State
-from ..sampler.step import init, step
+from ivbma_jax.errors import InputError
+from ivbma_jax.model.model import Model
+from ivbma_jax.model.state import Info, State
+from ivbma_jax.sampler.step import init, step
 
 
 def sampling_algorithm(model: Model) -> SamplingAlgorithm:

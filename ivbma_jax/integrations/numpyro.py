@@ -11,10 +11,10 @@ from numpyro.distributions import ImproperUniform, constraints
 from numpyro.infer import HMC, HMCGibbs
 from numpyro.util import is_prng_key
 
-from ..model.density import log_density
-from ..model.model import Model
-from ..model.state import State
-from ..sampler.step import init, step
+from ivbma_jax.model.density import log_density
+from ivbma_jax.model.model import Model
+from ivbma_jax.model.state import State
+from ivbma_jax.sampler.step import init, step
 
 Sites = Mapping[str, Array]
 

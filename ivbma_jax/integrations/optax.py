@@ -15,13 +15,13 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..errors import InputError, SamplingError, nearest
-from ..model.density import log_density
-from ..model.model import Model
-from ..model.prior import Prior, as_prior
-from ..model.state import State
-from ..run.settings import whole_number
-from ..sampler.step import init, step
+from ivbma_jax.errors import InputError, SamplingError, nearest
+from ivbma_jax.model.density import log_density
+from ivbma_jax.model.model import Model
+from ivbma_jax.model.state import State
+from ivbma_jax.prior.prior import Prior, as_prior
+from ivbma_jax.run.settings import whole_number
+from ivbma_jax.sampler.step import init, step
 
 # Each field's map from the real line, and back.
 _LINKS: dict[str, Any] = {

@@ -1,1 +1,1 @@
-"""The prior, the model, the state and the log density: PyTrees, with no input or output."""
+"""The `Model` and the `State` as PyTrees, and their joint log density."""

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 from jax.scipy.special import multigammaln
 from jaxtyping import Array, Float
 
-from .family import increments, log_own_prior
-from .linalg import diagonal, exact_products, inverse, log_determinant, whitener
-from .model import Model
-from .parameters import Parameters
-from .slab import on_columns, unique_variances
-from .special import gammaln
-from .state import State
-from .working import Working, enter
+from ivbma_jax.equations.parameters import Parameters
+from ivbma_jax.likelihood.families.sampling import increments, log_parameter_prior
+from ivbma_jax.model.model import Model
+from ivbma_jax.model.state import State
+from ivbma_jax.model.working import Working, standardise
+from ivbma_jax.numerics.linalg import diagonal, inverse, inverse_cholesky, log_determinant
+from ivbma_jax.numerics.special import gammaln
+from ivbma_jax.numerics.xla.products import exact_products
+from ivbma_jax.prior.slab import on_columns, unique_variances
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -33,7 +34,7 @@ def log_density(state: State, model: Model) -> Float[Array, ""]:
     """
     # From the rows themselves: gradients through their triangular factor fail for a rank-deficient design.
     columns = model.columns if model.rows is None else model.units.columns(model.rows)
-    working, choices = enter(state, model, columns=columns), model.space.choices
+    working, choices = standardise(state, model, columns=columns), model.space.choices
     parameters, layers = working.parameters, model.likelihood.layers
     normaliser = jnp.where(choices.counted, jax.nn.softplus(choices.log_odds), 0).sum()
     total = model.space.log_weight(parameters.included) - normaliser
@@ -59,7 +60,7 @@ def _log_likelihood(state: State, working: Working, count: Float[Array, ""], mod
             values = family.complete(observed, responses[index]) + model.offset(index, responses)
             total += family.log_probability(observed, values, own).sum()
             if own is not None:
-                total += log_own_prior(own, model.likelihood.guesses[index]) - jnp.log(increments(own)).sum()
+                total += log_parameter_prior(own, model.likelihood.guesses[index]) - jnp.log(increments(own)).sum()
     return total + model.likelihood.error_model.log_kernel(working.work(0))
 
 
@@ -85,7 +86,9 @@ def _log_slab(parameters: Parameters, model: Model) -> Float[Array, ""]:
 
     def log_normaliser(of_equation: Callable, equation: Array) -> Array:
         columns = proper[equation]
-        white = whitener(on_columns(of_equation(equation, slice(None)) + jnp.diag(slab.ridge[equation]), columns))
+        white = inverse_cholesky(
+            on_columns(of_equation(equation, slice(None)) + jnp.diag(slab.ridge[equation]), columns)
+        )
         mean = 0 if prior.linear is None else white @ jnp.where(columns, prior.linear[equation], 0)
         return -jnp.log(diagonal(white)).sum() - jnp.sum(mean**2) / 2
 
@@ -107,7 +110,7 @@ def _log_hyperprior(parameters: Parameters, model: Model) -> Float[Array, ""] | 
     # The inverse Wishart's density with each auxiliary scale integrated out, in the variances and the correlations.
     total = -(r + 1) * log_determinant(correlation.matrix) - multigammaln((r + 1) / 2, r) + r * math.lgamma((r + 3) / 2)
     total -= (r + 3) / 2 * jnp.log(variances + diagonal(inverse(correlation.matrix))).sum()
-    white = whitener(correlation.matrix - jnp.diag(unique_variances(correlation.matrix)))
+    white = inverse_cholesky(correlation.matrix - jnp.diag(unique_variances(correlation.matrix)))
     total += directions * (jnp.log(diagonal(white)).sum() - r * _LOG_TWO_PI / 2)
     return total - ((white @ correlation.common) ** 2).sum() / 2
 

@@ -9,24 +9,26 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..data.dataset import Dataset
-from ..data.names import Names
-from ..data.reduction import arrange
-from ..errors import InputError, nearest
-from .columns import Columns, Units
-from .covariance import ErrorPrior
-from .design_effects import design_effects
-from .latent_units import on_latent_scale
-from .layer import DataLayer
-from .layout import Layout
-from .likelihood import Likelihood
-from .linalg import exact_products, is_known, namespace
-from .needed_controls import keep_needed_controls
-from .prior import Prior, as_prior
-from .scales import build_error_prior, build_slab
-from .slab import Slab
-from .space import ModelSpace
-from .space_builder import build_space
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.data.names import Names
+from ivbma_jax.data.reduction import arrange
+from ivbma_jax.equations.columns import Columns
+from ivbma_jax.equations.layout import Layout
+from ivbma_jax.equations.units import Units
+from ivbma_jax.errors import InputError, nearest
+from ivbma_jax.likelihood.latent_units import on_latent_scale
+from ivbma_jax.likelihood.layers.table import DATA_LAYERS
+from ivbma_jax.likelihood.likelihood import Likelihood
+from ivbma_jax.numerics.arrays import is_known, namespace
+from ivbma_jax.numerics.xla.products import exact_products
+from ivbma_jax.prior.errors import ErrorPrior, build_error_prior
+from ivbma_jax.prior.models.design_effects import design_effects
+from ivbma_jax.prior.models.needed_controls import keep_needed_controls
+from ivbma_jax.prior.models.space import ModelSpace
+from ivbma_jax.prior.models.space_builder import build_space
+from ivbma_jax.prior.prior import Prior, as_prior
+from ivbma_jax.prior.slab import Slab
+from ivbma_jax.prior.slab_builder import build_slab
 
 KERNELS = ("scan", "mc3")
 # First stages whose errors the others explain this well (as a variance inflation factor) must be drawn together.
@@ -151,7 +153,7 @@ class Model(eqx.Module):
                 units, rows, layout, likelihood, layout.intercept and not prior.select_intercept, data
             )
         if data is not None:
-            found = (kind.of(data, units, likelihood.responses, likelihood.needs_rows) for kind in DataLayer.known)
+            found = (kind.of(data, units, likelihood.responses, likelihood.needs_rows) for kind in DATA_LAYERS)
             likelihood = likelihood.with_layers(*found)
             if average and data.clusters is not None:
                 units = dataclasses.replace(units, design_effects=design_effects(data, units, layout))

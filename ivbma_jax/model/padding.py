@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..data.names import Names
-from .columns import Columns
-from .layout import Layout
-from .model import Model
+from ivbma_jax.data.names import Names
+from ivbma_jax.equations.columns import Columns
+from ivbma_jax.equations.layout import Layout
+from ivbma_jax.model.model import Model
 
 _LEAST_STEP = 8
 _MANY_ROWS = 100_000  # if each step reads so many, further columns cost more than compiling again

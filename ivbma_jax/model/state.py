@@ -1,8 +1,19 @@
 """The sampler's state as users see it, in the data's units."""
 
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool, Float, Int
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ivbma_jax.equations.parameters import InstrumentCorrelation
+from ivbma_jax.likelihood.layers.fixed_effects import Effects
+from ivbma_jax.likelihood.layers.mixture import Mixture
+
+_FIELDS_OF_LAYERS = ("error_df", "mixture", "effects", "overdispersion")
 
 
 class Latent(eqx.Module):
@@ -17,52 +28,6 @@ class Latent(eqx.Module):
     responses: Float[Array, "observations equations"]
     working_sd: Float[Array, " equations"]
     parameters: tuple[Float[Array, " own"] | None, ...] = ()
-
-
-class Mixture(eqx.Module):
-    """The components of `errors="mixture"`.
-
-    Attributes:
-        means: about the mixture's own mean, which is part of the intercepts.
-        centre: that mean, measured from the centre of the components' prior.
-    """
-
-    log_weights: Float[Array, " components"]
-    means: Float[Array, "components equations"]
-    covs: Float[Array, "components equations equations"]
-    centre: Float[Array, " equations"]
-    concentration: Float[Array, ""]
-    endogeneity_factors: Float[Array, " components"]
-
-
-class Effects(eqx.Module):
-    """Fixed effects that are drawn in the chain, for every level of each absorbed factor in turn.
-
-    Attributes:
-        values: in the reduced form: the outcome's include what passes through a Gaussian endogenous variable's.
-        means: the mean of each factor's effects, and `covs` their covariance.
-        totals: the effects as they add to the fit of the demeaned columns. The first factor's hold the overall mean.
-        sampled_levels: the few levels, consecutive from a random one, whose totals are recorded.
-    """
-
-    values: Float[Array, "levels equations"]
-    means: Float[Array, "factors equations"]
-    covs: Float[Array, "factors equations equations"]
-    totals: Float[Array, "levels equations"]
-    sampled_levels: Int[Array, " sampled"]
-
-
-class InstrumentCorrelation(eqx.Module):
-    """How alike the first stages' coefficients on the instruments are, where the prior learns that.
-
-    Attributes:
-        matrix: their prior correlation between first stages.
-        common: the part of the standardised coefficients that carries that correlation, in an orthonormal basis of
-            the instruments. It is zero in the controls' places.
-    """
-
-    matrix: Float[Array, "endogenous endogenous"]
-    common: Float[Array, "endogenous first_stage_terms"]
 
 
 class State(eqx.Module):
@@ -81,7 +46,12 @@ class State(eqx.Module):
         g_factor: the learnt multiple of each equation's prior variance. Under the default prior it acts on a first
             stage's instruments, and under `g_prior="hyper"` on all coefficients. Otherwise it is 1.
         error_df: the degrees of freedom of Student t errors.
+        latent: the latent responses, if a family has them.
+        mixture: the components of `errors="mixture"`.
+        effects: the fixed effects, if they are drawn.
         overdispersion: what multiplies the variance of an outcome's summary statistics.
+        instrument_correlation: how alike the first stages' coefficients are, if that is learnt.
+        layers: what any further layers keep, by name.
     """
 
     outcome_coef: Float[Array, "*outcomes outcome_terms"]
@@ -97,11 +67,49 @@ class State(eqx.Module):
     effects: Effects | None = None
     overdispersion: Float[Array, ""] | None = None
     instrument_correlation: InstrumentCorrelation | None = None
+    layers: dict[str, Any] | None = None
+
+    def of_layer(self, name: str | None) -> Any:
+        """What a layer has stored under its `state_name`: a field of that name, or else an entry of `layers`."""
+        if name is None:
+            return None
+        return getattr(self, name) if name in _FIELDS_OF_LAYERS else (self.layers or {})[name]
+
+    def with_layers(self, stored: Mapping[str, Any]) -> "State":
+        """A copy that holds what the layers have stored, by their `state_name`."""
+        fields = {name: value for name, value in stored.items() if name in _FIELDS_OF_LAYERS}
+        others = {name: value for name, value in stored.items() if name not in fields}
+        return dataclasses.replace(self, **fields, layers=others or None)
 
     def named_leaves(self) -> dict[str, Array]:
         """The arrays in PyTree order, under names such as "outcome_coef" and "mixture_means"."""
         paths = jax.tree.leaves_with_path(self)
         return {jax.tree_util.keystr(path, simple=True, separator="_"): leaf for path, leaf in paths}
+
+
+class Acceptance(NamedTuple):
+    """How many proposals a Metropolis move made in a step, and how many of them it accepted."""
+
+    proposed: Int[Array, ""]
+    accepted: Int[Array, ""]
+
+    @classmethod
+    def of(cls, accepted: Bool[Array, "*moves"], proposed: Bool[ArrayLike, "*#moves"] = True) -> "Acceptance":
+        """From whether each of some proposals was accepted, and whether it was made at all."""
+        proposed = jnp.broadcast_to(proposed, jnp.shape(accepted))
+        return cls(proposed.sum(dtype=jnp.int32), (accepted & proposed).sum(dtype=jnp.int32))
+
+    @classmethod
+    def total(cls, counts: Iterable["Acceptance"]) -> "Acceptance":
+        """The sum of some counts, each of which may hold arrays."""
+        counts, zero = list(counts), jnp.int32(0)
+        proposed = sum((count.proposed.sum(dtype=jnp.int32) for count in counts), zero)
+        return cls(proposed, sum((count.accepted.sum(dtype=jnp.int32) for count in counts), zero))
+
+    @property
+    def rate(self) -> Float[Array, ""]:
+        """The share that was accepted, or 0 if nothing was proposed. Over many steps, divide the sums instead."""
+        return self.accepted / jnp.maximum(self.proposed, 1)
 
 
 class Info(eqx.Module):
@@ -110,11 +118,14 @@ class Info(eqx.Module):
     Attributes:
         outcome_probability: each term's inclusion probability given the rest of the state. Its mean over
             draws is the Rao-Blackwellised inclusion probability.
+        first_stage_probability: the same for each first stage.
         flips: how many inclusions differ from the previous state's.
         finite: false if the new state holds NaN or infinity.
+        acceptance: for each Metropolis move that this model makes, such as "jump", its counts and its `rate`.
     """
 
     outcome_probability: Float[Array, "*outcomes outcome_terms"]
     first_stage_probability: Float[Array, "endogenous first_stage_terms"]
     flips: Array
     finite: Bool[Array, ""]
+    acceptance: dict[str, Acceptance] = eqx.field(default_factory=dict)

@@ -8,17 +8,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..errors import DataWarning
-from .columns import Columns, Units
-from .covariance import Covariance
-from .family import Own
-from .layer import Context, Layer, Work
-from .linalg import diagonal
-from .model import Model
-from .observations import Observations
-from .parameters import Parameters, join, split
-from .slab import uncorrelated
-from .state import Latent, State
+from ivbma_jax.equations.columns import Columns
+from ivbma_jax.equations.covariance import Covariance
+from ivbma_jax.equations.parameters import Parameters, join, split
+from ivbma_jax.equations.units import Units
+from ivbma_jax.errors import DataWarning
+from ivbma_jax.likelihood.families.sampling import FamilyParameters
+from ivbma_jax.likelihood.layers.layer import Context, Layer, Work
+from ivbma_jax.likelihood.observations import Observations
+from ivbma_jax.model.model import Model
+from ivbma_jax.model.state import Latent, State
+from ivbma_jax.numerics.linalg import diagonal
+from ivbma_jax.numerics.xla.rowwise import RowProducts, WholeProducts
+from ivbma_jax.prior.slab import uncorrelated
+
+_WHOLE_PRODUCTS = WholeProducts()
 
 
 class Working(NamedTuple):
@@ -26,27 +30,29 @@ class Working(NamedTuple):
 
     observations: Observations
     parameters: Parameters
-    owns: tuple[Any, ...]
+    layer_states: tuple[Any, ...]
     context: Context
-    family_parameters: tuple[Own, ...]
+    family_parameters: tuple[FamilyParameters, ...]
 
     @classmethod
-    def bare(cls, parameters: Parameters, model: Model, columns: Columns, units: Units, lock_step: bool) -> "Working":
+    def bare(
+        cls, parameters: Parameters, model: Model, columns: Columns, units: Units, row_products: RowProducts
+    ) -> "Working":
         """Before any family or layer has acted."""
-        context = Context(model.layout, units, model.slab, model.error_prior, lock_step)
-        observations = Observations(columns.design, columns.responses.T, columns.gram, lock_step)
+        context = Context(model.layout, units, model.slab, model.error_prior)
+        observations = Observations(columns.design, columns.responses.T, columns.gram, row_products)
         return cls(observations, parameters, (None,) * len(model.likelihood.layers), context, model.likelihood.guesses)
 
     def work(self, layer: int) -> Work:
-        return Work(self.observations, self.parameters, self.owns[layer])
+        return Work(self.observations, self.parameters, self.layer_states[layer])
 
     def through_layers(self, model: Model, act: Callable[[int, Layer, Work], Work]) -> "Working":
         """Hand the work to each layer in turn."""
         working = self
         for index, layer in enumerate(model.likelihood.layers):
-            observations, parameters, own = act(index, layer, working.work(index))
-            owns = (*working.owns[:index], own, *working.owns[index + 1 :])
-            working = working._replace(observations=observations, parameters=parameters, owns=owns)
+            observations, parameters, layer_state = act(index, layer, working.work(index))
+            states = (*working.layer_states[:index], layer_state, *working.layer_states[index + 1 :])
+            working = working._replace(observations=observations, parameters=parameters, layer_states=states)
         return working
 
     def with_latent(self, model: Model, values: Callable[[int], Float[Array, " rows"]]) -> "Working":
@@ -57,32 +63,37 @@ class Working(NamedTuple):
         return self._replace(observations=self.observations.replace(responses=jnp.stack(responses)))
 
 
-def enter(state: State, model: Model, lock_step: bool = False, columns: Columns | None = None) -> Working:
+def standardise(
+    state: State, model: Model, row_products: RowProducts = _WHOLE_PRODUCTS, columns: Columns | None = None
+) -> Working:
     """`columns` replace the model's."""
     units = _units_at(None if state.latent is None else state.latent.working_sd, model)
-    working = Working.bare(_to_parameters(state, units, model), model, columns or model.columns, units, lock_step)
+    working = Working.bare(_to_parameters(state, units, model), model, columns or model.columns, units, row_products)
     if (latent := state.latent) is not None:
         families = model.likelihood.responses
         working = working.with_latent(model, lambda j: families[j].complete(model.observed[j], latent.responses[:, j]))
         if latent.parameters:
             working = working._replace(family_parameters=_scaled(latent.parameters, latent.working_sd))
-    return working.through_layers(model, lambda _, layer, work: layer.apply(work, state, working.context))
+    return working.through_layers(
+        model, lambda _, layer, work: layer.apply(work, state.of_layer(layer.state_name), working.context)
+    )
 
 
-def leave(working: Working, model: Model) -> State:
+def unstandardise(working: Working, model: Model) -> State:
     """The state, in which every equation with a free scale has error variance 1."""
-    parameters, units, fields = working.parameters, model.units, {}
+    parameters, units, latent = working.parameters, model.units, None
     if model.likelihood.has_latent:
         working_sd = _working_sd(parameters.covariance, model)
         units = _units_at(working_sd, model)
         responses = working.observations.responses.T * units.response_spread[None] + units.response_centre[None]
-        fields["latent"] = Latent(responses, working_sd, _scaled(working.family_parameters, 1 / working_sd))
+        latent = Latent(responses, working_sd, _scaled(working.family_parameters, 1 / working_sd))
     context = working.context._replace(units=units, error_mean=model.likelihood.error_model.mean(working.work(0)))
-    for layer, own in zip(model.likelihood.layers, working.owns, strict=True):
-        work = Work(working.observations, parameters, own)
-        parameters, stored = layer.store(work, context)
-        fields |= stored
-    return _to_state(parameters, units, model, fields)
+    stored = {}
+    for layer, layer_state in zip(model.likelihood.layers, working.layer_states, strict=True):
+        parameters, kept = layer.store(Work(working.observations, parameters, layer_state), context)
+        if layer.state_name is not None:
+            stored[layer.state_name] = kept
+    return _to_state(parameters, units, model, latent).with_layers(stored)
 
 
 def _working_sd(covariance: Covariance, model: Model) -> Float[Array, " equations"]:
@@ -93,7 +104,7 @@ def _working_sd(covariance: Covariance, model: Model) -> Float[Array, " equation
     return jnp.sqrt(jnp.where(shared.any(1), variances, 1))
 
 
-def _scaled(owns: tuple[Own, ...], factors: Float[Array, " equations"]) -> tuple[Own, ...]:
+def _scaled(owns: tuple[FamilyParameters, ...], factors: Float[Array, " equations"]) -> tuple[FamilyParameters, ...]:
     """The families' parameters, which are lengths on any latent scale that is free."""
     if all(own is None for own in owns):
         return ()
@@ -133,7 +144,7 @@ def _to_parameters(state: State, units: Units, model: Model) -> Parameters:
     )
 
 
-def _to_state(parameters: Parameters, units: Units, model: Model, fields: dict[str, Any]) -> State:
+def _to_state(parameters: Parameters, units: Units, model: Model, latent: Latent | None) -> State:
     coef = parameters.coef * (units.response_spread[:, None] / units.spread[None])
     outcome_coef, first_stage_coef = split(coef - _centring(coef, units, model), model.layout)
     outcome_included, first_stage_included = split(parameters.included, model.layout)
@@ -146,5 +157,5 @@ def _to_state(parameters: Parameters, units: Units, model: Model, fields: dict[s
         endogeneity_factor=parameters.endogeneity_factor,
         g_factor=parameters.g_factor,
         instrument_correlation=parameters.instrument_correlation,
-        **fields,
+        latent=latent,
     )

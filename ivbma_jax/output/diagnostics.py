@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from ..analysis.classical.sandwich import is_sandwich
-from ..analysis.diagnostics.diagnose import diagnose
-from ..run.posterior import Posterior
-from .facts import errors_text
-from .sections import WARNING, Section, as_html, as_text
+from ivbma_jax.analysis.classical.sandwich import is_sandwich
+from ivbma_jax.analysis.diagnostics.diagnose import diagnose
+from ivbma_jax.output.facts import errors_text
+from ivbma_jax.output.sections import WARNING, Section, as_html, as_text
+from ivbma_jax.run.posterior import Posterior
 
 _HEADINGS = {
     "validity": "Validity of the instruments",

@@ -5,20 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..analysis.cautions import verdict
-from ..analysis.classical.associations import inverse_variance_weighted
-from ..analysis.diagnostics.instruments import f_name
-from ..analysis.diagnostics.second_opinion import second_opinions
-from ..analysis.diagnostics.trust import trust
-from ..analysis.effects import average_effects
-from ..analysis.outcomes import margin, outcome_names
-from ..analysis.rules import FORCED, forced_instruments, held_by
-from ..analysis.summary import exogeneity, instruments, summarise, theories
-from ..data.names import INTERCEPT
-from ..run.posterior import Posterior
-from . import facts
-from .equations import with_signs
-from .sections import WARNING, Section, formatted
+from ivbma_jax.analysis.classical.associations import inverse_variance_weighted
+from ivbma_jax.analysis.diagnostics.cautions import verdict
+from ivbma_jax.analysis.diagnostics.instruments import f_name
+from ivbma_jax.analysis.diagnostics.second_opinion import second_opinions
+from ivbma_jax.analysis.diagnostics.trust import trust
+from ivbma_jax.analysis.draws.outcomes import margin, outcome_names
+from ivbma_jax.analysis.summaries.effects import average_effects
+from ivbma_jax.analysis.summaries.rules import FORCED, forced_instruments, held_by
+from ivbma_jax.analysis.summaries.summary import exogeneity, instruments, summarise, theories
+from ivbma_jax.data.names import INTERCEPT
+from ivbma_jax.output import facts
+from ivbma_jax.output.equations import with_signs
+from ivbma_jax.output.sections import WARNING, Section, formatted
+from ivbma_jax.run.posterior import Posterior
 
 _MOST_ROWS, _MOST_STAGES, _MOST_OUTCOMES = 12, 4, 4
 _NOTABLE = 0.05  # a control is listed as an instrument from this probability on

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ..analysis.choices import choices_of
-from ..analysis.outcomes import margin
-from ..analysis.selection import choose_equation
-from ..analysis.summary import signs, summarise
-from ..run.posterior import Posterior
+from ivbma_jax.analysis.draws.choices import choices_of
+from ivbma_jax.analysis.draws.outcomes import margin
+from ivbma_jax.analysis.draws.selection import choose_equation
+from ivbma_jax.analysis.summaries.summary import signs, summarise
+from ivbma_jax.run.posterior import Posterior
 
 
 class Outcome(NamedTuple):

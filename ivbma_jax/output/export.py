@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..run.labelled import outcome_axis
-from ..run.posterior import Posterior
+from ivbma_jax.run.posterior import Posterior
+from ivbma_jax.run.saving.labelled import outcome_axis
 
 
 def pointwise_groups(posterior: Posterior, **wanted: bool) -> dict[str, xr.Dataset]:
     """Those of `log_likelihood` and `posterior_predictive` that are wanted. They are never saved."""
-    from ..analysis.prediction.predict import pointwise, row_index
-    from ..analysis.replicates import endogenous_log_likelihood, replicate_endogenous
+    from ivbma_jax.analysis.prediction.predict import pointwise, row_index
+    from ivbma_jax.analysis.prediction.replicates import endogenous_log_likelihood, replicate_endogenous
 
     if any(wanted.values()):
         posterior.data.require_rows(" and ".join(filter(wanted.get, wanted)))

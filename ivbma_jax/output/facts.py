@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis.classical.sandwich import cluster_counts
-from ..analysis.diagnostics.instruments import f_name, instrument_strength
-from ..analysis.diagnostics.trust import trust
-from ..analysis.diagnostics.variants import overdispersion
-from ..analysis.needed_controls import needed_controls
-from ..analysis.observed import categories
-from ..analysis.reading import listing
-from ..analysis.rules import FORCED, NEEDED, TIED
-from ..data.dataset import Dataset
-from ..data.names import Names
-from ..model.family import Family
-from ..run.posterior import Posterior
+from ivbma_jax.analysis.classical.sandwich import cluster_counts
+from ivbma_jax.analysis.diagnostics.instruments import f_name, instrument_strength
+from ivbma_jax.analysis.diagnostics.trust import trust
+from ivbma_jax.analysis.diagnostics.variants import overdispersion
+from ivbma_jax.analysis.draws.observed import categories
+from ivbma_jax.analysis.reading import listing
+from ivbma_jax.analysis.summaries.needed_controls import needed_controls
+from ivbma_jax.analysis.summaries.rules import FORCED, NEEDED, TIED
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.data.names import Names
+from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.run.posterior import Posterior
 
 _MOST_NEEDED = 12
 _COEFFICIENT_FIGURES = ["mean", "sd", "q2.5", "q97.5"]

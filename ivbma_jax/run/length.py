@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Protocol
 
-from ..errors import InputError
-from ..options import whole_number
+from ivbma_jax.errors import InputError
+from ivbma_jax.options import whole_number
 
 DRAWS = 4000
 TARGET_ESS = 2000

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..data.dataset import Dataset
-from ..model.padding import padded
-from .chains import TRIPS, Chains, Schedule
-from .devices import has_accelerator, room, visible, working_bytes
-from .length import DRAWS, MAX_DRAWS, Length
-from .mixing import MOST_R_HAT, RARE, mixing
-from .posterior import by_term
-from .settings import CHAINS, Settings
-from .store import Store
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.model.padding import padded
+from ivbma_jax.run.chains.chains import TRIPS, Chains, Schedule
+from ivbma_jax.run.chains.store import Store
+from ivbma_jax.run.compiled.devices import has_accelerator, room, visible, working_bytes
+from ivbma_jax.run.length import DRAWS, MAX_DRAWS, Length
+from ivbma_jax.run.mixing import MOST_R_HAT, RARE, mixing
+from ivbma_jax.run.posterior import by_term
+from ivbma_jax.run.settings import CHAINS, Settings
 
 MOST_WARMUP = 2048
 _MOST_CHAINS = 1024

@@ -8,12 +8,31 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
-from ..data.dataset import Dataset
-from ..model.layout import Layout
-from ..model.model import Model
-from .loop import Record
-from .mixing import Mixing, mixing
-from .settings import Settings
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.equations.layout import Layout
+from ivbma_jax.model.model import Model
+from ivbma_jax.run.compiled.loop import Record
+from ivbma_jax.run.mixing import Mixing, mixing
+from ivbma_jax.run.settings import Settings
+
+# The axes of each recorded quantity, after the chain and the draw. Families and layers add their own.
+OUTCOME_AXES, _FIRST_STAGE_AXES = ("outcome_term",), ("endogenous", "first_stage_term")
+PARAMETER_AXES = {
+    "outcome_coef": OUTCOME_AXES,
+    "outcome_included": OUTCOME_AXES,
+    "first_stage_coef": _FIRST_STAGE_AXES,
+    "first_stage_included": _FIRST_STAGE_AXES,
+    "error_cov": ("equation", "other_equation"),
+    "g": ("equation",),
+    "instrument_scale": ("endogenous",),
+}
+STATISTIC_AXES = {
+    "outcome_probability": OUTCOME_AXES,
+    "first_stage_probability": _FIRST_STAGE_AXES,
+    "flips": (),
+    "proposed": ("move",),
+    "accepted": ("move",),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +77,12 @@ class Posterior:
             parts = (mixing(self.draws[f"{side}_{kind}"], self.settings.groups) for side in ("outcome", "first_stage"))
             self.computed[kind] = Mixing(*map(np.concatenate, zip(*parts, strict=True)))
         return self.computed[kind]
+
+
+def recorded_axes(posterior: Posterior) -> dict[str, tuple[str, ...]]:
+    """The axes of every quantity that a fit of this model may record."""
+    likelihood = posterior.model.likelihood
+    return PARAMETER_AXES | STATISTIC_AXES | likelihood.parameters | likelihood.statistics
 
 
 def terms(layout: Layout) -> list[tuple[str, str]]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..errors import DataWarning, InputError
-from ..model.model import Model
-from ..model.prior import Prior
+from ivbma_jax.errors import DataWarning, InputError
+from ivbma_jax.model.model import Model
+from ivbma_jax.prior.prior import Prior
 
 # The largest rounding error allowed, relative in a pivot and in posterior sds in a coefficient.
 _TOLERANCE = 0.02

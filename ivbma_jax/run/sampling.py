@@ -6,18 +6,18 @@ from collections.abc import Callable, Sequence
 
 import jax
 
-from ..data.dataset import Dataset
-from ..errors import ConvergenceWarning, InputError
-from ..model.model import Model
-from ..options import MOST_ITERATIONS, whole_number
-from .checkpoint import Checkpoint
-from .length import Length, Verdict, is_stalled
-from .many_chains import MOST_WARMUP, warm_up
-from .posterior import Posterior
-from .prior_draws import prepare_prior
-from .progress import with_progress
-from .settings import Settings
-from .store import Store
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.errors import ConvergenceWarning, InputError
+from ivbma_jax.model.model import Model
+from ivbma_jax.options import MOST_ITERATIONS, whole_number
+from ivbma_jax.run.chains.progress import with_progress
+from ivbma_jax.run.chains.store import Store
+from ivbma_jax.run.length import Length, Verdict, is_stalled
+from ivbma_jax.run.many_chains import MOST_WARMUP, warm_up
+from ivbma_jax.run.posterior import Posterior
+from ivbma_jax.run.prior_draws.prior_draws import prepare_prior
+from ivbma_jax.run.saving.checkpoint import Checkpoint
+from ivbma_jax.run.settings import Settings
 
 
 def sample(

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..data.dataset import Dataset
-from ..errors import InputError, nearest
-from ..model.likelihood import family_text
-from ..model.model import Model
-from ..model.prior import Prior, as_prior
-from ..options import FitOptions, ModelOptions, SettingsOptions, described, split, whole_number
-from .chains import Chains, Schedule
-from .precision import check_precision, working_dtype
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.errors import InputError, nearest
+from ivbma_jax.likelihood.likelihood import family_text
+from ivbma_jax.model.model import Model
+from ivbma_jax.options import FitOptions, ModelOptions, SettingsOptions, described, split, whole_number
+from ivbma_jax.prior.prior import Prior, as_prior
+from ivbma_jax.run.chains.chains import Chains, Schedule
+from ivbma_jax.run.precision import check_precision, working_dtype
 
 CHAINS, WARMUP = 8, 500
 # From this many chains on, they share a few starts, which is what lets nested R-hat judge short ones.

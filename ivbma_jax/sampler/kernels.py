@@ -1,68 +1,76 @@
-"""The two kernels, each a short list of the shared parts."""
+"""The two kernels for the Gaussian model, each a short list of the shared moves.
+
+A kernel first draws all the random numbers that its moves request, in one call. Each move is then a deterministic
+function of its noise, the parameters and the problem.
+"""
 
 from typing import NamedTuple
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..model.covariance import CovarianceNoise
-from ..model.parameters import Parameters
-from ..model.variates import draw
-from .covariance import update_covariance
-from .endogeneity import OutcomeNoise, update_outcomes_and_endogeneity
-from .equations import equation_noise, update_first_stages, update_outcomes
-from .hyperparameters import HyperparameterNoise, update_hyperparameters
-from .jump import JumpNoise, jump
-from .problem import Problem
+from ivbma_jax.equations.parameters import Parameters
+from ivbma_jax.numerics.variates import draw
+from ivbma_jax.prior.errors import CovarianceNoise
+from ivbma_jax.sampler.acceptance import Acceptances, merge
+from ivbma_jax.sampler.moves.covariance import update_covariance
+from ivbma_jax.sampler.moves.endogeneity import OutcomeNoise, update_outcomes_and_endogeneity
+from ivbma_jax.sampler.moves.equations import first_stage_noise, outcome_noise, update_first_stages, update_outcomes
+from ivbma_jax.sampler.moves.hyperparameters import HyperparameterNoise, update_hyperparameters
+from ivbma_jax.sampler.moves.jump.jump import JumpNoise, jump
+from ivbma_jax.sampler.problem import Problem
 
 
 class Transition(NamedTuple):
-    """The new parameters, and the conditional inclusion probabilities that were seen on the way."""
+    """The new parameters, each term's conditional inclusion probability, and the Metropolis moves' counts."""
 
     parameters: Parameters
-    outcomes: Float[Array, "outcomes outcome_terms"]
-    first_stages: Float[Array, "endogenous first_stage_terms"]
+    outcome_probabilities: Float[Array, "outcomes outcome_terms"]
+    first_stage_probabilities: Float[Array, "endogenous first_stage_terms"]
+    acceptances: Acceptances
 
 
 def mc3(key: PRNGKeyArray, parameters: Parameters, problem: Problem) -> Transition:
     """The IVBMA algorithm of Karl and Lenkoski (2012), section 3.4."""
     requests = (
-        *equation_noise(problem),
+        outcome_noise(problem),
+        first_stage_noise(problem),
         CovarianceNoise.request(len(parameters.coef)),
         HyperparameterNoise.request(parameters, problem),
     )
-    outcome_noise, first_stage_noise, covariance_noise, prior_noise = draw(key, requests, problem.model.dtype)
+    for_outcomes, for_first_stages, for_covariance, for_prior = draw(key, requests, problem.model.dtype)
     # Steps 1 and 2: update L, then ρ.
-    parameters, outcomes = update_outcomes(outcome_noise, parameters, problem)
+    parameters, outcomes = update_outcomes(for_outcomes, parameters, problem)
     # Steps 3 and 4: update M, then λ.
-    parameters, first_stages = update_first_stages(first_stage_noise, parameters, problem)
+    parameters, first_stages = update_first_stages(for_first_stages, parameters, problem)
     # Step 5: update Σ.
-    parameters = update_covariance(covariance_noise, parameters, problem)
-    # The paper's prior has no hyperparameters.
-    return Transition(update_hyperparameters(prior_noise, parameters, problem), outcomes, first_stages)
+    parameters, of_covariance = update_covariance(for_covariance, parameters, problem)
+    # The paper's prior has no hyperparameters, and others do.
+    parameters, of_prior = update_hyperparameters(for_prior, parameters, problem)
+    acceptances = merge(outcomes.acceptances, first_stages.acceptances, of_covariance, of_prior)
+    return Transition(parameters, outcomes.probabilities, first_stages.probabilities, acceptances)
 
 
 def scan(key: PRNGKeyArray, parameters: Parameters, problem: Problem) -> Transition:
-    """The default: the same posterior, explored by larger blocks.
+    """The default kernel, which explores the same posterior by larger blocks.
 
     The first stages come first. A chain starts at φ = 0, so they are then fitted on their own, and the
     outcome equation never sees the random first stages that could lead it into a poor local mode.
     """
     requests = (
-        equation_noise(problem)[1],
+        first_stage_noise(problem),
         JumpNoise.request(problem),
         HyperparameterNoise.request(parameters, problem),
         CovarianceNoise.request(len(parameters.coef)),
         OutcomeNoise.request(problem),
     )
-    first_stage_noise, jump_noise, prior_noise, covariance_noise, outcome_noise = draw(
-        key, requests, problem.model.dtype
-    )
-    parameters, first_stages = update_first_stages(first_stage_noise, parameters, problem)
-    parameters = jump(jump_noise, parameters, problem)
-    parameters = update_hyperparameters(prior_noise, parameters, problem)
-    parameters = update_covariance(covariance_noise, parameters, problem)
-    parameters, outcomes = update_outcomes_and_endogeneity(outcome_noise, parameters, problem)
-    return Transition(parameters, outcomes, first_stages)
+    for_first_stages, for_jump, for_prior, for_covariance, for_outcomes = draw(key, requests, problem.model.dtype)
+    parameters, first_stages = update_first_stages(for_first_stages, parameters, problem)
+    parameters, of_jump = jump(for_jump, parameters, problem)
+    parameters, of_prior = update_hyperparameters(for_prior, parameters, problem)
+    parameters, of_covariance = update_covariance(for_covariance, parameters, problem)
+    parameters, outcomes = update_outcomes_and_endogeneity(for_outcomes, parameters, problem)
+    acceptances = merge(of_jump, of_prior, of_covariance)
+    return Transition(parameters, outcomes.probabilities, first_stages.probabilities, acceptances)
 
 
 KERNELS = {"scan": scan, "mc3": mc3}

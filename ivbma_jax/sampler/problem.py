@@ -4,25 +4,25 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float, Int
 
-from ..model.covariance import EndogeneityPrior
-from ..model.evidence import Evidence
-from ..model.linalg import take
-from ..model.model import Model
-from ..model.parameters import Parameters
-from ..model.slab import CoefficientPrior
-from .schedule import Schedule
-from .table import Regression
+from ivbma_jax.equations.parameters import Parameters
+from ivbma_jax.likelihood.sufficient_statistics import SufficientStatistics
+from ivbma_jax.model.model import Model
+from ivbma_jax.numerics.xla.indexing import take
+from ivbma_jax.prior.errors import EndogeneityPrior
+from ivbma_jax.prior.slab import CoefficientPrior
+from ivbma_jax.sampler.table.schedule import Schedule
+from ivbma_jax.sampler.table.table import Regression
 
 
 class Problem(NamedTuple):
-    """The evidence of this step, the model for its prior and layout, and the schedule."""
+    """The statistics of this step, the model for its prior and layout, and the schedule."""
 
-    evidence: Evidence
+    statistics: SufficientStatistics
     model: Model
     schedule: Schedule
 
     def endogeneity_prior(self, parameters: Parameters) -> EndogeneityPrior:
-        return self.evidence.endogeneity_prior(parameters.covariance, self.model.error_prior)
+        return self.statistics.endogeneity_prior(parameters.covariance, self.model.error_prior)
 
     def coefficient_prior(self, parameters: Parameters) -> CoefficientPrior:
         return self.model.slab.given(parameters)
@@ -36,13 +36,17 @@ class Problem(NamedTuple):
         parameters: Parameters,
     ) -> Regression:
         """One equation given the others, from errors in which its own coefficients are zero."""
-        evidence, prior, covariance = self.evidence, self.coefficient_prior(parameters), parameters.covariance
+        statistics, prior, covariance = (
+            self.statistics,
+            self.coefficient_prior(parameters),
+            parameters.covariance,
+        )
         loading = take(covariance.loadings(), equation)[None]
-        pull = evidence.weigh(loading, evidence.residuals(errors, covariance.endogeneity), covariance)[0]
-        linear = (pull @ evidence.columns.design)[terms]
+        score = statistics.weigh(loading, statistics.residuals(errors, covariance.endogeneity), covariance)[0]
+        linear = (score @ statistics.columns.design)[terms]
         prior_linear = None if prior.linear is None else take(prior.linear, equation)[terms]
         return Regression(
-            precision=evidence.gram(loading, [terms], covariance),
+            precision=statistics.gram(loading, [terms], covariance),
             linear=linear if prior_linear is None else linear + prior_linear,
             ridge=take(prior.slab.ridge, equation)[terms],
             slab=(prior.of_outcome if is_outcome else prior.of_first_stage)(equation, terms),

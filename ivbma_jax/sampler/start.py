@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..model.covariance import Covariance
-from ..model.linalg import positions, take
-from ..model.model import Model
-from ..model.parameters import Parameters
-from ..model.slab import uncorrelated
-from ..model.variates import Normal, Uniform, draw
+from ivbma_jax.equations.covariance import Covariance
+from ivbma_jax.equations.parameters import Parameters
+from ivbma_jax.model.model import Model
+from ivbma_jax.numerics.variates import Normal, Uniform, draw
+from ivbma_jax.numerics.xla.indexing import positions, take
+from ivbma_jax.prior.slab import uncorrelated
 
 # Starting models hold about this many random columns at most, which keeps the first steps of a wide model short.
 _MOST_COLUMNS = 50

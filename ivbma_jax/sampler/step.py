@@ -4,36 +4,63 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .. import families, layers  # noqa: F401  # which make themselves known to `Model`
-from ..model.evidence import Evidence, Independent
-from ..model.linalg import exact_products
-from ..model.model import Model
-from ..model.parameters import as_reported
-from ..model.state import Info, State
-from ..model.working import Working, enter, leave
-from .kernels import KERNELS
-from .latent import impute, starting_latent
-from .problem import Problem
-from .rescale import rescale
-from .ridge import slide
-from .schedule import LOCK_STEP, SEQUENTIAL, Schedule
-from .start import starting_parameters
+from ivbma_jax.equations.parameters import as_reported
+from ivbma_jax.likelihood.sufficient_statistics import IndependentRows, SufficientStatistics
+from ivbma_jax.model.model import Model
+from ivbma_jax.model.state import Acceptance, Info, State
+from ivbma_jax.model.working import Working, standardise, unstandardise
+from ivbma_jax.numerics.xla.products import exact_products
+from ivbma_jax.sampler.acceptance import Acceptances, merge, metropolis_moves
+from ivbma_jax.sampler.kernels import KERNELS, Transition
+from ivbma_jax.sampler.latent.impute import impute, starting_latent
+from ivbma_jax.sampler.latent.joint_update import update_effects_with_endogeneity
+from ivbma_jax.sampler.latent.rescale import rescale
+from ivbma_jax.sampler.problem import Problem
+from ivbma_jax.sampler.start import starting_parameters
+from ivbma_jax.sampler.table.schedule import LOCK_STEP, SEQUENTIAL, Schedule
 
 
 @jax.jit
 @exact_products
 def init(key: PRNGKeyArray, model: Model) -> State:
-    """A random state that the prior allows, in a model of random size that rests on random instruments."""
-    working = Working.bare(starting_parameters(key, model), model, model.columns, model.units, lock_step=True)
-    working = working.with_latent(model, lambda index: starting_latent(model, index))
-    return leave(working.through_layers(model, lambda _, layer, work: layer.start(work, working.context)), model)
+    """Draw a starting state that the prior allows: a model of random size, which rests on random instruments.
+
+    Args:
+        key: a JAX random key. Different keys give dispersed starts.
+        model: the data and the prior.
+
+    Returns:
+        A `State` for `step`. It is no draw from the posterior, so discard the first steps.
+    """
+    working = Working.bare(starting_parameters(key, model), model, model.columns, model.units, LOCK_STEP.row_products)
+    working = working.with_latent(model, lambda equation: starting_latent(model, equation))
+    working = working.through_layers(model, lambda _, layer, work: layer.start(work, working.context))
+    return unstandardise(working, model)
 
 
 @jax.jit
 def step(key: PRNGKeyArray, state: State, model: Model) -> tuple[State, Info]:
-    """One iteration, which leaves the model's posterior invariant. `jit`, `scan` and `vmap` it freely.
+    """Make one iteration of the sampler, which leaves the model's posterior invariant.
 
-    It holds no conditional and no loop of unknown length, so a batch of chains runs in lock step.
+    It is a pure function: `jit`, `scan` and `vmap` it freely. It holds no conditional and no loop of unknown length,
+    so a batch of chains runs in lock step.
+
+    Args:
+        key: a JAX random key, fresh for each step.
+        state: from `init`, or from the previous step.
+        model: the data and the prior. Their numbers may change between steps.
+
+    Returns:
+        The next `State`, and an `Info` about the step.
+
+    Example:
+        ```python
+        def iterate(state, key):
+            state, info = ivb.step(key, state, model)
+            return state, state.outcome_coef
+
+        draws = jax.lax.scan(iterate, ivb.init(key, model), jax.random.split(key, 1000))[1]
+        ```
     """
     return _step(key, state, model, LOCK_STEP)
 
@@ -46,37 +73,49 @@ def sequential_step(key: PRNGKeyArray, state: State, model: Model) -> tuple[Stat
 
 @exact_products
 def _step(key: PRNGKeyArray, state: State, model: Model, schedule: Schedule) -> tuple[State, Info]:
-    scale_key, layer_key, latent_key, kernel_key = (
-        jax.random.split(key, 4) if model.likelihood.needs_rows else [key] * 4
-    )
-    working = enter(rescale(scale_key, state, model), model, schedule.lock_step)
-    working = _update_layers(layer_key, working, model)
-    working = impute(latent_key, working, model)
-    working = slide(jax.random.fold_in(latent_key, len(model.layout.equations)), working, model, schedule)
-    problem = Problem(_reduce(working, model), model, schedule)
-    parameters, outcomes, first_stages = KERNELS[model.kernel](kernel_key, working.parameters, problem)
-    new = leave(working._replace(parameters=parameters), model)
+    """The stages of an iteration. With Gaussian responses and normal errors, only the kernel does any work."""
+    keys = jax.random.split(key, 4) if model.likelihood.needs_rows else [key] * 4
+    scale_key, layer_key, latent_key, kernel_key = keys
+    joint_key = jax.random.fold_in(latent_key, len(model.layout.equations))
 
-    changed = jnp.append(
-        new.outcome_included != state.outcome_included, new.first_stage_included != state.first_stage_included
-    )
-    finite = jnp.isfinite(new.outcome_coef.sum() + new.first_stage_coef.sum() + new.error_cov.sum())
-    return new, Info(as_reported(outcomes), first_stages, changed.sum(dtype=jnp.int32), finite)
+    rescaled, of_scales = rescale(scale_key, state, model)
+    working = standardise(rescaled, model, schedule.row_products)
+    working = _update_layers(layer_key, working, model)
+    working, of_latents = impute(latent_key, working, model)
+    working, of_joint_updates = update_effects_with_endogeneity(joint_key, working, model, schedule)
+    problem = Problem(_sufficient_statistics(working, model), model, schedule)
+    transition = KERNELS[model.kernel](kernel_key, working.parameters, problem)
+    new = unstandardise(working._replace(parameters=transition.parameters), model)
+
+    acceptances = merge(of_scales, of_latents, of_joint_updates, transition.acceptances)
+    return new, _info(state, new, transition, acceptances, model)
 
 
 def _update_layers(key: PRNGKeyArray, working: Working, model: Model) -> Working:
+    """Let each layer draw what it holds, such as row weights or fixed effects."""
     return working.through_layers(
         model, lambda index, layer, work: layer.update(jax.random.fold_in(key, index), work, working.context)
     )
 
 
-def _reduce(working: Working, model: Model) -> Evidence:
+def _sufficient_statistics(working: Working, model: Model) -> SufficientStatistics:
     """The rows as cross-products, from the layer that has its own way to them if there is one."""
     for index, layer in enumerate(model.likelihood.layers):
-        if (evidence := layer.reduce(working.work(index), working.context)) is not None:
-            return evidence
-    return (
-        working.observations.reduce(working.parameters.coef)
-        if model.likelihood.needs_rows
-        else Independent(model.columns)
+        if (statistics := layer.reduce(working.work(index), working.context)) is not None:
+            return statistics
+    if model.likelihood.needs_rows:
+        return working.observations.reduce(working.parameters.coef)
+    return IndependentRows(model.columns)
+
+
+def _info(old: State, new: State, transition: Transition, acceptances: Acceptances, model: Model) -> Info:
+    flipped = jnp.append(
+        new.outcome_included != old.outcome_included, new.first_stage_included != old.first_stage_included
+    )
+    return Info(
+        outcome_probability=as_reported(transition.outcome_probabilities),
+        first_stage_probability=transition.first_stage_probabilities,
+        flips=flipped.sum(dtype=jnp.int32),
+        finite=jnp.isfinite(new.outcome_coef.sum() + new.first_stage_coef.sum() + new.error_cov.sum()),
+        acceptance={move: acceptances.get(move, Acceptance.total([])) for move in metropolis_moves(model)},
     )

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, nearest
+from ivbma_jax.errors import InputError, nearest
 
 SOURCE = "https://raw.githubusercontent.com/cran/ivbma/e2acf5c35e41e0ddd9e3b7dc7014bc06a1518ddc/data"
 FOLDER_VARIABLE = "IVBMA_DATA"

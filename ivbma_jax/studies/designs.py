@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from ..model.prior import Prior
+from ivbma_jax.prior.prior import Prior
 
 
 class Replicate(NamedTuple):

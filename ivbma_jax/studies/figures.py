@@ -8,9 +8,9 @@ import pandas as pd
 from jaxtyping import Real
 from matplotlib.figure import Figure
 
-from ..analysis.density import density
-from ..output.plots.style import GUIDE, NO_AVERAGING, POSTERIOR, PUBLISHED, legend, new_figure, tidy
-from ..result import Fit
+from ivbma_jax.analysis.draws.density import density
+from ivbma_jax.output.plots.style import GUIDE, NO_AVERAGING, POSTERIOR, PUBLISHED, legend, new_figure, tidy
+from ivbma_jax.result import Fit
 
 _GRID_POINTS = 400
 

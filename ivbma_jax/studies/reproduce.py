@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Real
 
-from ..api import fit
-from ..errors import ConvergenceWarning, InputError, nearest
-from ..result import Fit
-from ..run.mixing import mixing
-from . import datasets, figures
-from .published import beside_published
-from .simulation import simulation_study
+from ivbma_jax.api import fit
+from ivbma_jax.errors import ConvergenceWarning, InputError, nearest
+from ivbma_jax.result import Fit
+from ivbma_jax.run.mixing import mixing
+from ivbma_jax.studies import datasets, figures
+from ivbma_jax.studies.published import beside_published
+from ivbma_jax.studies.simulation import simulation_study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
-from ..api import warn_about
-from ..data.formula import from_formula
-from ..errors import InputError
-from ..model.prior import Prior, as_prior
-from ..options import FormulaOptions, SensitivityOptions, spelled_out, split
-from ..output.sections import formatted
-from ..result import Fit
-from ..run.length import DRAWS
-from ..run.prior_draws import prepare_prior
-from ..run.sampling import sample_many
-from ..run.settings import Settings
+from ivbma_jax.api import warn_about
+from ivbma_jax.data.formula import from_formula
+from ivbma_jax.errors import InputError
+from ivbma_jax.options import FormulaOptions, SensitivityOptions, spelled_out, split
+from ivbma_jax.output.sections import formatted
+from ivbma_jax.prior.prior import Prior, as_prior
+from ivbma_jax.result import Fit
+from ivbma_jax.run.length import DRAWS
+from ivbma_jax.run.prior_draws.prior_draws import prepare_prior
+from ivbma_jax.run.sampling import sample_many
+from ivbma_jax.run.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,7 +49,7 @@ class Sensitivity:
 
     def plot(self, *, most: int = 20) -> "Figure":
         """The effects' intervals under each prior, and the `most` inclusion probabilities that move furthest."""
-        from .sensitivity_plot import plot_sensitivity
+        from ivbma_jax.studies.sensitivity_plot import plot_sensitivity
 
         return plot_sensitivity(self.effects(), self.inclusion().head(most).iloc[:, : len(self.fits)])
 

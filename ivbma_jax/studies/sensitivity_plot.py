@@ -9,8 +9,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..output.plots.effects import draw_forest, forest_height
-from ..output.plots.style import EXCLUDED, legend, literal, name_rows, new_figure, shades, tidy
+from ivbma_jax.output.plots.effects import draw_forest, forest_height
+from ivbma_jax.output.plots.style import EXCLUDED, legend, literal, name_rows, new_figure, shades, tidy
 
 _MARKERS = "osD^vPX"
 

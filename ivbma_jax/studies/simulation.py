@@ -11,21 +11,21 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from ..analysis.classical import liml, two_stage_least_squares
-from ..analysis.classical.two_stage_bma import two_stage_bma as average_in_two_stages
-from ..data.arrays import from_arrays
-from ..data.choices import check_same_choices
-from ..data.dataset import Dataset
-from ..errors import ConvergenceWarning, InputError, nearest
-from ..model.layout import Layout
-from ..model.prior import Prior
-from ..options import StudyOptions, spelled_out, whole_number
-from ..run.chains import compile_together
-from ..run.posterior import terms
-from ..run.progress import with_progress
-from ..run.settings import Settings
-from .designs import DESIGNS, Design, Replicate
-from .tally import Scores, Tally
+from ivbma_jax.analysis.classical import liml, two_stage_least_squares
+from ivbma_jax.analysis.classical.two_stage_bma import two_stage_bma as average_in_two_stages
+from ivbma_jax.data.arrays import from_arrays
+from ivbma_jax.data.choices import check_same_choices
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.equations.layout import Layout
+from ivbma_jax.errors import ConvergenceWarning, InputError, nearest
+from ivbma_jax.options import StudyOptions, spelled_out, whole_number
+from ivbma_jax.prior.prior import Prior
+from ivbma_jax.run.chains.chains import compile_together
+from ivbma_jax.run.chains.progress import with_progress
+from ivbma_jax.run.posterior import terms
+from ivbma_jax.run.settings import Settings
+from ivbma_jax.studies.designs import DESIGNS, Design, Replicate
+from ivbma_jax.studies.tally import Scores, Tally
 
 _METHODS = {"ivbma": True, "iv": False}  # each one's `average`
 _USUAL = {"chains": 1, "warmup": 100}

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..run.chains import Chains
-from ..run.loop import Record
-from ..run.mixing import BlockSums
-from ..run.posterior import by_term
+from ivbma_jax.run.chains.chains import Chains
+from ivbma_jax.run.compiled.loop import Record
+from ivbma_jax.run.mixing import BlockSums
+from ivbma_jax.run.posterior import by_term
 
 _BLOCKS = 128  # per chain
 

@@ -13,7 +13,7 @@ from scipy import stats
 
 import ivbma_jax as ivb
 from ivbma_jax import api, cli
-from ivbma_jax.output import rerun
+from ivbma_jax.output.report import rerun
 from ivbma_jax.studies.sensitivity import Sensitivity
 
 RIGHT = "w1 + w2 + [x ~ z1 + z2]"
@@ -169,7 +169,7 @@ def test_the_command_and_the_snippet_ask_for_the_same_model(joint, wide, tmp_pat
     fit = joint("n + mode", 3, families={"n": "count", "mode": "multinomial:>=5"}, exposure="years")
     asked = []
     monkeypatch.setattr(api, "_fit", lambda data, options: asked.append((data, options)) or fit)
-    monkeypatch.setattr("ivbma_jax.output.report.write_folder", lambda *_, **__: None)
+    monkeypatch.setattr("ivbma_jax.output.report.report.write_folder", lambda *_, **__: None)
     monkeypatch.chdir(tmp_path)
     wide.to_csv("data.csv", index=False)
     assert cli.main(shlex.split(rerun.command(fit, "data.csv", {}))[1:]) == 0

@@ -12,7 +12,7 @@ from ivbma_jax.analysis.diagnostics.shape import prior_sd
 from ivbma_jax.cli import main
 from ivbma_jax.data.arrays import from_arrays
 from ivbma_jax.output.plots.style import CLASSICAL, PRIOR
-from ivbma_jax.output.report import write_folder
+from ivbma_jax.output.report.report import write_folder
 from ivbma_jax.studies.sensitivity import Sensitivity
 
 ODD = {"x": "<b>", "w1": "a_b%", "w2": "=1+1", "z1": r"$\nope$|"}

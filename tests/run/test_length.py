@@ -2,7 +2,7 @@ import pytest
 
 import ivbma_jax as ivb
 from ivbma_jax import api
-from ivbma_jax.analysis.convergence import Convergence
+from ivbma_jax.analysis.convergence.verdict import Convergence
 from ivbma_jax.run.length import Length
 
 

@@ -11,9 +11,12 @@ from scipy import special, stats
 
 import ivbma_jax as ivb
 from ivbma_jax.data.formula import from_formula
-from ivbma_jax.layers import mixture, student
-from ivbma_jax.model.slab import unique_variances
-from ivbma_jax.model.state import Effects, InstrumentCorrelation, Latent, Mixture
+from ivbma_jax.equations.parameters import InstrumentCorrelation
+from ivbma_jax.likelihood.layers import mixture, student
+from ivbma_jax.likelihood.layers.fixed_effects import Effects
+from ivbma_jax.likelihood.layers.mixture import Mixture
+from ivbma_jax.model.state import Latent
+from ivbma_jax.prior.slab import unique_variances
 
 ROWS, COMPONENTS, CATEGORIES = 14, 3, 4
 CENSORING = (0.0, 3.0)

@@ -15,11 +15,11 @@ from generative import CENSORING, COMPONENTS, Case, draw_data, draw_states
 from scipy import stats
 
 import ivbma_jax as ivb
-from ivbma_jax.model.working import enter, leave
-from ivbma_jax.run import one_kernel
-from ivbma_jax.sampler.ridge import slide
-from ivbma_jax.sampler.schedule import LOCK_STEP
+from ivbma_jax.model.working import standardise, unstandardise
+from ivbma_jax.run.compiled import one_kernel
+from ivbma_jax.sampler.latent.joint_update import update_effects_with_endogeneity
 from ivbma_jax.sampler.step import sequential_step
+from ivbma_jax.sampler.table.schedule import LOCK_STEP
 
 CHAINS, STEPS, REFERENCE = 4000, 15, 60_000
 FALSE_ALARMS = 1e-3  # for each test, over all its statistics
@@ -249,7 +249,7 @@ def z_scores(case, model):
 @pytest.fixture(autouse=True)
 def few_instruments_will_do(monkeypatch, request):
     if "alike" in request.node.name:
-        monkeypatch.setattr("ivbma_jax.model.scales._LEAST_SPARE_INSTRUMENTS", 1)
+        monkeypatch.setattr("ivbma_jax.prior.slab_builder._LEAST_SPARE_INSTRUMENTS", 1)
 
 
 def build(case, prior):
@@ -294,7 +294,8 @@ def test_the_ridge_move_alone_leaves_it_invariant(name):
         given = model.with_data(y=y, X=x)
 
         def move(index, state):
-            return leave(slide(jax.random.fold_in(key, 99 + index), enter(state, given, True), given, LOCK_STEP), given)
+            own_key, working = jax.random.fold_in(key, 99 + index), standardise(state, given)
+            return unstandardise(update_effects_with_endogeneity(own_key, working, given, LOCK_STEP)[0], given)
 
         return statistics(jax.lax.fori_loop(0, 6, move, state), y, x) - statistics(state, y, x)
 

@@ -14,9 +14,16 @@ from jaxtyping import Float
 from scipy import linalg, optimize
 from scipy.special import fdtri
 
-from .estimators import k_class, liml_kappa
-from .full import FullModel, residual
-from .sandwich import Moments, cluster_counts, covariances, is_sandwich, too_few_clusters, wald
+from ivbma_jax.analysis.classical.estimators import k_class, liml_kappa
+from ivbma_jax.analysis.classical.full import FullModel, residual
+from ivbma_jax.analysis.classical.sandwich import (
+    Moments,
+    cluster_counts,
+    covariances,
+    is_sandwich,
+    too_few_clusters,
+    wald,
+)
 
 Intervals = tuple[tuple[float, float], ...]
 MOST_SEARCHED = 4  # endogenous variables, when the errors are robust or clustered
@@ -114,8 +121,8 @@ def _searched(
 
 def _least(sums: Float[np.ndarray, "q responses"], blocks: Float[np.ndarray, "responses responses q q"]) -> float:
     """The least statistic over combinations of the responses, from the one that is best for plain errors."""
-    whitener = np.linalg.inv(np.linalg.cholesky(sums.T @ sums + np.einsum("abii->ab", blocks))).T
-    sums, blocks = sums @ whitener, np.einsum("ac,bd,abij->cdij", whitener, whitener, blocks, optimize=True)
+    white = np.linalg.inv(np.linalg.cholesky(sums.T @ sums + np.einsum("abii->ab", blocks))).T
+    sums, blocks = sums @ white, np.einsum("ac,bd,abij->cdij", white, white, blocks, optimize=True)
 
     def value_and_slope(a: np.ndarray) -> tuple[float, np.ndarray]:
         half = np.tensordot(a, blocks, 1)

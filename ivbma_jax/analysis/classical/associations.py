@@ -7,8 +7,8 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import chdtrc
 
-from ...data.dataset import Dataset
-from ..memo import once
+from ivbma_jax.analysis.memo import memoise
+from ivbma_jax.data.dataset import Dataset
 
 
 class Weighted(NamedTuple):
@@ -28,7 +28,7 @@ class Weighted(NamedTuple):
         return float(chdtrc(self.df, self.q)) if self.df else np.nan
 
 
-@once
+@memoise
 def inverse_variance_weighted(data: Dataset) -> Weighted:
     x, y = _rows(data)
     inverse = np.linalg.pinv(x / (lengths := np.linalg.norm(x, axis=0))) / lengths[:, None]
@@ -37,7 +37,7 @@ def inverse_variance_weighted(data: Dataset) -> Weighted:
     return Weighted(np.array([inverse @ y, errors]), q, df)
 
 
-@once
+@memoise
 def mean_f(data: Dataset) -> pd.Series:
     """Each exposure's Wald statistic for a variant on average, given the other exposures (Sanderson et al., 2021)."""
     assert data.associations is not None

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtri
 
-from ...data.dataset import Dataset
-from .full import full_model
-from .sandwich import Codes, correction, nested_effects, rows_of
+from ivbma_jax.analysis.classical.full import full_model
+from ivbma_jax.analysis.classical.sandwich import Codes, correction, nested_effects, rows_of
+from ivbma_jax.data.dataset import Dataset
 
 _MUCH_LARGER = 1.3  # at which a 95% interval covers 87%
 _FALSE_ALARMS = 0.001

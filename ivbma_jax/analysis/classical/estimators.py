@@ -4,16 +4,16 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtrc
 
-from ...data.dataset import Dataset
-from ..memo import once
-from .full import FullModel, basis, full_model
-from .sandwich import Moments, covariances, is_sandwich, too_few_clusters, wald
+from ivbma_jax.analysis.classical.full import FullModel, basis, full_model
+from ivbma_jax.analysis.classical.sandwich import Moments, covariances, is_sandwich, too_few_clusters, wald
+from ivbma_jax.analysis.memo import memoise
+from ivbma_jax.data.dataset import Dataset
 
 Estimates = Float[np.ndarray, "2 endogenous"]
 _MANY_SPARE = 20
 
 
-@once
+@memoise
 def two_stage_least_squares(data: Dataset) -> Estimates:
     """The endogenous variables' 2SLS coefficients and standard errors.
 
@@ -22,13 +22,13 @@ def two_stage_least_squares(data: Dataset) -> Estimates:
     return k_class(full_model(data), 1.0)
 
 
-@once
+@memoise
 def ordinary_least_squares(data: Dataset) -> Estimates:
     """The same by OLS, which ignores the endogeneity."""
     return k_class(full_model(data), 0.0)
 
 
-@once
+@memoise
 def liml(data: Dataset) -> Estimates:
     """The same by limited-information maximum likelihood, which is what the posterior's likelihood peaks at."""
     full = full_model(data)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...data.dataset import Dataset
-from ...data.reduction import arrange
-from ..memo import once
+from ivbma_jax.analysis.memo import memoise
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.data.reduction import arrange
 
 NEGLIGIBLE = 1e-9
 
@@ -21,7 +21,7 @@ class Compact(NamedTuple):
     lengths: Float[np.ndarray, " width"]
 
 
-@once
+@memoise
 def compact(data: Dataset) -> Compact:
     matrix, centre = arrange(data.reduction, data.names, data.intercept, data.intercept)
     matrix, lengths = unit_columns(matrix)
@@ -78,7 +78,7 @@ class FullModel(NamedTuple):
         return self.residual_df >= 1 and self.restrictions >= 0 and basis(self.fitted).shape[1] == self.x.shape[1]
 
 
-@once
+@memoise
 def full_model(data: Dataset) -> FullModel:
     """Every variable in the role that the formula gives it."""
     return FullModel.of(data, data.names.instruments, data.names.controls)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...data.dataset import Dataset
-from .estimators import two_stage_least_squares
-from .full import FullModel, full_model, residual
-from .sandwich import row_source, rows_of
+from ivbma_jax.analysis.classical.estimators import two_stage_least_squares
+from ivbma_jax.analysis.classical.full import FullModel, full_model, residual
+from ivbma_jax.analysis.classical.sandwich import row_source, rows_of
+from ivbma_jax.data.dataset import Dataset
 
 Rows = Int[np.ndarray, " chosen"]
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...data.dataset import Dataset
-from ...data.reduction import BLOCK_CELLS
-from ..memo import once
-from .full import NEGLIGIBLE, FullModel, basis, compact
+from ivbma_jax.analysis.classical.full import NEGLIGIBLE, FullModel, basis, compact
+from ivbma_jax.analysis.memo import memoise
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.data.reduction import BLOCK_CELLS
 
 Codes = Int[np.ndarray, " rows"]
 _SINGULAR = 1e-10
@@ -142,7 +142,7 @@ def row_source(
     return at
 
 
-@once
+@memoise
 def _inverse(data: Dataset) -> Float[np.ndarray, "width short"]:
     """Takes a short vector to the combination of the data's columns that makes it."""
     matrix, _, lengths = compact(data)

@@ -5,8 +5,8 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import chndtrix
 
-from .full import FullModel, basis, residual
-from .sandwich import Moments, covariances, nested_ways, wald
+from ivbma_jax.analysis.classical.full import FullModel, basis, residual
+from ivbma_jax.analysis.classical.sandwich import Moments, covariances, nested_ways, wald
 
 _TOLERATED_BIAS, _LEVEL = 0.1, 0.05
 _TINY = np.finfo(float).eps ** 2

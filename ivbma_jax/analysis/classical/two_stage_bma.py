@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...data.dataset import Dataset
-from ...errors import InputError
-from ...model.layout import Layout
-from ...model.prior import Prior
-from ...run.posterior import terms
-from .full import NEGLIGIBLE, compact
+from ivbma_jax.analysis.classical.full import NEGLIGIBLE, compact
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.equations.layout import Layout
+from ivbma_jax.errors import InputError
+from ivbma_jax.prior.prior import Prior
+from ivbma_jax.run.posterior import terms
 
 PARTICLES = 4000
 _MOST_CELLS, _MOST_COLUMNS = 4e6, 150

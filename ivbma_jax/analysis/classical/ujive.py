@@ -6,18 +6,18 @@ between units, where 2SLS or LIML does not.
 
 import numpy as np
 
-from ...data.dataset import Dataset
-from ...data.leave_out import HatMatrix, leave_out_fit, other_levels
-from ..memo import once
-from .estimators import Estimates
-from .full import FullModel, basis, full_model, residual
-from .sandwich import cluster_ways, correction, nested_ways, row_source, semidefinite
+from ivbma_jax.analysis.classical.estimators import Estimates
+from ivbma_jax.analysis.classical.full import FullModel, basis, full_model, residual
+from ivbma_jax.analysis.classical.sandwich import cluster_ways, correction, nested_ways, row_source, semidefinite
+from ivbma_jax.analysis.memo import memoise
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.data.projections.leave_out import HatMatrix, leave_out_fit, other_levels
 
 _MOST_OTHER_LEVELS = 2500  # of the absorbed factors beside the largest
 _MOST_CELLS = 2**27  # of one cluster's coordinates
 
 
-@once
+@memoise
 def ujive(data: Dataset) -> Estimates:
     """The endogenous variables' coefficients and standard errors, which are always robust or clustered.
 

@@ -3,22 +3,22 @@
 import numpy as np
 import pandas as pd
 
-from ...errors import InputError
-from ...run.posterior import Posterior
-from ..classical import ESTIMATORS
-from ..classical.anderson_rubin import MOST_SEARCHED, Intervals, anderson_rubin, in_words
-from ..classical.full import full_model
-from ..classical.two_stage_bma import two_stage_bma
-from ..effects import observed_effects
-from ..memo import once
-from ..outcomes import alone
-from ..reading import Reading, listing
-from ..summary import term_index
-from .instruments import believed_model
-from .second_opinion import read_second_opinion, second_opinion
+from ivbma_jax.analysis.classical import ESTIMATORS
+from ivbma_jax.analysis.classical.anderson_rubin import MOST_SEARCHED, Intervals, anderson_rubin, in_words
+from ivbma_jax.analysis.classical.full import full_model
+from ivbma_jax.analysis.classical.two_stage_bma import two_stage_bma
+from ivbma_jax.analysis.diagnostics.instruments import believed_model
+from ivbma_jax.analysis.diagnostics.second_opinion import read_second_opinion, second_opinion
+from ivbma_jax.analysis.draws.outcomes import alone
+from ivbma_jax.analysis.memo import memoise
+from ivbma_jax.analysis.reading import Reading, listing
+from ivbma_jax.analysis.summaries.effects import observed_effects
+from ivbma_jax.analysis.summaries.summary import term_index
+from ivbma_jax.errors import InputError
+from ivbma_jax.run.posterior import Posterior
 
 
-@once
+@memoise
 def two_stage_table(posterior: Posterior) -> pd.DataFrame:
     """`Fit.two_stage_bma`."""
     posterior.data.require_rows("two_stage_bma")

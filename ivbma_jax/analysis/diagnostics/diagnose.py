@@ -6,18 +6,25 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logsumexp
 
-from ...run.posterior import Posterior
-from ..choices import choices_of
-from ..classical.full import full_model
-from ..classical.sandwich import is_sandwich
-from ..classical.strength import strength
-from ..outcomes import alone
-from ..reading import Reading, listing, merged
-from .comparison import compare_estimates, confidence_sets
-from .instruments import SARGAN_LEVEL, disagreement, full_model_p, name_of_test, p_text, read_strength
-from .suitability import read_families
-from .validity import check_draws
-from .variants import diagnose_variants
+from ivbma_jax.analysis.classical.full import full_model
+from ivbma_jax.analysis.classical.sandwich import is_sandwich
+from ivbma_jax.analysis.classical.strength import strength
+from ivbma_jax.analysis.diagnostics.comparison import compare_estimates, confidence_sets
+from ivbma_jax.analysis.diagnostics.instruments import (
+    SARGAN_LEVEL,
+    disagreement,
+    full_model_p,
+    name_of_test,
+    p_text,
+    read_strength,
+)
+from ivbma_jax.analysis.diagnostics.suitability import read_families
+from ivbma_jax.analysis.diagnostics.validity import check_draws
+from ivbma_jax.analysis.diagnostics.variants import diagnose_variants
+from ivbma_jax.analysis.draws.choices import choices_of
+from ivbma_jax.analysis.draws.outcomes import alone
+from ivbma_jax.analysis.reading import Reading, listing, merged
+from ivbma_jax.run.posterior import Posterior
 
 _LEAST_TESTABLE = 0.05  # with less of the posterior over-identified, a failed test raises no warning
 

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...data.dataset import Dataset
-from ...run.posterior import Posterior
-from ..classical.associations import mean_f
-from ..classical.estimators import overidentification
-from ..classical.full import FullModel, full_model
-from ..classical.sandwich import is_sandwich, nested_ways
-from ..classical.strength import deciding_f, strength
-from ..memo import once
-from ..outcomes import alone
-from ..reading import Reading, listing
-from ..summary import instruments
+from ivbma_jax.analysis.classical.associations import mean_f
+from ivbma_jax.analysis.classical.estimators import overidentification
+from ivbma_jax.analysis.classical.full import FullModel, full_model
+from ivbma_jax.analysis.classical.sandwich import is_sandwich, nested_ways
+from ivbma_jax.analysis.classical.strength import deciding_f, strength
+from ivbma_jax.analysis.draws.outcomes import alone
+from ivbma_jax.analysis.memo import memoise
+from ivbma_jax.analysis.reading import Reading, listing
+from ivbma_jax.analysis.summaries.summary import instruments
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.run.posterior import Posterior
 
 WEAK_F = 10
 SARGAN_LEVEL = 0.05
@@ -37,14 +37,14 @@ class Strength(NamedTuple):
     weak: pd.Series
 
 
-@once
+@memoise
 def probably_invalid(posterior: Posterior) -> pd.Series:
     """The named instruments that are probably in the outcome equation, with that probability."""
     share = outcome_shares(posterior)
     return share[share.index.isin(posterior.layout.names.instruments) & (share > 0.5)]
 
 
-@once
+@memoise
 def believed_model(posterior: Posterior) -> FullModel:
     """The full model, with the probably invalid instruments as controls if enough others remain."""
     names, invalid = posterior.layout.names, list(probably_invalid(posterior).index)
@@ -54,7 +54,7 @@ def believed_model(posterior: Posterior) -> FullModel:
     return FullModel.of(posterior.data, valid, [*names.controls, *invalid])
 
 
-@once
+@memoise
 def instrument_strength(posterior: Posterior) -> Strength:
     if posterior.layout.outcomes > 1:  # which differ only in the instruments that they take as valid
         each = (instrument_strength(alone(posterior, name)) for name in posterior.layout.names.outcomes)
@@ -115,7 +115,7 @@ def read_strength(posterior: Posterior) -> list[Reading]:
     return readings or [Reading(f"The {subject} instruments pass the rule of thumb: {least} {_figure(f.min())}.")]
 
 
-@once
+@memoise
 def full_model_p(data: Dataset) -> float:
     return overidentification(full_model(data))
 

@@ -14,20 +14,20 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from ...data.dataset import Dataset
-from ...data.reduction import reduce_rows
-from ...run.posterior import Posterior
-from ..classical.estimators import Estimates, k_class, liml_kappa
-from ..classical.full import FullModel
-from ..classical.ujive import jackknife_iv
-from ..effects import observed_effects
-from ..memo import once
-from ..outcomes import alone, margin, whole
-from ..prediction.cases import Cases
-from ..prediction.predictor import Predictor
-from ..reading import Reading, listing
-from ..selection import spread_out
-from .instruments import believed_model, outcome_shares, probably_invalid
+from ivbma_jax.analysis.classical.estimators import Estimates, k_class, liml_kappa
+from ivbma_jax.analysis.classical.full import FullModel
+from ivbma_jax.analysis.classical.ujive import jackknife_iv
+from ivbma_jax.analysis.diagnostics.instruments import believed_model, outcome_shares, probably_invalid
+from ivbma_jax.analysis.draws.outcomes import alone, margin, whole
+from ivbma_jax.analysis.draws.selection import spread_out
+from ivbma_jax.analysis.memo import memoise
+from ivbma_jax.analysis.prediction.cases import Cases
+from ivbma_jax.analysis.prediction.predictor import Predictor
+from ivbma_jax.analysis.reading import Reading, listing
+from ivbma_jax.analysis.summaries.effects import observed_effects
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.data.reduction import reduce_rows
+from ivbma_jax.run.posterior import Posterior
 
 _LEVEL = 0.01  # for all of an outcome's effects together
 _LEAST_NOISE = 0.5  # the difference's sd is taken as at least this share of the larger standard error
@@ -47,7 +47,7 @@ class SecondOpinion(NamedTuple):
     estimator: Callable[[FullModel], Estimates]
 
 
-@once
+@memoise
 def second_opinion(posterior: Posterior) -> SecondOpinion | None:
     """For one outcome equation, with the probably invalid instruments as controls. None if no estimate exists."""
     full = believed_model(posterior)
@@ -60,7 +60,7 @@ def second_opinion(posterior: Posterior) -> SecondOpinion | None:
     return None
 
 
-@once
+@memoise
 def read_second_opinion(posterior: Posterior) -> list[Reading]:
     """A warning for the effects on one outcome equation that differ from the classical ones beyond chance."""
     if (opinion := second_opinion(posterior)) is None:
@@ -114,7 +114,7 @@ def _implied(posterior: Posterior, opinion: SecondOpinion) -> Float[np.ndarray, 
 
 def _with_outcome(data: Dataset, y: Float[np.ndarray, " rows"]) -> Dataset:
     if data.groups is not None:
-        from ...data.absorb import remove_effects
+        from ivbma_jax.data.projections.absorb import remove_effects
 
         remove_effects(y[:, None], data.groups, data.weights, data.absorbed)
     return replace(data, y=y, reduction=reduce_rows([data.x, data.w, data.z, y], data.weights, data.absorbed_rank))

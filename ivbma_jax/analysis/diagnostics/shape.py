@@ -3,13 +3,13 @@
 import numpy as np
 from jaxtyping import Float
 
-from ...run.posterior import Posterior
-from ..cautions import verdict
-from ..classical.estimators import k_class
-from ..density import bandwidth, density
-from ..needed_controls import prior_covariance
-from ..reading import Reading, listing
-from .instruments import believed_model, instrument_strength
+from ivbma_jax.analysis.classical.estimators import k_class
+from ivbma_jax.analysis.diagnostics.cautions import verdict
+from ivbma_jax.analysis.diagnostics.instruments import believed_model, instrument_strength
+from ivbma_jax.analysis.draws.density import bandwidth, density
+from ivbma_jax.analysis.reading import Reading, listing
+from ivbma_jax.analysis.summaries.needed_controls import prior_covariance
+from ivbma_jax.run.posterior import Posterior
 
 _MOSTLY = 0.5  # of the posterior's precision
 _LEAST_MASS, _DEEPEST_SHARE = 0.03, 0.5  # a mode has this much mass, beyond a valley this far down its peak

@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Int, Real
 
-from ...run.posterior import Posterior
-from ..cautions import gaussian_responses, would_be_separated
-from ..classical.sandwich import is_sandwich
-from ..observed import is_binary
-from ..reading import Reading
+from ivbma_jax.analysis.classical.sandwich import is_sandwich
+from ivbma_jax.analysis.diagnostics.cautions import gaussian_responses, would_be_separated
+from ivbma_jax.analysis.draws.observed import is_binary
+from ivbma_jax.analysis.reading import Reading
+from ivbma_jax.run.posterior import Posterior
 
 _LEAST_HEAP, _LEAST_LEVELS, _TIMES_ANY, _TIMES_NEAR, _NEAR = 0.05, 10, 3, 10, 5
 # A count leans to the right, and its smallest values are common. Years of schooling and test scores do neither.

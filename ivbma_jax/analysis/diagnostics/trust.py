@@ -1,20 +1,20 @@
 """Whether the effects can be believed: the readings that are cheap enough for every printout and table."""
 
-from ...run.posterior import Posterior
-from ..cautions import cautions, verdict
-from ..memo import once
-from ..outcomes import alone
-from ..reading import Reading, merged
-from .instruments import read_agreement, read_borrowed, read_strength
-from .second_opinion import read_second_opinion
-from .shape import read_modes, read_prior_share
-from .variants import read_heterogeneity, read_variant_strength
+from ivbma_jax.analysis.diagnostics.cautions import cautions, verdict
+from ivbma_jax.analysis.diagnostics.instruments import read_agreement, read_borrowed, read_strength
+from ivbma_jax.analysis.diagnostics.second_opinion import read_second_opinion
+from ivbma_jax.analysis.diagnostics.shape import read_modes, read_prior_share
+from ivbma_jax.analysis.diagnostics.variants import read_heterogeneity, read_variant_strength
+from ivbma_jax.analysis.draws.outcomes import alone
+from ivbma_jax.analysis.memo import memoise
+from ivbma_jax.analysis.reading import Reading, merged
+from ivbma_jax.run.posterior import Posterior
 
 _READERS = (read_second_opinion, read_strength, read_prior_share, read_modes, read_agreement, read_borrowed)
 _SUMMARY_READERS = (read_variant_strength, read_modes, read_heterogeneity)
 
 
-@once
+@memoise
 def trust(posterior: Posterior) -> tuple[Reading, ...]:
     """The worrying ones first."""
     readers = _SUMMARY_READERS if posterior.data.associations else _READERS

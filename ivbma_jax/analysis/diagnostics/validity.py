@@ -7,11 +7,11 @@ import pandas as pd
 from jaxtyping import Bool, Float
 from scipy.special import chdtrc
 
-from ...data.reduction import arrange
-from ...run.posterior import Posterior
-from ..classical.full import basis, residual, unit_columns
-from ..models import is_matched
-from ..selection import spread_out
+from ivbma_jax.analysis.classical.full import basis, residual, unit_columns
+from ivbma_jax.analysis.draws.selection import spread_out
+from ivbma_jax.analysis.summaries.models import is_matched
+from ivbma_jax.data.reduction import arrange
+from ivbma_jax.run.posterior import Posterior
 
 _DRAWS = (100, 1000)  # the least and the most
 _MOST_WORK = 2e9  # draws × columns³

@@ -5,11 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...run.posterior import Posterior
-from ..classical.associations import inverse_variance_weighted
-from ..reading import Reading, listing
-from ..summary import summarise
-from .instruments import SARGAN_LEVEL, WEAK_F, f_name, instrument_strength, p_text, probably_invalid
+from ivbma_jax.analysis.classical.associations import inverse_variance_weighted
+from ivbma_jax.analysis.diagnostics.instruments import (
+    SARGAN_LEVEL,
+    WEAK_F,
+    f_name,
+    instrument_strength,
+    p_text,
+    probably_invalid,
+)
+from ivbma_jax.analysis.reading import Reading, listing
+from ivbma_jax.analysis.summaries.summary import summarise
+from ivbma_jax.run.posterior import Posterior
 
 
 def diagnose_variants(posterior: Posterior) -> dict[str, tuple[Any, list[Reading]]]:

@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...data.dataset import Dataset
-from ...run.posterior import Posterior
-from ..memo import once
+from ivbma_jax.analysis.memo import memoise
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.run.posterior import Posterior
 
 Groups = Int[np.ndarray, "rows factors"]
 
@@ -50,7 +50,7 @@ def _first_levels(data: Dataset) -> Int[np.ndarray, " factors"]:
     return np.cumsum(sizes) - sizes
 
 
-@once
+@memoise
 def _pool(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Every value on record, their order by level, and where each level's begin and how many there are."""
     last, sample = posterior.position[1]["effects_totals"], posterior.pooled("effect_sample")

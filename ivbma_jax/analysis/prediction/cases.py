@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ...data.dataset import Dataset, Rows
-from ...run.posterior import Posterior
-from ..choices import choices_of
-from . import absorbed
-from .latents import ByDraw, Latents
-from .points import Points
+from ivbma_jax.analysis.draws.choices import choices_of
+from ivbma_jax.analysis.prediction import absorbed
+from ivbma_jax.analysis.prediction.latents import ByDraw, Latents
+from ivbma_jax.analysis.prediction.points import Points
+from ivbma_jax.data.dataset import Dataset, Rows
+from ivbma_jax.run.posterior import Posterior
 
 
 class Cases(NamedTuple):

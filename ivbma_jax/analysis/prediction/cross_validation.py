@@ -8,19 +8,19 @@ import pandas as pd
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
-from ...data.dataset import Dataset
-from ...errors import ConvergenceWarning, DataWarning, InputError
-from ...run.mixing import mixing
-from ...run.posterior import Posterior
-from ...run.sampling import sample_many
-from ...run.settings import whole_number
-from ..choices import choices_of
-from ..convergence import LEAST_ESS, MOST_R_HAT
-from ..outcomes import outcome_equations
-from .cases import Cases
-from .distribution import Predictive
-from .predict import row_index
-from .predictor import Predictor, check_kind
+from ivbma_jax.analysis.convergence.verdict import LEAST_ESS, MOST_R_HAT
+from ivbma_jax.analysis.draws.choices import choices_of
+from ivbma_jax.analysis.draws.outcomes import outcome_equations
+from ivbma_jax.analysis.prediction.cases import Cases
+from ivbma_jax.analysis.prediction.distribution import Predictive
+from ivbma_jax.analysis.prediction.predict import row_index
+from ivbma_jax.analysis.prediction.predictor import Predictor, check_kind
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError
+from ivbma_jax.run.mixing import mixing
+from ivbma_jax.run.posterior import Posterior
+from ivbma_jax.run.sampling import sample_many
+from ivbma_jax.run.settings import whole_number
 
 SCORES = ("squared_error", "absolute_error", "variance", "crps", "log_score")
 CHOICE_SCORES = ("brier", "log_score")

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import gammaincinv, logsumexp, ndtr, ndtri
 
-from ...errors import SamplingError
-from ...model.bell import Bell, Cells
-from ...model.family import Family, Own
-from .latents import ByDraw
+from ivbma_jax.analysis.prediction.latents import ByDraw
+from ivbma_jax.errors import SamplingError
+from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.families.sampling import FamilyParameters
+from ivbma_jax.numerics.location_scale import Cells, LocationScale
 
 _QUANTILE_TOLERANCE = 1e-9  # in probability
 _MOST_STEPS = 200
@@ -23,9 +24,9 @@ class Predictive:
     """The bells describe the latent outcome, and `family` says how that is observed."""
 
     log_weights: Cells
-    bell: Bell
+    bell: LocationScale
     family: Family
-    own: Own
+    own: FamilyParameters
 
     def shifted(self, change: ByDraw) -> "Predictive":
         return dataclasses.replace(self, bell=self.bell._replace(location=self.bell.location + change[:, None]))

@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import gammaincinv, log_ndtr, ndtri_exp
 
-from ...model.bell import Bell, Cells, Nodes
-from ...model.family import Family, Own, Values
-from .points import Points
+from ivbma_jax.analysis.prediction.points import Points
+from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.families.prediction import Values
+from ivbma_jax.likelihood.families.sampling import FamilyParameters
+from ivbma_jax.numerics.location_scale import Cells, LocationScale, Nodes
 
 ByDraw = Float[np.ndarray, "draws rows"]
 
@@ -38,9 +40,9 @@ class Latents:
     points: Points | None = None
     is_split: bool = False
 
-    def bell(self, equation: int) -> Bell:
+    def bell(self, equation: int) -> LocationScale:
         place = self._place(equation)
-        return Bell(self.locations[equation], np.sqrt(self.covs[place, place] * self.spread), self.df)
+        return LocationScale(self.locations[equation], np.sqrt(self.covs[place, place] * self.spread), self.df)
 
     def log_mass(self) -> ByDraw:
         top = self.log_weights.max(1)
@@ -50,7 +52,7 @@ class Latents:
         pairs = zip(self.locations.items(), changes, strict=True)
         return replace(self, locations={equation: at + change[:, None] for (equation, at), change in pairs})
 
-    def seen(self, equation: int, family: Family, observed: Values, own: Own, nodes: int) -> "Latents":
+    def seen(self, equation: int, family: Family, observed: Values, own: FamilyParameters, nodes: int) -> "Latents":
         """Given one response, whose latent value has this many nodes. With `points`, each picks one of them."""
         if len(self.locations) == 1:
             return self._closed(family.log_predictive(observed, self.bell(equation), own))

@@ -15,7 +15,7 @@ class Points(NamedTuple):
 
 
 def gauss(axes: int) -> Points:
-    """Gauss and Legendre's, for a smooth function of a few axes."""
+    """ConditionalNormal and Legendre's, for a smooth function of a few axes."""
     nodes, weights = np.polynomial.legendre.leggauss(GAUSS_NODES[axes])
     grid = np.indices([len(nodes)] * axes).reshape(axes, len(nodes) ** axes)
     return Points(np.log(weights / 2)[grid].sum(0), (nodes[grid[:, None, :, None]] + 1) / 2)

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ...data.dataset import Dataset, Rows
-from ...data.limits import available_memory
-from ...errors import DataWarning, InputError
-from ...run.posterior import Posterior
-from ..choices import choices_of
-from ..outcomes import outcome_equations, outcome_labels
-from ..selection import spread_out
-from .cases import Cases
-from .distribution import Predictive
-from .predictor import MOST_CELLS, Predictor, check_kind
+from ivbma_jax.analysis.draws.choices import choices_of
+from ivbma_jax.analysis.draws.outcomes import outcome_equations, outcome_labels
+from ivbma_jax.analysis.draws.selection import spread_out
+from ivbma_jax.analysis.prediction.cases import Cases
+from ivbma_jax.analysis.prediction.distribution import Predictive
+from ivbma_jax.analysis.prediction.predictor import MOST_CELLS, Predictor, check_kind
+from ivbma_jax.data.checks.limits import available_memory
+from ivbma_jax.data.dataset import Dataset, Rows
+from ivbma_jax.errors import DataWarning, InputError
+from ivbma_jax.run.posterior import Posterior
 
 LEAST_DRAWS, MOST_DRAWS = 500, 4000
 _COLUMNS = ("mean", "lower", "upper", "mean_lower", "mean_upper")

@@ -7,17 +7,17 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import log_softmax, ndtri
 
-from ...errors import InputError, nearest
-from ...families.probit import Probit
-from ...model.family import NODES
-from ...run.posterior import Posterior
-from ..choices import Choice, choices_of
-from . import absorbed
-from .cases import Cases, Sample
-from .distribution import Predictive, stratified
-from .latents import ByDraw, Latents
-from .points import GAUSS_NODES, Points, gauss, sobol
-from .shares import Shares
+from ivbma_jax.analysis.draws.choices import Choice, choices_of
+from ivbma_jax.analysis.prediction import absorbed
+from ivbma_jax.analysis.prediction.cases import Cases, Sample
+from ivbma_jax.analysis.prediction.distribution import Predictive, stratified
+from ivbma_jax.analysis.prediction.latents import ByDraw, Latents
+from ivbma_jax.analysis.prediction.points import GAUSS_NODES, Points, gauss, sobol
+from ivbma_jax.analysis.prediction.shares import Shares
+from ivbma_jax.errors import InputError, nearest
+from ivbma_jax.likelihood.families.prediction import NODES
+from ivbma_jax.likelihood.families.probit import Probit
+from ivbma_jax.run.posterior import Posterior
 
 KINDS = ("forecast", "causal")
 MOST_CELLS = 1_000_000  # in one block's largest array

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from ..choices import Choice
-from .latents import Latents
+from ivbma_jax.analysis.draws.choices import Choice
+from ivbma_jax.analysis.prediction.latents import Latents
 
 _STEP = 1e-6  # in a latent value, whose error variance is about 1
 

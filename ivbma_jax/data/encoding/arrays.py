@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Real
 
 from ivbma_jax.data.blocks import as_matrix, column_names, split_columns
-from ivbma_jax.data.checks import check_exposure
+from ivbma_jax.data.checks.values import check_exposure
 from ivbma_jax.data.choices import indicators
 from ivbma_jax.data.frames.frame import Frame
 from ivbma_jax.data.frames.values import Categories, as_numbers, as_series

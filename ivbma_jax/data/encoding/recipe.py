@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ivbma_jax.data.checks import check_exposure
+from ivbma_jax.data.checks.values import check_exposure
 from ivbma_jax.data.encoding.allowlist import is_allowed
 from ivbma_jax.data.encoding.factors import Factor, Values, blank, is_present
 from ivbma_jax.data.encoding.judges import Judges
@@ -59,7 +59,7 @@ class Encoding:
         matrix = self._design(frame, names, missing, rows, {**self.context, **context})
         offset, groups, observed = np.zeros_like(split_roles(matrix, names)["y"]), None, None
         if self.effects is not None:
-            from ivbma_jax.data.absorb import row_effects
+            from ivbma_jax.data.projections.absorb import row_effects
 
             groups, observed = self._groups(frame, missing, rows), responses(matrix, names)
             effects = row_effects(self.effects, groups, map(len, self.absorbed.values()))
@@ -151,19 +151,12 @@ class Encoding:
     @classmethod
     def from_json(cls, stored: Mapping[str, Any], effects: Float[np.ndarray, "levels columns"] | None) -> "Encoding":
         """An untrusted encoding from `to_json`'s result."""
-        factors = [_factor(factor) for factor in stored["factors"]]
+        factors = [Factor(**{**factor, "state": _unpack(factor["state"])}) for factor in stored["factors"]]
         terms = [Term(name, [dict(piece) for piece in pieces]) for name, pieces in stored["terms"]]
         by_name = {factor.name: factor for factor in factors}
         optional = {name: stored[name] for name in ("crossed", "exposure", "leave_out_columns") if name in stored}
         optional["judges"] = [Judges(*fields) for fields in stored.get("judges", ())]
         return cls(by_name, terms, stored["weights"], dict(stored["absorbed"]), effects, **optional)
-
-
-def _factor(stored: Mapping[str, Any]) -> Factor:
-    factor = Factor(**{**stored, "state": _unpack(stored["state"])})
-    if "relative" not in stored and factor.code is not None:  # untested when it was saved
-        factor.relative = not (factor.is_lagged or is_allowed(factor.code))
-    return factor
 
 
 def _evaluate(factor: Factor, frame: Frame, rows: int, context: Mapping[str, Any]) -> Values | None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ivbma_jax.data import limits
+from ivbma_jax.data.checks import limits
 from ivbma_jax.data.encoding.factors import Factor, Values
 
 Piece = dict[str, bool]  # each factor of a product, and whether its coding leaves out the intercept

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from ivbma_jax.data import limits
+from ivbma_jax.data.checks import limits
 from ivbma_jax.data.files.options import Options
 from ivbma_jax.errors import InputError
 

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from ivbma_jax.data import limits
-from ivbma_jax.data.checks import listing
+from ivbma_jax.data.checks import limits
+from ivbma_jax.data.checks.values import listing
 from ivbma_jax.errors import InputError
 
 REPEATED = "The formula has {!r} twice, and it counts once. Check that you did not mean another term."

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ivbma_jax.data import checks, choices, limits
-from ivbma_jax.data.clusters import check_clusters, check_ways
+from ivbma_jax.data import choices
+from ivbma_jax.data.checks import limits
+from ivbma_jax.data.checks import values as checks
+from ivbma_jax.data.checks.clusters import check_clusters, check_ways
+from ivbma_jax.data.checks.dependence import ROUNDING, TOLERANCE
+from ivbma_jax.data.checks.redundancy import prune
 from ivbma_jax.data.dataset import Dataset
-from ivbma_jax.data.dependence import ROUNDING, TOLERANCE
 from ivbma_jax.data.encoding import Encoding
 from ivbma_jax.data.encoding.factors import Factor
 from ivbma_jax.data.encoding.terms import Term, design
@@ -24,7 +27,6 @@ from ivbma_jax.data.frames.frame import Frame
 from ivbma_jax.data.frames.values import Categories
 from ivbma_jax.data.names import INTERCEPT, Names
 from ivbma_jax.data.reduction import reduce_rows
-from ivbma_jax.data.redundancy import prune
 from ivbma_jax.data.rows import responses, split_roles
 from ivbma_jax.errors import InputError
 
@@ -211,7 +213,7 @@ def _absorb(
     """Remove any fixed effects in place. Return them, their rank, and the columns of which they leave nothing."""
     if (groups := absorbed.stacked()) is None:
         return None, 0, []
-    from ivbma_jax.data.absorb import dummy_rank, remove_effects
+    from ivbma_jax.data.projections.absorb import dummy_rank, remove_effects
 
     rank = dummy_rank(groups)
     if len(matrix) - rank < 2:

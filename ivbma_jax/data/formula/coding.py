@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from ivbma_jax.data import checks
+from ivbma_jax.data.checks import values as checks
 from ivbma_jax.data.encoding.factors import Factor
 from ivbma_jax.data.encoding.terms import Spanned, Term, code_terms
 from ivbma_jax.data.formula.roles import CONTROL, ENDOGENOUS, INSTRUMENT, OUTCOME, Roles

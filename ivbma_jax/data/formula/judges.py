@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ivbma_jax.data import limits
-from ivbma_jax.data.checks import listing
+from ivbma_jax.data.checks import limits
+from ivbma_jax.data.checks.values import listing
 from ivbma_jax.data.encoding.factors import Factor, Values
 from ivbma_jax.data.encoding.judges import Judges
 from ivbma_jax.data.formula.learning import preview
 from ivbma_jax.data.frames.frame import Frame
 from ivbma_jax.data.frames.values import Categories
-from ivbma_jax.data.leave_out import HatMatrix, leave_out_fit, other_levels
 from ivbma_jax.data.names import Names
+from ivbma_jax.data.projections.leave_out import HatMatrix, leave_out_fit, other_levels
 from ivbma_jax.errors import InputError, nearest
 
 Product = tuple[str, ...]  # a term, as the names of its factors
@@ -80,7 +80,7 @@ def leave_out(
     weights: Float[np.ndarray, " rows"] | None,
 ) -> LeaveOut:
     """What the judges predict of each endogenous variable, net of the other exogenous columns and the fixed effects."""
-    from ivbma_jax.data.absorb import remove_effects
+    from ivbma_jax.data.projections.absorb import remove_effects
 
     judges = {":".join(term): Categories.crossed([values[name] for name in term]) for term in terms}  # type: ignore[misc]
     codes = {name: own.codes for name, own in judges.items()}
@@ -124,7 +124,7 @@ def _regress(
     x: Matrix, exogenous: Matrix, factors: Mapping[str, Codes], weights: Float[np.ndarray, " rows"] | None
 ) -> tuple[HatMatrix, Matrix]:
     """The hat matrix of the factors and the columns, and the weighted residuals of x."""
-    from ivbma_jax.data.absorb import remove_effects
+    from ivbma_jax.data.projections.absorb import remove_effects
 
     matrix, groups = np.hstack([x, exogenous]), np.column_stack(list(factors.values())) if factors else None
     root = np.ones((len(x), 1)) if weights is None else np.sqrt(weights)[:, None]

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from ivbma_jax.data import checks, limits
+from ivbma_jax.data.checks import limits
+from ivbma_jax.data.checks import values as checks
 from ivbma_jax.data.choices import Bases, check_filled, choose
 from ivbma_jax.data.encoding.allowlist import is_allowed
 from ivbma_jax.data.encoding.factors import Evaluated, Factor, Input, Values, agree, is_present

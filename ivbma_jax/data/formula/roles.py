@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from ivbma_jax.data.checks import listing
+from ivbma_jax.data.checks.values import listing
 from ivbma_jax.data.encoding.factors import Factor
 from ivbma_jax.errors import InputError
 

@@ -7,7 +7,7 @@ from collections import Counter
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from ivbma_jax.data import limits
+from ivbma_jax.data.checks import limits
 from ivbma_jax.data.formula.algebra import REPEATED, expand
 from ivbma_jax.errors import InputError
 

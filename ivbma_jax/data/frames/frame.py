@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ivbma_jax.data.checks import check_alignment
+from ivbma_jax.data.checks.values import check_alignment
 from ivbma_jax.data.frames.values import Categories, Column, as_numbers, as_series, fold, interpret, is_inexact
 from ivbma_jax.errors import InputError, nearest
 

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from ivbma_jax.data.checks import listing
+from ivbma_jax.data.checks.values import listing
 from ivbma_jax.data.frames.values import Categories, date_advice, fold, is_word
 
 DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[A-Za-z]{3})\3\d\d(\d\d)?)([ T]\d\d?:\d\d.*)?")

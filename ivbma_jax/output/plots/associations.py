@@ -4,11 +4,21 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from ...analysis.classical.associations import inverse_variance_weighted
-from ...analysis.diagnostics.instruments import probably_invalid
-from ...errors import InputError, nearest
-from ...run.posterior import Posterior
-from .style import CLASSICAL, EXCLUDED, GUIDE, INSTRUMENT, POSTERIOR, legend, literal, new_figure, tidy
+from ivbma_jax.analysis.classical.associations import inverse_variance_weighted
+from ivbma_jax.analysis.diagnostics.instruments import probably_invalid
+from ivbma_jax.errors import InputError, nearest
+from ivbma_jax.output.plots.style import (
+    CLASSICAL,
+    EXCLUDED,
+    GUIDE,
+    INSTRUMENT,
+    POSTERIOR,
+    legend,
+    literal,
+    new_figure,
+    tidy,
+)
+from ivbma_jax.run.posterior import Posterior
 
 _MOST_NAMED = 10
 

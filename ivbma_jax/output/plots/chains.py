@@ -3,17 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...analysis.cautions import verdict
-from ...analysis.convergence import LEAST_ESS, MOST_R_HAT
-from ...run.posterior import Posterior, by_term, terms
-from .style import (
-    GUIDE,
-    POSTERIOR,
-    literal,
-    new_figure,
-    shades,
-    tidy,
-)
+from ivbma_jax.analysis.convergence.verdict import LEAST_ESS, MOST_R_HAT
+from ivbma_jax.analysis.diagnostics.cautions import verdict
+from ivbma_jax.output.plots.style import GUIDE, POSTERIOR, literal, new_figure, shades, tidy
+from ivbma_jax.run.posterior import Posterior, by_term, terms
 
 _MOST_EFFECTS, _MOST_CHAINS = 3, 8
 _MOST_POINTS = 500

@@ -5,20 +5,18 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from ...analysis.classical import ESTIMATORS
-from ...analysis.classical.associations import inverse_variance_weighted
-from ...analysis.density import density
-from ...analysis.diagnostics.shape import prior_sd
-from ...analysis.outcomes import alone
-from ...analysis.rules import rule_labels
-from ...analysis.selection import draws_of, is_outcome, terms_of
-from ...analysis.summary import summarise
-from ...data.reduction import arrange
-from ...errors import InputError, nearest
-from ...run.posterior import Posterior
-from ...run.settings import whole_number
-from ..equations import chosen_equations
-from .style import (
+from ivbma_jax.analysis.classical import ESTIMATORS
+from ivbma_jax.analysis.classical.associations import inverse_variance_weighted
+from ivbma_jax.analysis.diagnostics.shape import prior_sd
+from ivbma_jax.analysis.draws.density import density
+from ivbma_jax.analysis.draws.outcomes import alone
+from ivbma_jax.analysis.draws.selection import draws_of, is_outcome, terms_of
+from ivbma_jax.analysis.summaries.rules import rule_labels
+from ivbma_jax.analysis.summaries.summary import summarise
+from ivbma_jax.data.reduction import arrange
+from ivbma_jax.errors import InputError, nearest
+from ivbma_jax.output.equations import chosen_equations
+from ivbma_jax.output.plots.style import (
     CLASSICAL,
     EXCLUDED,
     GUIDE,
@@ -32,6 +30,8 @@ from .style import (
     shown,
     tidy,
 )
+from ivbma_jax.run.posterior import Posterior
+from ivbma_jax.run.settings import whole_number
 
 _HEADROOM, _MOST_WIDENING = 1.05, 2
 

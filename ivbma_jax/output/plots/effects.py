@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import pandas as pd
 from matplotlib.figure import Figure, FigureBase
 
-from ...analysis.diagnostics.instruments import instrument_strength
-from ..equations import Outcome
-from .style import GUIDE, POSTERIOR, literal, name_rows, new_figure, tidy
+from ivbma_jax.analysis.diagnostics.instruments import instrument_strength
+from ivbma_jax.output.equations import Outcome
+from ivbma_jax.output.plots.style import GUIDE, POSTERIOR, literal, name_rows, new_figure, tidy
 
 _PANELS_ACROSS = 3
 

@@ -8,15 +8,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ...analysis.models import ranked_models
-from ...analysis.rules import rule_labels
-from ...analysis.selection import draws_of, is_outcome, terms_of
-from ...analysis.summary import summarise
-from ...run.posterior import Posterior
-from ...run.settings import whole_number
-from ..equations import chosen_equations
-from ..facts import category_labels
-from .style import (
+from ivbma_jax.analysis.draws.selection import draws_of, is_outcome, terms_of
+from ivbma_jax.analysis.summaries.models import ranked_models
+from ivbma_jax.analysis.summaries.rules import rule_labels
+from ivbma_jax.analysis.summaries.summary import summarise
+from ivbma_jax.output.equations import chosen_equations
+from ivbma_jax.output.facts import category_labels
+from ivbma_jax.output.plots.style import (
     EXCLUDED,
     GUIDE,
     INSTRUMENT,
@@ -33,6 +31,8 @@ from .style import (
     shown,
     tidy,
 )
+from ivbma_jax.run.posterior import Posterior
+from ivbma_jax.run.settings import whole_number
 
 _MOST_PANELS = 5
 _MOST_MAP_ROWS = 100

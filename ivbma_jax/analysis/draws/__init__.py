@@ -1,0 +1,1 @@
+"""Ways into a fit's draws and rows: by equation, outcome or category."""

@@ -1,0 +1,1 @@
+"""The posterior as tables of numbers."""

@@ -1,0 +1,108 @@
+"""The posterior as tables."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from ivbma_jax.analysis.memo import memoise
+from ivbma_jax.equations.layout import Layout
+from ivbma_jax.errors import InputError
+from ivbma_jax.run.compiled.loop import Record
+from ivbma_jax.run.posterior import Posterior, by_outcome, by_term, terms
+from ivbma_jax.run.prior_draws.prior_draws import prior_draws
+from ivbma_jax.sampler.acceptance import metropolis_moves
+
+
+def term_index(posterior: Posterior) -> pd.MultiIndex:
+    return pd.MultiIndex.from_tuples(terms(posterior.layout), names=["equation", "variable"])
+
+
+@memoise
+def summarise(posterior: Posterior) -> pd.DataFrame:
+    """`Fit.summary`."""
+    coef, included, probability = map(posterior.mixing, ("coef", "included", "probability"))
+    given = []
+    for values, mask in zip(_series(posterior.draws, "coef"), _series(posterior.draws, "included"), strict=True):
+        kept = values[mask].astype(float)
+        moments = (kept.mean(), kept.std()) if len(kept) else (np.nan, np.nan)
+        given.append((*np.quantile(values, (0.025, 0.5, 0.975)), *moments))
+    columns = {"pip": probability.mean.clip(0, 1), "mean": coef.mean, "sd": coef.sd}
+    columns |= zip(("q2.5", "median", "q97.5", "cond_mean", "cond_sd"), np.transpose(given) + 0.0, strict=True)
+    columns |= {
+        "ess": np.fmin(coef.ess, included.ess),
+        "r_hat": np.fmax(coef.r_hat, included.r_hat),
+        "prior_pip": by_term(prior_draws(posterior), "probability").mean((0, 1), dtype=float).round(2),
+        "pip_mcse": probability.mcse,
+    }
+    return pd.DataFrame(columns, index=term_index(posterior))
+
+
+@memoise
+def signs(posterior: Posterior) -> pd.DataFrame:
+    """The probability that each outcome coefficient is above zero, and below. Several outcomes are told apart."""
+    layout, coef = posterior.layout, by_outcome(posterior.draws, "coef")
+    figures = {"P(>0)": (coef > 0).mean((0, 1)).ravel(), "P(<0)": (coef < 0).mean((0, 1)).ravel()}
+    index = term_index(posterior)[: len(figures["P(>0)"])] if layout.outcomes > 1 else layout.outcome_terms
+    return pd.DataFrame(figures, index)
+
+
+def acting_as_instrument(draws: Record, layout: Layout) -> Bool[np.ndarray, "samples endogenous first_stage_terms"]:
+    """For each draw, what is in a first stage and in no outcome's equation."""
+    first_stages, outcome = (
+        draws["first_stage_included"],
+        by_outcome(draws, "included").any(2)[..., layout.endogenous :],
+    )
+    outcome = np.pad(outcome, ((0, 0), (0, 0), (0, first_stages.shape[-1] - outcome.shape[-1])))
+    return (first_stages & ~outcome[:, :, None]).reshape(-1, *first_stages.shape[2:])
+
+
+@memoise
+def instruments(posterior: Posterior) -> pd.DataFrame:
+    """`Fit.instruments`."""
+    layout, acting = posterior.layout, acting_as_instrument(posterior.draws, posterior.layout)
+    index = pd.Index(layout.first_stage_terms, name="variable")
+    roles = np.where(index.isin(layout.names.instruments), "instrument", "control")
+    table = pd.DataFrame({"role": roles, "probability": acting.any(1).mean(0)}, index=index)
+    for name, share in zip(layout.names.endogenous, acting.mean(0), strict=True):
+        table[f"for {name}"] = share
+    return table.sort_values(["role", "probability"], ascending=False, kind="stable")
+
+
+def theories(posterior: Posterior) -> pd.DataFrame:
+    """`Fit.theories`."""
+    layout, rows = posterior.layout, {}
+    if not posterior.settings.prior.theories:
+        raise InputError("The prior names no theories. Fit with ivb.Prior(theories={'name': [variables]}).")
+    sources = [by_term(draws, "included") for draws in (prior_draws(posterior), posterior.draws)]
+    for theory, variables in posterior.settings.prior.theories:
+        members = np.array(layout.columns)[layout.mask(variables)]
+        for equation in layout.equations:
+            mask = [name == equation and variable in members for name, variable in terms(layout)]
+            if any(mask):
+                rows[equation, theory] = [included[..., mask].any(-1).mean() for included in sources]
+    index = pd.MultiIndex.from_tuples(rows, names=["equation", "theory"])
+    return pd.DataFrame(list(rows.values()), index=index, columns=["prior", "posterior"])
+
+
+def exogeneity(posterior: Posterior) -> float:
+    """`Fit.exogeneity`."""
+    if posterior.model.error_prior.exogeneity_log_odds is None:
+        raise InputError("The prior gives exogeneity no probability. Fit with ivb.Prior(exogeneity=True).")
+    outcomes = posterior.layout.outcomes
+    return float((posterior.pooled("error_cov")[:, :outcomes, outcomes:] == 0).all((1, 2)).mean())
+
+
+def acceptance(posterior: Posterior) -> pd.Series:
+    """`Fit.acceptance`. A move that was never proposed is left out, as are all in fits saved before format 4."""
+    rates = {}
+    if "proposed" in posterior.draws:
+        proposed, accepted = (posterior.draws[name].sum((0, 1)) for name in ("proposed", "accepted"))
+        counts = zip(metropolis_moves(posterior.model), accepted, proposed, strict=True)
+        rates = {move: hits / tries for move, hits, tries in counts if tries}
+    return pd.Series(rates, dtype=float, name="acceptance").rename_axis("move")
+
+
+def _series(draws: Record, kind: str) -> np.ndarray:
+    """A row of pooled draws for each term."""
+    values = by_term(draws, kind)
+    return np.ascontiguousarray(values.reshape(-1, values.shape[-1]).T)

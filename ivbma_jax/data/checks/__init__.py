@@ -1,0 +1,1 @@
+"""Checks of the input, which refuse it or add a note."""

@@ -1,0 +1,83 @@
+"""Clusters of rows whose errors may be correlated, and what makes inference from them shaky."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Int, Real
+
+from ivbma_jax.data.checks.values import listing
+from ivbma_jax.errors import InputError
+
+FEW_CLUSTERS = 30
+DOMINANT_SHARE = 0.2
+
+
+def check_ways(count: int) -> None:
+    """Refuse clustering in more than two ways."""
+    if count > 2:
+        raise InputError(f"cluster has {count} columns, and errors are clustered in one or two ways. Give fewer.")
+
+
+def check_clusters(
+    clusters: Mapping[str, Int[np.ndarray, " rows"]],
+    regressors: Mapping[str, Real[np.ndarray, " rows"]],
+    weights: Real[np.ndarray, " rows"] | None,
+    groups: Sequence[Int[np.ndarray, " rows"]] = (),
+) -> list[str]:
+    """Refuse a single cluster, and return notes on clusters that are too few or too unlike.
+
+    Args:
+        regressors: as they were before the fixed effects of `groups` were removed.
+    """
+    notes = []
+    for name, codes in clusters.items():
+        shares = np.bincount(codes, weights) / (len(codes) if weights is None else weights.sum())
+        if len(shares) == 1:
+            raise InputError(
+                f"{name!r} puts every row in one cluster, so the variation between clusters is unknown. "
+                "Cluster on a finer column, or use robust=True."
+            )
+        if len(shares) < FEW_CLUSTERS:
+            notes.append(
+                f"{name!r} has only {len(shares)} clusters. With fewer than {FEW_CLUSTERS}, expect intervals that "
+                "are too narrow and inclusion probabilities that are too sure."
+            )
+        if shares.max() > max(DOMINANT_SHARE, 2 / len(shares)):
+            notes.append(
+                f"One cluster of {name!r} holds {shares.max():.0%} of the {'rows' if weights is None else 'weight'}. "
+                "Expect intervals of unreliable width, and compare a fit without that cluster."
+            )
+        if confined := _confined(codes, regressors, groups):
+            notes.append(
+                f"{listing(confined)} var{'ies' if len(confined) == 1 else 'y'} in only one or two clusters of "
+                f"{name!r}, which cannot show how uncertain a coefficient is. Expect intervals that are too narrow "
+                "for whatever rests on that variation."
+            )
+    return notes
+
+
+def _confined(
+    codes: Int[np.ndarray, " rows"],
+    columns: Mapping[str, Real[np.ndarray, " rows"]],
+    groups: Sequence[Int[np.ndarray, " rows"]],
+) -> list[str]:
+    """The columns that, outside two clusters, are constant, or constant within an absorbed factor's levels."""
+    probes = _representatives(codes)[:5]
+    if len(probes) < 5:
+        return []
+    peers = [_representatives(group)[group] for group in groups]
+
+    def is_confined(column: Real[np.ndarray, " rows"]) -> bool:
+        # Three of any five clusters would hold the constant, so it is their median.
+        usual = np.sort(column[probes])[2]
+        baselines = [usual] * int((column[probes] == usual).sum() >= 3) + [column[peer] for peer in peers]
+        counts = (np.count_nonzero(np.bincount(codes[column != baseline])) for baseline in baselines)
+        return min(counts, default=0) in (1, 2)
+
+    return [name for name, column in columns.items() if is_confined(column)]
+
+
+def _representatives(codes: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " levels"]:
+    rows = np.empty(codes.max() + 1, int)
+    rows[codes] = np.arange(len(codes))
+    return rows

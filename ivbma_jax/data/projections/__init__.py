@@ -1,0 +1,1 @@
+"""Least squares on many dummies: absorbed effects and leave-out values."""

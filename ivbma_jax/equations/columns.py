@@ -1,0 +1,35 @@
+"""The data in working units, where every column has unit spread."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from ivbma_jax.numerics.arrays import namespace
+
+
+class Columns(eqx.Module):
+    """The design and the responses: the rows themselves, or any matrix with the same cross-products.
+
+    Attributes:
+        design: [X, intercept, W, Z].
+        responses: [y, X], or their latent values.
+        gram: `design.T @ design`.
+        count: the number of observations.
+    """
+
+    design: Float[Array, "rows columns"]
+    responses: Float[Array, "rows equations"]
+    gram: Float[Array, "columns columns"]
+    count: Float[Array, ""]
+
+    @classmethod
+    def split(cls, matrix: Float[Array, "rows width"], count: Any, endogenous: int, outcomes: int) -> "Columns":
+        """From the matrix [X, intercept, W, Z, y]."""
+        xp = namespace(matrix)
+        design = matrix[:, :-outcomes]
+        responses = xp.concatenate([matrix[:, -outcomes:], matrix[:, :endogenous]], axis=1)
+        return cls(design, responses, design.T @ design, xp.asarray(count, matrix.dtype))
+
+    def errors(self, coef: Float[Array, "equations columns"]) -> Float[Array, "equations rows"]:
+        return self.responses.T - coef @ self.design.T

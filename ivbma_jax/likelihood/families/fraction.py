@@ -1,0 +1,141 @@
+"""A fraction: Beta about the logistic of the latent value, with a precision of its own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy
+from jaxtyping import Bool
+
+from ivbma_jax.errors import InputError
+from ivbma_jax.likelihood.families.linked import Linked, gammaln
+from ivbma_jax.likelihood.families.prediction import NODES, Values
+from ivbma_jax.likelihood.families.sampling import Column, FamilyParameters
+from ivbma_jax.numerics.arrays import namespace
+from ivbma_jax.numerics.location_scale import Cells, LocationScale
+
+_EDGE = 0.001
+_TIMES_LEAST = 8  # the precision's prior median, over that which would alone give the values their variance
+_FARTHEST = 60.0  # of latent values, so that neither of the Beta's shapes is zero
+
+
+@dataclass(frozen=True)
+class Fraction(Linked):
+    """A Beta gives neither 0 nor 1, so those two are taken to lie `edge` inside."""
+
+    edge: float = _EDGE
+
+    name = "fraction"
+    description = "a fraction (Beta, logit link)"
+    parameter = "fraction_precision"
+
+    @classmethod
+    def parse(cls, text: str) -> Self | None:
+        name, _, edge = text.partition(":")
+        if name != cls.name:
+            return None
+        try:
+            if 1e-6 <= float(edge or _EDGE) < 0.5:
+                return cls(float(edge or _EDGE))
+        except ValueError:
+            pass
+        raise InputError(f"In 'fraction:EDGE', EDGE is what a zero stands for, from 1e-6 up to 0.5; got {edge!r}.")
+
+    @property
+    def text(self) -> str:
+        return self.name + f":{self.edge!r}" * (self.edge != _EDGE)
+
+    def check(self, values: Values, name: str) -> None:
+        self.refuse_others(values, name, "numbers from 0 to 1, so percentages are divided by 100")
+        if np.isin(values, (0, 1)).all():
+            raise InputError(f"Every value of {name!r} is 0 or 1. Use 'probit'.")
+
+    def notes(self, values: Values, name: str) -> list[str]:
+        if not (count := np.isin(values, (0, 1)).sum()):
+            return []
+        return [
+            f"{name!r} is exactly 0 or 1 in {count:,} of {len(values):,} rows, which are fitted as {self.edge:g} and "
+            f"{1 - self.edge:g}. Try another edge, as in 'fraction:0.01'; if it matters, use 'censored:0:1'."
+        ]
+
+    def produces(self, values: Values) -> Bool[np.ndarray, " rows"]:
+        return (values >= 0) & (values <= 1)
+
+    def guess(self, observed: Column, weight: float) -> FamilyParameters:
+        return (_TIMES_LEAST * observed.mean() * (1 - observed.mean()) / observed.var())[None]
+
+    def start(self, observed: Column, parameters: FamilyParameters) -> Column:
+        log_share, log_rest = self._logs(observed)
+        return log_share - log_rest
+
+    def log_probability(self, observed: Column, latent: Column, parameters: FamilyParameters) -> Column:
+        (a, b), (log_share, log_rest) = _shapes(latent, parameters), self._logs(observed)
+        if latent.dtype == np.float32:  # where the plain terms cancel to noise at a precision in the thousands
+            divergence = _divergence(latent.clip(-_FARTHEST, _FARTHEST), log_share - log_rest)
+            return (
+                _remainder(parameters[0])
+                - _remainder(a)
+                - _remainder(b)
+                - parameters[0] * divergence
+                - log_share
+                - log_rest
+            )
+        return gammaln(parameters[0]) - gammaln(a) - gammaln(b) + (a - 1) * log_share + (b - 1) * log_rest
+
+    def score(self, seen: Any, gap: Any, parameters: FamilyParameters) -> tuple[Any, Any]:
+        """With log(a + ½) - 1 / a for the digamma function."""
+        xp, (share, rest) = namespace(gap), _shapes(seen + gap, (1,))
+        a, b, rate = parameters[0] * share + 0.5, parameters[0] * rest + 0.5, parameters[0] * share * rest
+        inverse = 1 / (a * b)
+        slope = rate * (seen - xp.log(a * a * inverse)) + rest - share
+        expected = rate * (parameters[0] + 1) * inverse * rate + share**2 + rest**2
+        return slope, xp.maximum(expected - (rest - share) * slope, expected / 4)
+
+    def observe(self, latent: Cells, parameters: FamilyParameters, random: np.random.Generator) -> Cells:
+        return random.beta(*_shapes(latent, parameters))
+
+    def mean(self, distribution: LocationScale, parameters: FamilyParameters) -> Cells:
+        return _expected(lambda share: share, distribution)
+
+    def slope(self, distribution: LocationScale, parameters: FamilyParameters) -> Cells:
+        return _expected(lambda share: share * (1 - share), distribution)
+
+    def variance(self, distribution: LocationScale, parameters: FamilyParameters) -> Cells:
+        mean = self.mean(distribution, parameters)
+        return _expected(lambda share: (share - mean) ** 2 + share * (1 - share) / (parameters[0] + 1), distribution)
+
+    def _logs(self, observed: Column) -> tuple[Column, Column]:
+        xp = namespace(observed)
+        share = observed + self.edge * (observed <= 0) - self.edge * (observed >= 1)
+        return xp.log(share), xp.log1p(-share)
+
+
+def _shapes(latent: Any, parameters: FamilyParameters) -> tuple[Any, Any]:
+    odds = namespace(latent).exp(latent.clip(-_FARTHEST, _FARTHEST))
+    rest = parameters[0] / (1 + odds)
+    return odds * rest, rest
+
+
+def _divergence(logit: Any, seen: Any) -> Any:
+    """Kullback and Leibler's, between two shares given as logits. It is worked out on the side of the smaller share."""
+    xp = namespace(logit)
+    logit, seen = xp.where(seen > 0, -logit, logit), xp.where(seen > 0, -seen, seen)
+    growth = xp.expm1(xp.minimum(logit - seen, 80))
+    return _shapes(logit, (1,))[0] * (logit - seen) - xp.log1p(_shapes(seen, (1,))[0] * growth)
+
+
+def _remainder(x: Any) -> Any:
+    """log Γ(x) - x log x + x."""
+    xp = namespace(x)
+    small, large = xp.minimum(x, 4), xp.maximum(x, 4)
+    stirling = xp.log(2 * np.pi / large) / 2 + (1 - (1 - 2 / (7 * large**2)) / (30 * large**2)) / (12 * large)
+    return xp.where(x > 4, stirling, gammaln(small) - small * xp.log(small) + small)
+
+
+def _expected(function: Callable[[Cells], Cells], distribution: LocationScale) -> Cells:
+    """Of a function of the Beta's mean."""
+    log_weights, z = LocationScale(np.zeros((1, 1, 1)), np.ones((1, 1, 1)), distribution.df).nodes(
+        -np.inf, np.inf, NODES
+    )
+    return (np.exp(log_weights) * function(scipy.special.expit(distribution.location + distribution.scale * z))).sum(0)

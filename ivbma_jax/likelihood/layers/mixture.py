@@ -1,0 +1,299 @@
+"""Errors from a Dirichlet process mixture of normals (Conley, Hansen, McCulloch and Rossi, 2008).
+
+The process is truncated to a fixed number of components and sampled by blocked Gibbs (Ishwaran and James,
+2001). Given each row's component, the rows still reduce to cross-products. The kernel sees one φ, the occupied
+components' average, and when it moves that they all follow.
+"""
+
+from typing import ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ivbma_jax.equations.covariance import Covariance, Endogeneity
+from ivbma_jax.equations.layout import Layout
+from ivbma_jax.equations.parameters import Parameters
+from ivbma_jax.errors import InputError
+from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.layers.layer import Context, ErrorModel, Work
+from ivbma_jax.likelihood.layers.mixture_members import Means, Members, draw_labels, pairs
+from ivbma_jax.likelihood.layers.reporting import Components, Draws
+from ivbma_jax.likelihood.sufficient_statistics import KnownPrecision
+from ivbma_jax.numerics.arrays import is_known
+from ivbma_jax.numerics.linalg import inverse_cholesky
+from ivbma_jax.numerics.special import gammaln
+from ivbma_jax.numerics.variates import GammaNoise, Normal, Uniform, categorical, draw, gamma_parts
+from ivbma_jax.numerics.xla.indexing import positions, take
+from ivbma_jax.prior.errors import CovarianceNoise, EndogeneityPrior, draw_covariance
+from ivbma_jax.prior.prior import Prior
+
+CONCENTRATION_GRID = np.geomspace(0.02, 5, 24)
+_CONCENTRATION_LOG_PRIOR = np.log(CONCENTRATION_GRID) - 2 * CONCENTRATION_GRID  # Exponential(rate 2), on a log grid
+MEAN_PRECISION = 0.05  # a component's mean is N(0, Σ / MEAN_PRECISION), for rows whose weights average 1
+_MOST_LAST_WEIGHT = 0.01  # the last component takes all the weight that truncation cuts off
+
+
+class Mixture(eqx.Module):
+    """The components of `errors="mixture"`.
+
+    Attributes:
+        means: about the mixture's own mean, which is part of the intercepts.
+        centre: that mean, measured from the centre of the components' prior.
+    """
+
+    log_weights: Float[Array, " components"]
+    means: Float[Array, "components equations"]
+    covs: Float[Array, "components equations equations"]
+    centre: Float[Array, " equations"]
+    concentration: Float[Array, ""]
+    endogeneity_factors: Float[Array, " components"]
+
+
+class _Components(NamedTuple):
+    """Their endogeneity factors are in the `Parameters`, where the kernel draws them.
+
+    Attributes:
+        covariances: stacked.
+        average: the φ that the kernel was handed.
+    """
+
+    log_weights: Float[Array, " components"]
+    means: Means
+    covariances: Covariance
+    concentration: Float[Array, ""]
+    members: Members | None = None
+    average: Endogeneity | None = None
+
+
+class MixtureErrors(ErrorModel):
+    name: ClassVar[str] = "mixture"
+    state_name: ClassVar[str] = "mixture"
+    parameters: ClassVar = {"concentration": ()}
+    # The components trade labels, so they would only set off ArviZ's diagnostics in the posterior group.
+    statistics: ClassVar = {
+        "mixture_weights": ("component",),
+        "mixture_means": ("component", "equation"),
+        "mixture_covs": ("component", "equation", "other_equation"),
+    }
+    size: int = eqx.field(static=True)
+
+    @classmethod
+    def sized(cls, components: int) -> Self:
+        return cls(components)
+
+    def check(self, prior: Prior, layout: Layout, families: tuple[Family, ...], absorbs: bool) -> None:
+        tests_exogeneity = is_known(prior.exogeneity) and float(prior.exogeneity) > 0
+        for option, used in (("g_prior", prior.g_prior is not None), ("exogeneity", tests_exogeneity)):
+            if used:
+                raise InputError(f"{option} is not supported with errors='mixture', which has no single Σ. Drop one.")
+        if not absorbs and (not layout.intercept or prior.select_intercept):
+            raise InputError(
+                "errors='mixture' needs an intercept that is always in, since its components have means. "
+                "Keep the intercept, and set select_intercept=False."
+            )
+        for name, family in zip(layout.equations, families, strict=True):
+            if family.has_free_scale or family.has_link:
+                raise InputError(
+                    f"errors='mixture' is not supported with the {family.name} response {name!r}, whose values do not "
+                    "show the shape of its latent errors. Use errors='t' or 'normal'."
+                )
+
+    def start(self, work: Work, context: Context) -> Work:
+        """Equal, wide components with halving weights. The first step's labels tell them apart."""
+        parameters, (equations, _), dtype = work.parameters, work.parameters.coef.shape, work.parameters.coef.dtype
+        ones, wide = jnp.ones(self.size, dtype), parameters.covariance.matrix() + jnp.eye(equations, dtype=dtype)
+        covariances = jax.vmap(lambda _: Covariance.from_matrix(wide, context.layout.outcomes))(ones)
+        log_weights = jnp.log(ones / 2) * jnp.minimum(positions(self.size) + 1, self.size - 1).astype(dtype)
+        components = _Components(log_weights, jnp.zeros((self.size, equations), dtype), covariances, ones[0])
+        return Work(work.observations, parameters.replace(endogeneity_factor=ones), components)
+
+    def apply(self, work: Work, stored: Mixture, context: Context) -> Work:
+        mixture, spread = stored, context.units.response_spread
+        covs = mixture.covs / jnp.outer(spread, spread)[None]
+        covariances = jax.vmap(lambda cov: Covariance.from_matrix(cov, context.layout.outcomes))(covs)
+        means = (mixture.means + mixture.centre[None]) / spread[None]
+        parameters = _shift_intercepts(work.parameters, -mixture.centre / spread, context)
+        components = _Components(mixture.log_weights, means, covariances, mixture.concentration)
+        return Work(work.observations, parameters.replace(endogeneity_factor=mixture.endogeneity_factors), components)
+
+    def update(self, key: PRNGKeyArray, work: Work, context: Context) -> Work:
+        observations, parameters, components = work
+        equations, rows = observations.responses.shape
+        requests = (
+            Uniform(rows),
+            (Uniform(), GammaNoise.request(2, self.size - 1)),
+            (CovarianceNoise.request(equations, self.size), Normal(self.size, equations)),
+            Normal(equations),
+        )
+        label_noise, stick_noise, component_noise, shift_noise = draw(key, requests, parameters.coef.dtype)
+        errors, weights = observations.errors(parameters.coef), observations.row_weights
+        labels = draw_labels(
+            label_noise, errors, weights, components.log_weights, components.means, components.covariances
+        )
+        members = Members.of(labels, errors, weights, self.size, observations.row_products)
+        concentration, log_weights = _draw_weights(stick_noise[0], stick_noise[1], members.counts)
+        means, covariances = _draw_components(
+            component_noise, members, weights.mean(), parameters.endogeneity_factor, context
+        )
+        precisions = jax.vmap(Covariance.precision)(covariances)
+        if context.layout.intercept:
+            shift = _draw_shift(shift_noise, parameters, means, precisions * weights.mean(), context)
+            parameters, means = _shift_intercepts(parameters, shift, context), means - shift[None]
+
+        average = jax.tree.map(lambda stacked: jnp.tensordot(members.counts / rows, stacked, 1), covariances)
+        return Work(
+            observations.replace(means=members.by_row(means), precisions=members.by_row(precisions), gram=None),
+            parameters.replace(covariance=average),
+            _Components(log_weights, means, covariances, concentration, members, average.endogeneity),
+        )
+
+    def reduce(self, work: Work, context: Context) -> KnownPrecision:
+        observations, parameters, components = work
+        (equations, columns), covariances = parameters.coef.shape, components.covariances
+        offsets, occupied = covariances.endogeneity - components.average[None], components.members.counts > 0
+        precisions = jax.vmap(Covariance.precision)(covariances.with_endogeneity(offsets))
+        means = components.members.by_row(components.means @ parameters.covariance.loadings())
+        vectors = jnp.vstack([observations.errors(parameters.coef), means])
+
+        weights = components.members.by_row(precisions[:, *np.triu_indices(equations)]) * observations.row_weights[None]
+        precision = observations.products(vectors, weights)[pairs(equations)]
+        design_precision, size = precision[:, :, :columns, :columns], precision.shape[-1]
+        return KnownPrecision(
+            columns=observations.in_basis(parameters.coef, design_precision[0, 0], size),
+            precision=precision,
+            design_precision=design_precision,
+            means=jnp.eye(equations, size, size - equations, dtype=precision.dtype),
+            components=EndogeneityPrior(
+                context.error_prior,
+                jnp.where(occupied[:, None, None], offsets, covariances.endogeneity),
+                covariances.outcome_precision,
+                occupied,
+            ),
+        )
+
+    def mean(self, work: Work) -> Float[Array, " equations"]:
+        return jnp.exp(work.layer_state.log_weights) @ _followed(work.layer_state, work.parameters).means
+
+    def store(self, work: Work, context: Context) -> tuple[Parameters, Mixture]:
+        """The errors are reported with mean zero, and `error_cov` is the whole mixture's."""
+        parameters, components, spread = (
+            work.parameters,
+            _followed(work.layer_state, work.parameters),
+            context.units.response_spread,
+        )
+        weights, covs = jnp.exp(components.log_weights), jax.vmap(Covariance.matrix)(components.covariances)
+        centre = self.mean(work)
+        means = components.means - centre[None]
+        between = means[:, :, None] * means[:, None] * work.observations.row_weights.mean()
+        total = (weights[:, None, None] * (covs + between)).sum(0)
+        mixture = Mixture(
+            log_weights=components.log_weights,
+            means=means * spread[None],
+            covs=covs * jnp.outer(spread, spread)[None],
+            centre=centre * spread,
+            concentration=components.concentration,
+            endogeneity_factors=parameters.endogeneity_factor,
+        )
+        parameters = parameters.replace(
+            covariance=Covariance.from_matrix(total, context.layout.outcomes),
+            endogeneity_factor=jnp.ones_like(weights[0]),
+        )
+        return _shift_intercepts(parameters, centre, context), mixture
+
+    def log_prior(self, work: Work, context: Context) -> Float[Array, ""]:
+        raise InputError(
+            "log_density is not supported with errors='mixture': the state's error_cov and intercepts are functions "
+            "of its components, so it has no density. Use errors='normal' or 't'."
+        )
+
+    def record(self, stored: Mixture) -> dict[str, Array]:
+        mixture = stored
+        return {
+            "mixture_weights": jnp.exp(mixture.log_weights),
+            "mixture_means": mixture.means,
+            "mixture_covs": mixture.covs,
+            "concentration": mixture.concentration,
+        }
+
+    def components(self, draws: Draws) -> Components:
+        return Components(draws["mixture_weights"], draws["mixture_means"], draws["mixture_covs"])
+
+    def doubts(self, draws: Draws) -> list[str]:
+        if (weight := draws["mixture_weights"][..., -1].mean()) <= _MOST_LAST_WEIGHT:
+            return []
+        return [
+            f"The mixture's truncation binds: the last of its {self.size} components has weight {weight:.2f}. "
+            "Raise components."
+        ]
+
+
+def _followed(components: _Components, parameters: Parameters) -> _Components:
+    """The components once the occupied ones have followed φ, each keeping the mean of its ν."""
+    if components.members is None or components.average is None:
+        return components
+    change = (components.members.counts > 0)[:, None, None] * (parameters.covariance.endogeneity - components.average)[
+        None
+    ]
+    outcomes, stages = jnp.split(components.means, [len(components.average)], axis=1)
+    means = jnp.hstack([outcomes + (change * stages[:, None]).sum(2), stages])
+    return components._replace(
+        means=means, covariances=components.covariances.with_endogeneity(components.covariances.endogeneity + change)
+    )
+
+
+def _draw_weights(
+    uniform: Float[Array, ""], noise: GammaNoise, counts: Float[Array, " components"]
+) -> tuple[Float[Array, ""], Float[Array, " components"]]:
+    """The concentration with the sticks integrated out, and then the sticks."""
+    earlier = jnp.tri(len(counts), len(counts) - 1, -1, dtype=counts.dtype)
+    here, later = counts[:-1], counts @ earlier
+    grid = jnp.asarray(CONCENTRATION_GRID, counts.dtype)[:, None]
+    evidence = (jnp.log(grid) + gammaln(grid + later[None]) - gammaln(grid + (1 + here + later)[None])).sum(1)
+    concentration = take(grid[:, 0], categorical(uniform, _CONCENTRATION_LOG_PRIOR.astype(counts.dtype) + evidence))
+    values, log_factors = gamma_parts(noise, jnp.stack([1 + here, concentration + later]))
+    taken, left = jax.nn.log_softmax(jnp.log(values) + log_factors, axis=0)
+    return concentration, jnp.pad(taken, (0, 1)) + earlier @ left
+
+
+def _draw_components(
+    noise: tuple[CovarianceNoise, Means],
+    members: Members,
+    mean_weight: Float[Array, ""],
+    factors: Float[Array, " components"],
+    context: Context,
+) -> tuple[Means, Covariance]:
+    """Each component's mean and covariance, from a normal-inverse-Wishart."""
+    equations = members.totals.shape[1]
+
+    def one(noise: tuple, count: Array, weight: Array, total: Array, products: Array, factor: Array) -> tuple:
+        scatter = products - jnp.outer(total, total) / weight
+        covariance = draw_covariance(noise[0], scatter, jnp.full(equations, count), factor, context.error_prior)
+        return total / weight + noise[1] @ inverse_cholesky(weight * covariance.precision()), covariance
+
+    weights = members.weights + MEAN_PRECISION * mean_weight
+    return jax.vmap(one)(noise, members.counts, weights, members.totals, members.products, factors)
+
+
+def _draw_shift(
+    normal: Float[Array, " equations"],
+    parameters: Parameters,
+    means: Means,
+    precisions: Float[Array, "components equations equations"],
+    context: Context,
+) -> Float[Array, " equations"]:
+    """How much to move from every mean to the intercepts. The likelihood sees only their sums."""
+    ridge, intercepts = (array[:, context.layout.endogenous] for array in (context.slab.ridge, parameters.coef))
+    spread = context.units.spread[context.layout.endogenous]
+    ridge, intercepts = ridge * spread**2, intercepts / spread
+    root = inverse_cholesky(MEAN_PRECISION * precisions.sum(0) + jnp.diag(ridge))
+    linear = MEAN_PRECISION * (precisions * means[:, None]).sum((0, 2)) - ridge * intercepts
+    return (root @ linear + normal) @ root
+
+
+def _shift_intercepts(parameters: Parameters, shift: Float[Array, " equations"], context: Context) -> Parameters:
+    """Under weights the column of ones has a spread other than 1."""
+    change = jnp.outer(shift, jnp.where(context.layout.is_intercept, context.units.spread, 0))
+    return parameters.replace(coef=parameters.coef + change)

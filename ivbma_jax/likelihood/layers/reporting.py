@@ -1,0 +1,70 @@
+"""What the analysis and prediction need of a layer. They know a layer through these methods alone."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from ivbma_jax.equations.layout import Layout
+from ivbma_jax.likelihood.families.family import Family
+
+Draws = Mapping[str, np.ndarray]
+
+
+class Components(NamedTuple):
+    """Under each draw, the errors of a row of weight 1 as a mixture of normals or, given `df`, of t's."""
+
+    weights: Float[np.ndarray, "draws components"]
+    means: Float[np.ndarray, "draws components equations"]
+    covs: Float[np.ndarray, "draws components equations equations"]
+    df: Float[np.ndarray, " draws"] | None = None
+
+
+class LayerReport(eqx.Module):
+    """What is kept of a layer's draws, and what a user is told of it.
+
+    Attributes:
+        parameters: the axes of what `record` keeps for ArviZ's posterior group. An axis that runs over the equations
+            must be last, and be called "equation" or "other_equation".
+        statistics: the same for the sample_stats group.
+    """
+
+    parameters: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    statistics: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+
+    def record(self, stored: Any) -> dict[str, Array]:
+        """The arrays to keep of each draw, from what the layer has stored in the `State`."""
+        return {}
+
+    def monitored(self, draws: Draws) -> dict[str, np.ndarray]:
+        """What the verdict on convergence should judge, under labels for a reader."""
+        return {}
+
+    def notes(self, layout: Layout, families: tuple[Family, ...]) -> list[str]:
+        """What a user may not expect of this layer."""
+        return []
+
+    def doubts(self, draws: Draws) -> list[str]:
+        """Signs in the draws that this layer does not suit the data."""
+        return []
+
+
+class ErrorDistribution(eqx.Module):
+    """What prediction and the printout need of an error model.
+
+    Attributes:
+        name: how `errors=` spells it.
+    """
+
+    name: ClassVar[str]
+
+    def describe(self, draws: Draws) -> str:
+        """Plain words for a reader."""
+        return f"{self.name} errors"
+
+    def components(self, draws: Draws) -> Components:
+        """The errors' distribution under some pooled draws."""
+        covs = draws["error_cov"][:, None]
+        return Components(np.ones(covs.shape[:2]), np.zeros(covs.shape[:3]), covs)

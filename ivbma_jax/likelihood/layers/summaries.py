@@ -1,0 +1,150 @@
+"""Summary statistics: each variant's association with the outcome and with each exposure, from separate samples.
+
+The outcome's estimates have the error ν = ε + η β, which is the kernel's ε - η φ when φ = -β. So φ gets a flat prior,
+and a row of pseudo-data for each exposure ties it there.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.equations.covariance import Covariance
+from ivbma_jax.equations.layout import Layout
+from ivbma_jax.equations.parameters import Parameters
+from ivbma_jax.equations.units import Units
+from ivbma_jax.errors import InputError
+from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.layers.estimates import Estimates, refuse_rows, working_columns, working_covariance
+from ivbma_jax.likelihood.layers.layer import Context, DataLayer, Work
+from ivbma_jax.likelihood.layers.reporting import Draws
+from ivbma_jax.likelihood.sufficient_statistics import Errors, Loadings, Outcome, SufficientStatistics, Vectors
+from ivbma_jax.numerics.arrays import is_known, namespace
+from ivbma_jax.numerics.linalg import tiled
+from ivbma_jax.numerics.variates import Uniform, draw, gumbel
+from ivbma_jax.numerics.xla.indexing import largest, take
+from ivbma_jax.prior.errors import EndogeneityPrior, ErrorPrior
+from ivbma_jax.prior.models.space import ModelSpace
+from ivbma_jax.prior.prior import Prior
+from ivbma_jax.prior.slab import Slab
+
+# The overdispersion multiplies the variance of the outcome's estimates. With even odds it is 1, and otherwise its
+# inverse is uniform between 0 and 1.
+OVERDISPERSIONS = np.geomspace(1, 1e4, 256)
+_LOG_PRIOR = np.log(np.append(1, 1 / OVERDISPERSIONS[1:] / (1 / OVERDISPERSIONS[1:]).sum()) / 2)
+_TIE = 1e4  # the slack in φ = -β changes the log likelihood by about the inverse of this
+_LEAST_SCORE = 10  # the outcome's slab spans this many standard errors, however near zero its few estimates fall
+_ALWAYS_JUMP = 50  # with more variants than this, jumps between modes are made rarer, since they take most of the time
+
+
+class _Separate(SufficientStatistics):
+    """Each equation has a sample of its own, with its precision multiplied by one of `weights`."""
+
+    precision: Float[Array, "equations rows rows"]
+    design_precision: Float[Array, "equations columns columns"]
+    weights: Float[Array, " equations"]
+
+    def endogeneity_prior(self, covariance: Covariance, prior: ErrorPrior) -> EndogeneityPrior:
+        return super().endogeneity_prior(covariance, prior)._replace(moves=jnp.zeros(1, bool))
+
+    def weigh(self, loadings: Loadings, residuals: Errors, covariance: Covariance) -> Float[Array, "loadings rows"]:
+        return (loadings * self.weights[None]) @ jnp.einsum("eij,ej->ei", self.precision, residuals)
+
+    def weigh_as_outcome(self, vectors: Vectors, covariance: Covariance, outcome: Outcome) -> Vectors:
+        return self.weights[0] * (vectors @ self.precision[0])
+
+    def gram(self, loadings: Loadings, runs: Sequence[slice], covariance: Covariance) -> Float[Array, "terms terms"]:
+        parts = zip(self.weights, loadings.T, self.design_precision, strict=True)
+        return functools.reduce(
+            jnp.add, (tiled(weight * jnp.outer(own, own), gram, runs) for weight, own, gram in parts)
+        )
+
+
+class Summaries(Estimates, DataLayer):
+    """Its `layer_state` is the overdispersion.
+
+    Attributes:
+        narrowing: multiplies the precision of each equation's slab. A true association with an exposure is then
+            about as large as the estimates typically are. The usual slab would let any one variant explain them all,
+            and with many that pulls the effects towards zero.
+    """
+
+    state_name: ClassVar[str] = "overdispersion"
+    parameters: ClassVar = {"overdispersion": ()}
+    variants: Float[Array, ""]
+    narrowing: Float[Array, " equations"]
+
+    @classmethod
+    def of(cls, data: Dataset, units: Units, families: tuple[Family, ...], reads_rows: bool) -> Self | None:
+        if data.associations is None:
+            return None
+        refuse_rows("fit_summary", data, families, reads_rows)
+        rows, covariances = data.associations.rows(data.y, data.x), data.associations.covariances()
+        (count, width), r = rows.shape, len(covariances) - 1
+        noise = np.trace(covariances, axis1=1, axis2=2)
+        ties = np.eye(r, width) * np.sqrt(_TIE * noise[1:, None])
+        columns = working_columns(np.vstack([rows, ties]), _TIE * count, units)
+        precision: Any = np.pad(np.linalg.inv(covariances), ((0, 0), (0, r), (0, r)))
+        precision[0, count:, count:] = np.eye(r)
+        precision *= units.response_spread[:, None, None] ** 2
+        statistics = _Separate(columns, precision, columns.design.T @ precision @ columns.design, np.ones(r + 1))  # type: ignore[arg-type]
+        narrowing = np.append(1 / (1 + _LEAST_SCORE**2 / (rows[:, -1] @ rows[:, -1])), np.full(r, count))
+        return cls(statistics, working_covariance(np.diag(noise / count), units), np.array(float(count)), narrowing)  # type: ignore[arg-type]
+
+    def check(self, prior: Prior, layout: Layout, families: tuple[Family, ...], absorbs: bool) -> None:
+        tests_exogeneity = is_known(prior.exogeneity) and float(prior.exogeneity) > 0
+        for option, used in (("g_prior", prior.g_prior is not None), ("exogeneity", tests_exogeneity)):
+            if used:
+                raise InputError(
+                    f"{option} is not supported with summary statistics: it needs the covariance of individuals' "
+                    "errors, of which they say nothing. Leave it out."
+                )
+
+    def adapt(self, slab: Slab, space: ModelSpace, prior: Prior) -> tuple[Slab, ModelSpace]:
+        xp = namespace((slab, self))
+        narrowing = self.narrowing if prior.standardize else xp.ones_like(self.narrowing)
+        slab = dataclasses.replace(slab, ridge=slab.ridge * narrowing[:, None], g=slab.g / narrowing)
+        return slab, dataclasses.replace(space, most_jumps=_ALWAYS_JUMP / self.variants)
+
+    def start(self, work: Work, context: Context) -> Work:
+        return self.with_covariance(work)._replace(layer_state=jnp.ones_like(self.variants))
+
+    def apply(self, work: Work, stored: Any, context: Context) -> Work:
+        return self.with_covariance(work)._replace(layer_state=stored)
+
+    def update(self, key: PRNGKeyArray, work: Work, context: Context) -> Work:
+        dtype = work.parameters.coef.dtype
+        grid = jnp.asarray(OVERDISPERSIONS, dtype)
+        log_weights = _LOG_PRIOR.astype(dtype) + self._log_likelihood(work, grid, context)
+        return work._replace(
+            layer_state=take(grid, largest(log_weights + gumbel(draw(key, Uniform(len(grid)), dtype))))
+        )
+
+    def reduce(self, work: Work, context: Context) -> SufficientStatistics:
+        weights = jnp.append(1 / work.layer_state, jnp.ones(context.layout.endogenous, work.layer_state.dtype))
+        return dataclasses.replace(self.sufficient_statistics, weights=weights)  # type: ignore[call-arg]
+
+    def store(self, work: Work, context: Context) -> tuple[Parameters, Any]:
+        return work.parameters, work.layer_state
+
+    def log_likelihood(self, work: Work, context: Context) -> Float[Array, ""]:
+        raise InputError(
+            "log_density is not supported with summary statistics: the state's error_cov is then a function of the "
+            "effects, so it has no density."
+        )
+
+    def record(self, stored: Any) -> dict[str, Array]:
+        return {"overdispersion": stored}
+
+    def monitored(self, draws: Draws) -> dict[str, np.ndarray]:
+        return {"the overdispersion": draws["overdispersion"]}
+
+    def _log_likelihood(self, work: Work, overdispersion: Float[Array, " grid"], context: Context) -> Array:
+        """The ties are scaled along with the outcome's estimates, and so count among them."""
+        count = self.variants + context.layout.endogenous
+        return -(count * jnp.log(overdispersion) + self.squares(work)[0] / overdispersion) / 2

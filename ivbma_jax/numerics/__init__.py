@@ -1,0 +1,1 @@
+"""Linear algebra, random variates and special functions. Nothing here knows of the model."""

@@ -1,0 +1,104 @@
+"""Small dense linear algebra that makes no LAPACK call under `jit`.
+
+A batched LAPACK call can deadlock XLA's CPU thread pool in JAX 0.10, and any such call keeps a loop from
+being compiled into one kernel. The matrices here are small, so plain loops lose nothing.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ivbma_jax.numerics.arrays import namespace
+from ivbma_jax.numerics.xla.indexing import positions, take
+from ivbma_jax.numerics.xla.products import dot
+
+_MOST_UNROLLED = 4
+
+
+def diagonal(matrix: Float[Array, "size size"]) -> Float[Array, " size"]:
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def tiled(
+    factors: Float[Array, "runs runs"], matrix: Float[Array, "columns columns"], runs: Sequence[slice]
+) -> Float[Array, "terms terms"]:
+    """The block matrix of factors[j, k] × matrix[runs[j], runs[k]]. A batch of factors shares the tiling."""
+    if len(runs) == 1:
+        return factors[0, 0] * matrix[runs[0], runs[0]]
+    owner = np.repeat(np.arange(len(runs)), [len(range(len(matrix))[run]) for run in runs])
+    owns = (np.arange(len(runs))[:, None] == owner).astype(factors.dtype)
+    return dot(owns.T, dot(factors, owns)) * jnp.block([[matrix[these, those] for those in runs] for these in runs])
+
+
+def collinear_below(dtype: Any) -> float:
+    """The share of a column's sum of squares, left after regression on others, that counts as none."""
+    return float(np.finfo(dtype).eps) ** 0.7
+
+
+def triangular_factor(matrix: Float[Array, "rows columns"]) -> Float[Array, "columns columns"]:
+    """R of the QR decomposition, by modified Gram-Schmidt when traced. Its gradient is cut."""
+    rows, columns = matrix.shape
+    if namespace(matrix) is np:
+        return np.pad(np.linalg.qr(matrix, mode="r"), ((0, max(columns - rows, 0)), (0, 0)))  # type: ignore[return-value]
+
+    def project_out(rest: Array, column: Array) -> tuple[Array, Array]:
+        vector = take(rest, column)
+        norm = jnp.linalg.norm(vector)
+        direction = vector / jnp.where(norm > 0, norm, 1)
+        row = jnp.where(positions(columns) >= column, rest @ direction, 0)
+        return rest - jnp.outer(row, direction), row
+
+    return lax.scan(project_out, lax.stop_gradient(matrix).T, positions(columns))[1]
+
+
+def inverse_cholesky(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """The inverse W of the lower Cholesky factor, so that Wᵀ W inverts the matrix."""
+    size = len(matrix)
+    if size == 1:
+        return lax.rsqrt(matrix)
+
+    def eliminate(index: Array | int, rows: Array) -> Array:
+        pivot_row = take(rows, index)
+        pivot_row = pivot_row * lax.rsqrt(take(pivot_row, index))
+        multiple = jnp.where(positions(size) > index, pivot_row[:size], 0)
+        return jnp.where((positions(size) == index)[:, None], pivot_row[None], rows - jnp.outer(multiple, pivot_row))
+
+    rows = jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)])
+    return lax.fori_loop(0, size, eliminate, rows, unroll=size <= _MOST_UNROLLED)[:, size:]
+
+
+def log_determinant(matrix: Float[Array, "size size"]) -> Float[Array, ""]:
+    """Of a positive definite matrix."""
+    return -2 * jnp.log(diagonal(inverse_cholesky(matrix))).sum()
+
+
+def inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """The inverse of a positive definite matrix."""
+    root = inverse_cholesky(matrix)
+    return dot(root.T, root)
+
+
+def solve(matrix: Float[Array, "size size"], values: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
+    """The inverse of a positive definite matrix times some values, by NumPy unless they are JAX's."""
+    if namespace((matrix, values)) is np:
+        return np.linalg.solve(matrix, values)  # type: ignore[return-value]
+    root = inverse_cholesky(matrix)
+    return root.T @ (root @ values)
+
+
+def triangular_root(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """The upper Cholesky factor of a positive definite matrix, by NumPy unless it is JAX's."""
+    return np.linalg.cholesky(matrix).T if namespace(matrix) is np else inverse_cholesky(matrix) @ matrix  # type: ignore[return-value]
+
+
+def partial_out(products: Float[Array, "size size"], columns: Bool[Any, " size"]) -> Float[Array, "size size"]:
+    """The cross-products of the residuals, after regressing every column on some of them."""
+    if namespace((products, columns)) is np:
+        return products - products[:, columns] @ solve(products[np.ix_(columns, columns)], products[columns])
+    block = jnp.where(jnp.outer(columns, columns), products, jnp.eye(len(columns), dtype=products.dtype))
+    cross = jnp.where(columns[:, None], products, 0)
+    return products - cross.T @ solve(block, cross)

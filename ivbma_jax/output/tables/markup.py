@@ -1,0 +1,109 @@
+"""A table as LaTeX, Markdown or CSV. Users' text is never read as markup or as a formula."""
+
+import re
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ivbma_jax.errors import InputError, nearest
+
+FORMATS = ("latex", "markdown", "csv")
+_LATEX = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {character: f"{{{character}}}" for character in "[]*`"}  # after \\ these would start an argument
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}"}
+)
+_LEAST_NOTE_WIDTH = 60
+
+
+class Figure(NamedTuple):
+    """A cell of numbers, brackets and commas, with a letter that refers to a note."""
+
+    text: str
+    mark: str = ""
+
+
+Row = Sequence[str | Figure]
+
+
+class Sheet(NamedTuple):
+    """Panels of rows under one header. A panel's title may be empty, and a short row's last cell spans the rest."""
+
+    header: Row
+    panels: Sequence[tuple[str, Sequence[Row]]]
+    notes: Sequence[str]
+
+
+def check_format(format: Any) -> None:
+    if not isinstance(format, str) or format not in FORMATS:
+        raise InputError(f"There is no format {format!r}. {nearest(str(format), FORMATS)}")
+
+
+def number(value: float, digits: int) -> str:
+    """Significant digits, with trailing zeros kept."""
+    return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".") if value else "0"
+
+
+def plain(cell: str | Figure) -> str:
+    return cell.text + f" ({cell.mark})" * bool(cell.mark) if isinstance(cell, Figure) else " ".join(cell.split())
+
+
+def as_latex(sheet: Sheet) -> str:
+    """One `tabular`, which needs booktabs and nothing else."""
+    width = len(sheet.header)
+
+    def line(row: Row) -> str:
+        cells = list(map(_latex_cell, row))
+        if len(row) < width:
+            cells[-1] = rf"\multicolumn{{{width - len(row) + 1}}}{{{'r' if len(row) > 1 else 'l'}}}{{{cells[-1]}}}"
+        return " & ".join(cells) + r" \\"
+
+    def across(style: str, text: str) -> str:
+        return rf"\multicolumn{{{width}}}{{l}}{{{style}{{{_latex_cell(text)}}}}} \\"
+
+    lines = [rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}", r"\toprule", line(sheet.header)]
+    for title, rows in sheet.panels:
+        lines += [r"\midrule", *[across(r"\emph", title)] * bool(title), *map(line, rows)]
+    # Notes are broken here, at about the table's width, since a paragraph column would need that width as a length.
+    whole = [row for _, rows in sheet.panels for row in (sheet.header, *rows) if len(row) == width]
+    room = max(
+        sum(2 + max(len(plain(cell)) for cell in column) for column in zip(*whole, strict=True)), _LEAST_NOTE_WIDTH
+    )
+    notes = [part for note in sheet.notes for part in textwrap.wrap(note, room, break_on_hyphens=False)]
+    return "\n".join(
+        [*lines, r"\bottomrule", *(across(r"\footnotesize", note) for note in notes), r"\end{tabular}", ""]
+    )
+
+
+def as_markdown(sheet: Sheet) -> str:
+    """One table, notes included, so that they stay with it."""
+
+    def text(cell: str | Figure) -> str:
+        return plain(cell) if isinstance(cell, Figure) else re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", plain(cell))
+
+    width = len(sheet.header)
+    rows = [list(map(text, sheet.header)), [":--", *["--:"] * (width - 1)]]
+    for title, panel in sheet.panels:
+        rows += [[f"**{text(title)}**"]] * bool(title) + [list(map(text, row)) for row in panel]
+    rows += [[f"*{text(note)}*"] for note in sheet.notes]
+    return "".join(f"| {' | '.join(row + [''] * (width - len(row)))} |\n" for row in rows)
+
+
+def as_csv(frame: pd.DataFrame, texts: pd.DataFrame | None = None) -> str:
+    """The index, the figures, then any `texts`, with an apostrophe before text that a spreadsheet would evaluate."""
+
+    def guarded(words: pd.DataFrame) -> pd.DataFrame:
+        return words.replace(r"^(?=\s*[-=+@]|[\t\r])", "'", regex=True)
+
+    parts = [guarded(frame.index.to_frame(index=False)), frame, *([] if texts is None else [guarded(texts)])]
+    return pd.concat([part.reset_index(drop=True) for part in parts], axis=1).to_csv(index=False, lineterminator="\n")
+
+
+def _latex_cell(cell: str | Figure) -> str:
+    if not isinstance(cell, Figure):
+        return plain(cell).translate(_LATEX)
+    text = re.sub(r"e([-+]\d+)", lambda match: rf" \times 10^{{{int(match[1])}}}", cell.text)
+    return f"${text}$" + rf"\rlap{{\textsuperscript{{{cell.mark}}}}}" * bool(cell.mark)

@@ -1,0 +1,195 @@
+"""From the names in a `Prior` to the masks and weights of a `ModelSpace`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from ivbma_jax.equations.layout import Layout
+from ivbma_jax.errors import InputError
+from ivbma_jax.numerics.arrays import is_known, namespace
+from ivbma_jax.prior.models.inclusion import Masks, probabilities, size_prior, stated_probabilities
+from ivbma_jax.prior.models.space import Choices, ModelSpace
+from ivbma_jax.prior.models.theories import theory_weights
+from ivbma_jax.prior.prior import Prior
+
+_ANCHORS = 8
+
+
+def build_space(prior: Prior, layout: Layout, average: bool, whole_stages: bool = False) -> ModelSpace:
+    """Resolve the prior over models. With `average` false, everything that can be in is always in.
+
+    `whole_stages` says the same of the first stages alone.
+    """
+    xp, term, m = namespace(prior), _terms(prior, layout), layout.outcomes
+    together = term[:, None] == term[None]
+    parents = _parents(prior, layout, together)
+    tied = (layout.mask(layout.names.controls) | layout.is_intercept) & (not prior.controls_as_instruments)
+    free, forced = _free_and_forced(prior, layout, average, whole_stages, together | parents, tied)
+    counted = free & ~(free @ np.triu(together, 1))
+    caps = np.array([_concrete(cap) for cap in layout.by_equation(prior.max_size, len(term), "max_size")])
+    anchors = _anchors(layout, free, forced, tied, together | parents, lambda model: (model & counted).sum(1) <= caps)
+
+    labels, sizes = np.unique(term, return_counts=True)
+    groups = (term == labels[sizes > 1, None]) & free[:, None]
+    groups = groups[:, groups.any((0, 2))]
+    probability = probabilities(prior, layout, counted, together)
+    sized, size_weight = size_prior(prior, layout, counted, probability, caps)
+    choices = Choices(
+        free=free,
+        counted=counted,
+        log_odds=xp.where(counted, xp.log(probability) - xp.log1p(-probability), 0.0),
+        sized=sized,
+        size_weight=size_weight,
+        groups=groups if groups.size else None,
+        parents=parents & (free | forced)[:, None] if parents.any() else None,
+    )
+    doubtful = free[:m].any(0) & layout.mask(layout.names.instruments)
+    return ModelSpace(
+        choices=theory_weights(prior, layout, choices, together),
+        forced=forced,
+        anchors=anchors,
+        tied=tied,
+        term=term.astype(np.int32),
+        doubtful=doubtful,
+        needed=np.zeros_like(doubtful),
+        overruled=np.zeros_like(doubtful),
+        is_multimodal=np.asarray(groups.size > 0 or prior.max_size is not None or m > 1),  # type: ignore[arg-type]
+        most_jumps=np.ones(()),  # type: ignore[arg-type]
+        outcome_can_unidentify=bool((free[:m] & (free | forced)[m:].any(0) & ~tied).any()),
+        has_moves=bool(free.any()),
+        outcomes=m,
+    )
+
+
+def _free_and_forced(
+    prior: Prior, layout: Layout, average: bool, whole_stages: bool, needs: np.ndarray, tied: np.ndarray
+) -> tuple[Masks, Masks]:
+    """What goes with an impossible column is impossible, and what a forced column needs is forced."""
+    (possible, forced), m = _possible_and_forced(prior, layout), layout.outcomes
+    banned = _candidates(prior, layout) & ~possible
+    for _ in range(3 * banned.any()):
+        banned[m:] |= banned[:m].any(0) & tied
+        banned |= banned @ needs.T & possible
+    possible &= ~banned
+    forced[m:] |= possible[m:] & whole_stages
+    forced = _closure(forced, possible, needs, tied, m)
+    if (forced & ~possible).any():
+        clash = layout.columns[np.nonzero(forced & ~possible)[1][0]]
+        raise InputError(f"The prior forces {clash!r} both in and out. Check always and variable_inclusion.")
+    if not average:
+        forced = possible.copy()
+        forced[:m] &= ~layout.mask(layout.names.instruments)
+    return possible & ~forced, forced
+
+
+def _concrete(value: Any) -> Any:
+    if not is_known(value):
+        raise InputError("max_size changes which models exist, so it cannot be traced. Pass a Python int.")
+    return value
+
+
+def _candidates(prior: Prior, layout: Layout) -> Masks:
+    """The columns that each equation has by its role."""
+    names = layout.names
+    instruments = layout.mask(names.instruments)
+    doubted = prior.doubtful_instruments
+    doubtful = instruments & doubted if isinstance(doubted, bool) else layout.mask(doubted, "doubtful_instruments")
+    for column in np.nonzero(doubtful & ~instruments)[0]:
+        raise InputError(f"doubtful_instruments names {layout.columns[column]!r}, which is not an instrument.")
+    return np.repeat([~instruments | doubtful, ~layout.mask(names.endogenous)], [layout.outcomes, layout.endogenous], 0)
+
+
+def _possible_and_forced(prior: Prior, layout: Layout) -> tuple[Masks, Masks]:
+    possible = _candidates(prior, layout)
+    forced = possible & (layout.mask(prior.always, "always") | layout.is_intercept & (not prior.select_intercept))
+    forced[: layout.outcomes] &= ~layout.mask(layout.names.instruments)
+    forced[: layout.outcomes] |= layout.mask(layout.names.endogenous) & (not prior.select_endogenous)
+    for equation, columns, probability in stated_probabilities(prior, layout):
+        if is_known(probability) and float(probability) == 1:
+            forced[equation] |= columns & possible[equation]
+        elif is_known(probability) and float(probability) == 0:
+            possible[equation] &= ~columns
+    return possible, forced
+
+
+def _terms(prior: Prior, layout: Layout) -> Int[Any, " columns"]:
+    """A label for each column, shared by those that move together."""
+    term = np.arange(len(layout.columns))
+    apart = prior.separate_levels
+    separate = np.full(len(term), apart) if isinstance(apart, bool) else layout.mask(apart, "separate_levels")
+    several = [np.array(columns) for _, columns in layout.names.terms if len(columns) > 1]
+    loose = np.array(layout.columns)[separate]
+    for members in (*(columns[~np.isin(columns, loose)].tolist() for columns in several), *dict(prior.groups).values()):
+        labels = term[layout.mask(members, "groups")]
+        term[np.isin(term, labels)] = labels.min(initial=len(term))
+    return term
+
+
+def _parents(prior: Prior, layout: Layout, together: np.ndarray) -> Bool[np.ndarray, "columns columns"]:
+    parents = np.zeros_like(together)
+    if prior.heredity:
+        for child, lower in layout.names.parents:
+            parents |= np.outer(layout.mask([child]), layout.mask(lower))
+    return parents & ~together
+
+
+def _closure(included: Masks, possible: Masks, needs: np.ndarray, tied: np.ndarray, outcomes: int) -> Masks:
+    """The smallest model that holds `included` and all that it needs."""
+    while True:
+        grown = included | (included @ needs & possible)
+        grown[:outcomes] |= grown[outcomes:].any(0) & tied
+        if (grown == included).all():
+            return included
+        included = grown
+
+
+def _anchors(
+    layout: Layout, free: Masks, forced: Masks, tied: np.ndarray, needs: np.ndarray, fits: Callable[[Masks], np.ndarray]
+) -> Bool[Any, "anchors equations columns"]:
+    """The smallest models that are identified by each of some instruments. `fits` checks each equation's size."""
+    m = layout.outcomes
+    usable = (free | forced)[m:] & ~tied & ~forced[:m, None]
+    order = np.lexsort((-np.arange(len(tied)), needs.sum(1), ~forced[m:].any(0)))
+
+    def grown(order: np.ndarray) -> Masks:
+        seats = [_seats(layout, own, order, name) for name, own in zip(layout.names.outcomes, usable, strict=True)]
+        return _closure(forced | np.any(seats, 0), free | forced, needs, tied, m)
+
+    anchors = [grown(order)]
+    for equation in np.nonzero(~fits(anchors[0]))[0]:
+        raise InputError(f"max_size leaves no identified model for {layout.equations[equation]!r}. Raise it.")
+    leads = order[(usable.any((0, 1)) & layout.mask(layout.names.instruments))[order]]
+    for shift in np.unique(np.arange(_ANCHORS) * len(leads) // _ANCHORS)[1:]:
+        if fits(anchor := grown(np.append(np.roll(leads, -shift), order))).all():
+            anchors.append(anchor)
+    return np.stack([anchors[index % len(anchors)] for index in range(_ANCHORS)])
+
+
+def _seats(
+    layout: Layout, usable: Bool[np.ndarray, "stages columns"], order: Int[np.ndarray, " choices"], outcome: str
+) -> Masks:
+    """An instrument of its own for each first stage, preferring the earliest in `order`."""
+    owner: dict[int, int] = {}
+
+    def seat(stage: int, tried: set[int]) -> bool:
+        for column in sorted(order[usable[stage, order]].tolist(), key=lambda column: column in owner):
+            if column not in tried:
+                tried.add(column)
+                if column not in owner or seat(owner[column], tried):
+                    owner[column] = stage
+                    return True
+        return False
+
+    for stage, name in enumerate(layout.names.endogenous):
+        if not seat(stage, set()):
+            whose = f" of {outcome!r}" * (layout.outcomes > 1)
+            raise InputError(
+                f"No model{whose} is identified: {name!r} is left without an instrument of its own "
+                f"({layout.endogenous} endogenous, {usable.any(0).sum()} usable as instruments). "
+                "Add instruments in the brackets, or treat fewer variables as endogenous."
+            )
+    seats = np.zeros((len(layout.equations), len(layout.columns)), bool)
+    seats[layout.outcomes + np.array(list(owner.values())), list(owner)] = True
+    return seats

@@ -1,0 +1,242 @@
+"""The prior as users state it: by name, before it meets any data."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ivbma_jax.errors import InputError, nearest
+
+G_PRIORS = ("unit", "bric", "hyper")
+SLABS = ("correlated", "independent")
+_SETS = ("groups", "theories")
+
+
+def _names(names: str | Iterable[str]) -> tuple[str, ...]:
+    if isinstance(names, str):
+        return (names,)
+    listed = tuple(names) if isinstance(names, Iterable) else (names,)
+    if not all(isinstance(name, str) for name in listed):
+        raise InputError(f"The prior expects a list of variable names, not {names!r}.")
+    return listed
+
+
+def _flag_or_names(value: bool | str | Iterable[str]) -> bool | tuple[str, ...]:
+    return value if isinstance(value, bool) else _names(value)
+
+
+def _named_sets(sets: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    """A mapping of names to lists, as a tuple that can be hashed."""
+    if not isinstance(sets, Mapping | tuple) or (
+        isinstance(sets, tuple) and not all(isinstance(pair, tuple) and len(pair) == 2 for pair in sets)
+    ):
+        raise InputError(f"Groups and theories need names, as in {{'geography': ['a', 'b']}}; got {sets!r}.")
+    return tuple((str(label), _names(members)) for label, members in dict(sets).items())
+
+
+def _probability(value: Any) -> Any:
+    return value / 2 if isinstance(value, bool) else value
+
+
+class Prior(eqx.Module):
+    """Every prior choice. The defaults are the default preset; `Prior.paper()` gives the other.
+
+    A name may be a column or a whole formula term. An equation is named after its response. Numbers are
+    leaves of the PyTree, so they may be traced. docs/priors.md explains how to choose.
+
+    Attributes:
+        standardize: take the scales of coefficients and errors from the data. If false, they are 1.
+        slab: "correlated" gives coefficients the precision of their columns' correlation matrix, so that recoding
+            a model's columns changes nothing. "independent" is the paper's, and `standardize=False` implies it.
+        slab_scale: multiplies the prior sd of every coefficient.
+        g_prior: Zellner's prior in place of that slab: "unit" (g = n), "bric"
+            (g = max(n, p²)), "hyper" (hyper-g/n, a = 3) or a number.
+        intercept_scale: prior sd of an intercept that is always in, in sds of the response. None is flat.
+        select_intercept: make the intercept a candidate like any control.
+        error_df: degrees of freedom of the inverse Wishart. None is the number of equations plus 2.
+        error_scale: multiplies each error's prior scale s: one number, or a mapping by equation.
+        endogeneity_df: degrees of freedom of the Student t prior on φ. None is normal.
+        endogeneity_scale: multiplies the prior sd of φ.
+        exogeneity: prior probability that φ = 0, so that nothing is endogenous. True is 0.5.
+        correlated_utilities: learn the covariance of a multinomial's utilities, which are otherwise independent.
+        select_endogenous: let endogenous variables leave the outcome equation.
+        controls_as_instruments: let a control be in a first stage and not in the outcome equation.
+        doubtful_instruments: instruments that may enter the outcome equation: True for all, or names.
+        always: variables kept in every equation where they can be. Doubtful instruments stay doubtful.
+        inclusion: prior inclusion probability of each candidate.
+        equation_inclusion: the same by equation.
+        variable_inclusion: the same by variable: a number, or a mapping by equation. 0 and 1 force.
+            A number above 0 leaves a doubtful instrument as doubtful as it was.
+        expected_size: prior mean number of candidates in an equation: one number, or a mapping.
+        size_prior: "binomial", or "beta-binomial", which also learns the inclusion probability.
+        max_size: most candidates in an equation: one number, or a mapping.
+        groups: named sets of variables that enter and leave together.
+        separate_levels: categories whose columns come and go one by one: True for all, or names.
+        heredity: allow an interaction only beside its main effects.
+        theories: named sets of variables; `Fit.theories` reports whether at least one is in.
+        theory_inclusion: prior probability of that, by theory. Otherwise it follows from the members'.
+        learn_instruments: learn the scale of the instruments' coefficients, and the share of instruments that matter.
+            Another `slab` or a `g_prior` fixes the scale, and a prior on size or on theories fixes the share.
+        keep_needed_controls: keep the controls that predict the instruments in every equation.
+    """
+
+    _: dataclasses.KW_ONLY
+    standardize: bool = eqx.field(static=True, default=True)
+    slab: str = eqx.field(static=True, default="correlated")
+    slab_scale: Any = 1.0
+    g_prior: str | float | None = eqx.field(static=True, default=None)
+    intercept_scale: Any = None
+    select_intercept: bool = eqx.field(static=True, default=False)
+    error_df: Any = None
+    error_scale: Any = 1.0
+    endogeneity_df: Any = 3.0
+    endogeneity_scale: Any = 2.0
+    exogeneity: Any = eqx.field(default=0.0, converter=_probability)
+    select_endogenous: bool = eqx.field(static=True, default=False)
+    controls_as_instruments: bool = eqx.field(static=True, default=False)
+    doubtful_instruments: Any = eqx.field(static=True, default=False, converter=_flag_or_names)
+    always: Any = eqx.field(static=True, default=(), converter=_names)
+    inclusion: Any = 0.5
+    equation_inclusion: Any = None
+    variable_inclusion: Any = None
+    expected_size: Any = None
+    size_prior: str = eqx.field(static=True, default="binomial")
+    max_size: Any = None
+    groups: Any = eqx.field(static=True, default=(), converter=_named_sets)
+    separate_levels: Any = eqx.field(static=True, default=False, converter=_flag_or_names)
+    heredity: bool = eqx.field(static=True, default=False)
+    theories: Any = eqx.field(static=True, default=(), converter=_named_sets)
+    theory_inclusion: Any = None
+    correlated_utilities: bool = eqx.field(static=True, default=False)
+    learn_instruments: bool = eqx.field(static=True, default=True)
+    keep_needed_controls: bool = eqx.field(static=True, default=True)
+
+    def __check_init__(self) -> None:
+        for field, (depth, allowed, holds) in _RANGES.items():
+            value = getattr(self, field)
+            if value is not None or field in _REQUIRED:
+                _check_numbers(field, value, depth, allowed, holds)
+        for field in _FLAGS:
+            if not isinstance(getattr(self, field), bool):
+                raise InputError(f"Prior({field}=...) must be True or False, not {getattr(self, field)!r}.")
+        if isinstance(self.g_prior, str):
+            if self.g_prior not in G_PRIORS:
+                raise InputError(f"There is no g_prior {self.g_prior!r}. {nearest(self.g_prior, G_PRIORS)}")
+        elif self.g_prior is not None:
+            _check_numbers("g_prior", self.g_prior, (0,), *_POSITIVE)
+        if self.slab not in SLABS:
+            raise InputError(f"There is no slab {self.slab!r}. {nearest(str(self.slab), SLABS)}")
+        if self.size_prior not in ("binomial", "beta-binomial"):
+            raise InputError(f"size_prior must be 'binomial' or 'beta-binomial', not {self.size_prior!r}.")
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether the prior follows the correlations of the columns, and of the first stages' errors."""
+        return self.standardize and self.slab == "correlated"
+
+    @classmethod
+    def paper(cls, **changes: Any) -> "Prior":
+        """Karl and Lenkoski's prior, with any fields changed."""
+        return cls(**_PAPER).replace(**changes)
+
+    def replace(self, **changes: Any) -> "Prior":
+        """A copy with some fields changed."""
+        known = [field.name for field in dataclasses.fields(self)]
+        for name in changes.keys() - known:
+            raise InputError(f"The prior has no field {name!r}. {nearest(name, known)}")
+        return dataclasses.replace(self, **changes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every field as plain numbers, lists and mappings, which `Prior(**fields)` takes back."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        fields |= {name: {label: list(members) for label, members in fields[name]} for name in _SETS}
+        return {name: _plain(value) for name, value in fields.items()}
+
+    def nearest_preset(self) -> tuple[str, dict[str, Any]]:
+        """That preset's name, and the fields that differ from it."""
+        fields = self.to_dict()
+        changes = {
+            name: {field: value for field, value in fields.items() if value != preset[field]}
+            for name, preset in (("default", Prior().to_dict()), ("paper", Prior.paper().to_dict()))
+        }
+        return min(changes.items(), key=lambda item: len(item[1]))
+
+    def describe(self) -> str:
+        """The same as text, such as "paper, slab_scale=2"."""
+        preset, changes = self.nearest_preset()
+        return ", ".join([preset, *(f"{field}={value!r}" for field, value in changes.items())])
+
+
+def as_prior(prior: "str | Prior") -> Prior:
+    """The `Prior` that a preset's name stands for."""
+    if isinstance(prior, Prior):
+        return prior
+    if not isinstance(prior, str) or prior not in ("default", "paper"):
+        raise InputError(f"prior must be 'default', 'paper' or an ivb.Prior, not {prior!r}.")
+    return Prior.paper() if prior == "paper" else Prior()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return list(value)
+    return value.item() if isinstance(value, np.generic | np.ndarray | jax.Array) else value
+
+
+def _check_numbers(field: str, value: Any, depths: tuple[int, ...], allowed: str, holds: Any, depth: int = 0) -> None:
+    """Check a number, or the numbers in mappings nested to one of `depths`. Traced ones pass."""
+    if isinstance(value, Mapping) and depth < max(depths):
+        for item in value.values():
+            _check_numbers(field, item, depths, allowed, holds, depth + 1)
+    elif depth not in depths:
+        raise InputError(f"Prior({field}=...) takes a mapping from names to numbers, not {value!r}.")
+    elif not isinstance(value, jax.core.Tracer):
+        is_number = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+        if not (is_number and holds(float(value))):
+            raise InputError(f"Prior({field}=...) must be {allowed}, not {value!r}.")
+
+
+_PAPER: dict[str, Any] = {
+    "standardize": False,
+    "slab": "independent",
+    "select_intercept": True,
+    "endogeneity_df": None,
+    "endogeneity_scale": 1.0,
+    "select_endogenous": True,
+    "controls_as_instruments": True,
+    "learn_instruments": False,
+    "keep_needed_controls": False,
+}
+_FLAGS = (
+    "standardize",
+    "select_intercept",
+    "select_endogenous",
+    "controls_as_instruments",
+    "heredity",
+    "correlated_utilities",
+    "learn_instruments",
+    "keep_needed_controls",
+)
+_REQUIRED = ("slab_scale", "error_scale", "endogeneity_scale", "exogeneity", "inclusion")
+_POSITIVE = ("a positive number", lambda value: 0 < value < math.inf)
+_OPEN = ("between 0 and 1, exclusive", lambda value: 0 < value < 1)
+_RANGES: dict[str, tuple[tuple[int, ...], str, Any]] = {
+    "slab_scale": ((0,), *_POSITIVE),
+    "intercept_scale": ((0,), *_POSITIVE),
+    "error_df": ((0,), *_POSITIVE),
+    "error_scale": ((0, 1), *_POSITIVE),
+    "endogeneity_df": ((0,), "at least 1, or None for a normal prior", lambda value: 1 <= value < math.inf),
+    "endogeneity_scale": ((0,), *_POSITIVE),
+    "exogeneity": ((0,), "True, or a probability below 1", lambda value: 0 <= value < 1),
+    "inclusion": ((0,), *_OPEN),
+    "equation_inclusion": ((1,), *_OPEN),
+    "variable_inclusion": ((1, 2), "between 0 and 1", lambda value: 0 <= value <= 1),
+    "expected_size": ((0, 1), *_POSITIVE),
+    "max_size": ((0, 1), "a whole number, 0 or more", lambda value: value >= 0 and value.is_integer()),
+    "theory_inclusion": ((1,), *_OPEN),
+}

@@ -1,0 +1,185 @@
+"""The slab: the normal prior of the coefficients that a model includes, in working units."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ivbma_jax.equations.parameters import InstrumentCorrelation, Parameters
+from ivbma_jax.numerics.linalg import collinear_below, diagonal, inverse_cholesky, tiled
+from ivbma_jax.numerics.xla.indexing import take
+
+Gram = Float[Array, "columns columns"]
+Coefficients = Float[Array, "equations columns"]
+Equation = Int[Array, ""] | int
+
+
+class InstrumentSlab(eqx.Module):
+    """How a first stage's prior precision splits, so that the instruments have a scale of their own.
+
+    Write the instruments as Z = F Γ + Z̃, where F holds the controls that are in every first stage. The two matrices
+    act on different coefficients, τ + Γ δ and δ. So in any model the prior's determinant is the product of theirs.
+
+    Attributes:
+        columns: the instruments.
+        gram: the cross-products of Z̃, and zero elsewhere.
+        control_gram: the design's cross-products, with F Γ in place of Z.
+        root: R with Rᵀ R = `gram`, if the correlation between the first stages' coefficients is learnt.
+    """
+
+    columns: Bool[Array, " columns"]
+    gram: Gram
+    control_gram: Gram
+    root: Gram | None
+
+
+class Slab(eqx.Module):
+    """The fixed numbers of the prior. `given` adds the hyperparameters.
+
+    An equation's prior precision is diag(ridge) + gram / g. Under Zellner's prior the second part is also divided by
+    the equation's error variance: for an outcome given all the other errors, and for a first stage given the other
+    first stages'.
+
+    Attributes:
+        ridge: zero for a flat intercept, and for what `gram` covers unless that is singular.
+        gram: the design's cross-products, with zeros for an intercept that is always in. None if independent.
+        covered: the columns that have the slab, which is all but such an intercept.
+        g: the number of rows for the default slab, or Zellner's g; under the hyper-g/n prior, its scale n.
+        learns_g: whether g has the hyper-g/n prior.
+        scales_with_error: whether this is Zellner's prior.
+        instruments: takes the place of `gram` in the first stages, if the instruments' scale is learnt.
+    """
+
+    ridge: Coefficients
+    gram: Gram | None
+    covered: Bool[Array, " columns"]
+    g: Float[Array, " equations"]
+    learns_g: bool = eqx.field(static=True)
+    scales_with_error: bool = eqx.field(static=True, default=False)
+    instruments: InstrumentSlab | None = None
+
+    def given(self, parameters: Parameters) -> "CoefficientPrior":
+        """The prior at a state's hyperparameters and error covariance."""
+        covariance, factor, outcomes = (
+            parameters.covariance,
+            parameters.g_factor,
+            len(parameters.covariance.endogeneity),
+        )
+        if self.instruments is None:
+            strength = covariance.noise_precision / (self.g * factor) if self.scales_with_error else 1 / self.g
+            return CoefficientPrior(self, outcomes, strength)
+        variance = self.g[outcomes:] * factor[outcomes:]
+        if (correlation := parameters.instrument_correlation) is None:
+            return CoefficientPrior(self, outcomes, 1 / self.g, 1 / variance)
+        assert self.instruments.root is not None
+        own_share = unique_variances(correlation.matrix)
+        linear = (correlation.common @ self.instruments.root[-correlation.common.shape[1] :]) / (
+            own_share * jnp.sqrt(variance)
+        )[:, None]
+        linear = jnp.pad(linear, ((outcomes, 0), (0, 0)))
+        return CoefficientPrior(self, outcomes, 1 / self.g, 1 / (variance * own_share), linear)
+
+    @property
+    def least_pivot(self) -> float:
+        """A column with less than this share of its prior precision left, given the others, cannot join them."""
+        return collinear_below(self.ridge.dtype) if self.scales_with_error else 0.0
+
+    def is_collinear(self, included: Bool[Array, " columns"]) -> Bool[Array, ""]:
+        """Whether Zellner's prior gives a model no probability."""
+        assert self.gram is not None
+        block = on_columns(self.gram, included & self.covered)
+        return ~(diagonal(inverse_cholesky(block)) ** -2 > self.least_pivot * diagonal(block)).all()
+
+
+class CoefficientPrior(NamedTuple):
+    """Given the hyperparameters, an equation's included θ has log density -θᵀ Λ θ / 2 + linearᵀ θ + constant.
+
+    Attributes:
+        outcomes: how many of the equations are outcomes'.
+        strength: what multiplies the slab's `gram`, or in a first stage its `control_gram`.
+        instrument_strength: what multiplies the instruments' `gram`.
+        linear: None if the prior mean is zero.
+    """
+
+    slab: Slab
+    outcomes: int
+    strength: Float[Array, " equations"]
+    instrument_strength: Float[Array, " endogenous"] | None = None
+    linear: Coefficients | None = None
+
+    def of_outcome(self, equation: Equation, terms: slice) -> Float[Array, "terms terms"] | None:
+        """An outcome's Λ less its ridge, on a run of the columns. None if Λ is diagonal."""
+        gram = self.slab.gram
+        return None if gram is None else take(self.strength, equation) * gram[terms, terms]
+
+    def of_first_stage(self, equation: Equation, terms: slice) -> Float[Array, "terms terms"] | None:
+        """The same for a first stage."""
+        instruments = self.slab.instruments
+        if instruments is None or self.instrument_strength is None:
+            return self.of_outcome(equation, terms)
+        controls = take(self.strength, equation) * instruments.control_gram[terms, terms]
+        return controls + take(self.instrument_strength, equation - self.outcomes) * instruments.gram[terms, terms]
+
+    def of_block(self, picks: Bool[Array, "block equations"], runs: Sequence[slice]) -> Array | None:
+        """The same for some equations side by side: all the outcomes, and then some first stages."""
+        slab, m = self.slab, self.outcomes
+        if slab.gram is None:
+            return None
+        strength = jnp.where(picks, self.strength[None], 0).sum(1)
+        if slab.instruments is None or self.instrument_strength is None:
+            return tiled(jnp.diag(strength), slab.gram, runs)
+        is_outcome = np.arange(len(runs)) < m
+        instrument_strength = jnp.where(picks[:, m:], self.instrument_strength[None], 0).sum(1)
+        return (
+            tiled(jnp.diag(strength * is_outcome), slab.gram, runs)
+            + tiled(jnp.diag(strength * ~is_outcome), slab.instruments.control_gram, runs)
+            + tiled(jnp.diag(instrument_strength), slab.instruments.gram, runs)
+        )
+
+    def times(self, coef: Coefficients) -> Coefficients:
+        """Each equation's Λ θ."""
+        slab, m = self.slab, self.outcomes
+        if slab.gram is None:
+            return slab.ridge * coef
+        if slab.instruments is None or self.instrument_strength is None:
+            return slab.ridge * coef + self.strength[:, None] * (coef @ slab.gram)
+        outcomes = self.strength[:m, None] * (coef[:m] @ slab.gram)
+        stages = self.strength[m:, None] * (coef[m:] @ slab.instruments.control_gram)
+        stages += self.instrument_strength[:, None] * (coef[m:] @ slab.instruments.gram)
+        return slab.ridge * coef + jnp.vstack([outcomes, stages])
+
+    def score(self, coef: Coefficients) -> Coefficients:
+        """The gradient of the log density."""
+        return -self.times(coef) if self.linear is None else self.linear - self.times(coef)
+
+    def log_kernel(self, coef: Coefficients) -> Float[Array, ""]:
+        """The log density of all the equations' coefficients, less its constant."""
+        log_kernel = -(coef * self.times(coef)).sum() / 2
+        return log_kernel if self.linear is None else log_kernel + (self.linear * coef).sum()
+
+
+def unique_variances(correlation: Float[Array, "size size"]) -> Float[Array, " size"]:
+    """Variances d for which correlation - diag(d) is positive definite, and nearly as large as that allows.
+
+    Gershgorin's theorem bounds the precision by a diagonal matrix, whose inverse then bounds the correlation.
+    """
+    root = inverse_cholesky(correlation)
+    precision = root.T @ root
+    scale = jnp.sqrt(diagonal(precision))
+    return 0.9 / (scale * (jnp.abs(precision) / scale[None]).sum(1))
+
+
+def on_columns(matrix: Gram, columns: Bool[Array, " columns"]) -> Gram:
+    """The matrix on some columns, and the identity elsewhere."""
+    return jnp.where(jnp.outer(columns, columns), matrix, jnp.eye(len(columns), dtype=matrix.dtype))
+
+
+def uncorrelated(slab: Slab, endogenous: int) -> InstrumentCorrelation | None:
+    """Where a chain starts, if the correlation is learnt."""
+    if slab.instruments is None or slab.instruments.root is None:
+        return None
+    dtype, terms = slab.ridge.dtype, len(slab.covered) - endogenous
+    return InstrumentCorrelation(jnp.eye(endogenous, dtype=dtype), jnp.zeros((endogenous, terms), dtype))

@@ -1,0 +1,1 @@
+"""Chains, advanced chunk by chunk from Python."""

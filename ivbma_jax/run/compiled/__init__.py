@@ -1,0 +1,1 @@
+"""The loop of iterations, compiled for the devices and kept on disk."""

@@ -1,0 +1,150 @@
+"""The compiled loop: a chunk of iterations for a batch of chains. It makes no call to the host."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
+
+from ivbma_jax.model.model import Model
+from ivbma_jax.model.state import Acceptance, Info, State
+from ivbma_jax.sampler.acceptance import metropolis_moves
+from ivbma_jax.sampler.step import init, sequential_step, step
+
+Record = dict[str, Any]
+# The chains' states, their records by (chain, slot, ...), and whether each has stayed finite.
+Chunk = tuple[State, Record, Bool[Array, " width"]]
+
+
+class Clock(NamedTuple):
+    """A chunk runs iterations [start, stop), and keeps a draw once `due`, `due + thin`, ... of them are done.
+
+    All are traced, so one executable serves warm-up, sampling, any thinning and any length of run.
+    """
+
+    start: Any
+    stop: Any
+    due: Any
+    thin: Any
+
+    def slot(self, iteration: Int[Array, ""]) -> Int[Array, ""]:
+        """Where an iteration's record goes: the slot of the next draw to fall due, which is written last."""
+        return jnp.maximum(-((self.due - iteration - 1) // self.thin), 0)
+
+
+def record(state: State, info: Info, model: Model) -> Record:
+    """What is kept of a draw."""
+    kept = {
+        "outcome_coef": state.outcome_coef,
+        "outcome_included": state.outcome_included,
+        "first_stage_coef": state.first_stage_coef,
+        "first_stage_included": state.first_stage_included,
+        "error_cov": state.error_cov,
+        "outcome_probability": info.outcome_probability.astype(jnp.float32),
+        "first_stage_probability": info.first_stage_probability.astype(jnp.float32),
+        "flips": info.flips,
+    }
+    if moves := metropolis_moves(model):
+        kept["proposed"] = jnp.stack([info.acceptance[move].proposed for move in moves])
+        kept["accepted"] = jnp.stack([info.acceptance[move].accepted for move in moves])
+    if model.slab.learns_g:
+        kept["g"] = state.g_factor * model.slab.g
+    if model.slab.instruments is not None:
+        kept["instrument_scale"] = jnp.sqrt(state.g_factor[model.layout.outcomes :])
+    return kept | model.likelihood.record(state)
+
+
+@jax.jit
+def outline(model: Model) -> tuple[State, Record]:
+    """A state and a record, for their shapes. It takes no step, so that the step is traced only for the loop."""
+    state = init(jax.random.key(0, impl="threefry2x32"), model)
+    return state, _blank_record(model, state)
+
+
+@dataclass(frozen=True)
+class Loop:
+    """Run a batch of chains for a chunk, starting them if the clock is at zero.
+
+    Each iteration's key is folded from its number, so the draws do not depend on where chunks end.
+
+    Attributes:
+        slots: the most draws that a chunk keeps. Slots that never fall due hold filler.
+        shared: whether the chains have one model, which then lacks their axis.
+        lock_step: which of the sampler's two schedules to follow.
+        fixed_trips: always make `slots` iterations, and discard those past the clock's stop. An accelerator
+            waits for the host on every trip of a loop whose length it does not know, and at every conditional.
+    """
+
+    slots: int
+    shared: bool
+    lock_step: bool
+    fixed_trips: bool
+
+    def __call__(self, models: Model, seeds: UInt32[Array, "width 2 2"], states: State, clock: Clock) -> Chunk:
+        """Each chain has a seed for its steps and a seed for its start."""
+        if len(seeds) > 1:
+            return self._advance(models, seeds, states, clock)
+        # Under vmap even one chain would pay for both sides of every branch.
+        model, seed, state = jax.tree.map(lambda leaf: leaf[0], (None if self.shared else models, seeds, states))
+        chunk = self._advance(models if self.shared else model, seed, state, clock)
+        return jax.tree.map(lambda leaf: leaf[None], chunk)
+
+    def _advance(self, models: Model, seeds: UInt32[Array, "*width 2 2"], states: State, clock: Clock) -> Chunk:
+        width = seeds.shape[:-2]
+
+        def each(function: Callable, *own: Any) -> Any:
+            axes = (None if self.shared else 0, *[0] * len(own))
+            return (jax.vmap(function, axes) if width else function)(models, *own)
+
+        def iterate(iteration: Int[Array, ""], chunk: Chunk) -> Chunk:
+            states, records, finite = chunk
+            states, new, is_finite = each(functools.partial(self._draw, iteration), seeds, states)
+            write = functools.partial(lax.dynamic_update_index_in_dim, index=clock.slot(iteration), axis=len(width))
+            return states, jax.tree.map(write, records, new), finite & is_finite
+
+        def iterate_if_due(trip: Int[Array, ""], chunk: Chunk) -> Chunk:
+            iteration = clock.start + jnp.minimum(trip, clock.stop - clock.start)
+            states, records, finite = iterate(iteration, chunk)
+            return _select(iteration < clock.stop, states, chunk[0]), records, finite
+
+        if self.fixed_trips:
+            states = _select(clock.start == 0, each(_start, seeds), states)
+        else:
+            states = lax.cond(clock.start == 0, lambda: each(_start, seeds), lambda: states)
+        blank = {
+            name: jnp.zeros((*width, self.slots, *value.shape[len(width) :]), value.dtype)
+            for name, value in each(_blank_record, states).items()
+        }
+        chunk = (states, blank, jnp.ones(width, bool))
+        if self.fixed_trips:
+            return lax.fori_loop(np.int32(0), np.int32(self.slots), iterate_if_due, chunk)
+        return lax.fori_loop(clock.start, clock.stop, iterate, chunk)
+
+    def _draw(
+        self, iteration: Int[Array, ""], model: Model, seeds: UInt32[Array, "2 2"], state: State
+    ) -> tuple[State, Record, Bool[Array, ""]]:
+        state, info = (step if self.lock_step else sequential_step)(_key(seeds[0], iteration), state, model)
+        return state, record(state, info, model), info.finite
+
+
+def _key(seed: UInt32[Array, " 2"], iteration: Int[Array, ""]) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), iteration)
+
+
+def _start(model: Model, seeds: UInt32[Array, "2 2"]) -> State:
+    return init(_key(seeds[1], jnp.int32(-1)), model)
+
+
+def _blank_record(model: Model, state: State) -> Record:
+    acceptance = dict.fromkeys(metropolis_moves(model), Acceptance.total([]))
+    info = Info(state.outcome_coef, state.first_stage_coef, jnp.int32(0), jnp.bool(True), acceptance)
+    return record(state, info, model)
+
+
+def _select(first: Bool[Array, ""], one: State, other: State) -> State:
+    return jax.tree.map(functools.partial(jnp.where, first), one, other)

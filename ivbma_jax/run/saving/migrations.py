@@ -1,0 +1,59 @@
+"""All that differs between the formats of saved fits.
+
+| Format | What was new |
+|---|---|
+| 1 | |
+| 2 | The correlated slab; chains that share starts; another method of removing fixed effects; `relative` factors |
+| 3 | Several outcomes, multinomials and exposures, which older files simply lack |
+| 4 | The learnt scale of the instruments, and the rule on needed controls |
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.run.settings import MANY_CHAINS
+
+FORMAT = 4
+
+
+def upgrade_settings(version: int, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that give today what these gave when files had this format."""
+    settings = dict(settings)
+    if version < 4:
+        settings["prior"] = settings["prior"] | {"learn_instruments": False, "keep_needed_controls": False}
+    if version < 2:
+        settings["prior"] = settings["prior"] | {"slab": "independent"}
+        settings["starts"] = settings["chains"] if settings["chains"] >= MANY_CHAINS else None
+    return settings
+
+
+def upgrade_data(meta: Mapping[str, Any]) -> dict[str, Any]:
+    """A data set's stored description, with what an earlier format did not record."""
+    if not (encoding := meta.get("encoding")):
+        return dict(meta)
+    return {**meta, "encoding": encoding | {"factors": [_upgrade_factor(factor) for factor in encoding["factors"]]}}
+
+
+def is_same_data(saved: Dataset, data: Dataset, version: int) -> bool:
+    """Whether a checkpoint was made from these data. After absorbing, those of format 1 agree only up to rounding."""
+    if version >= 2 or not data.absorbed:
+        return saved.fingerprint() == data.fingerprint()
+    old, new = (np.column_stack([each.y, each.x, each.z, each.w]) for each in (saved, data))
+    if old.shape != new.shape or (abs(old - new) > 1e-6 * old.std(0)).any():
+        return False
+    return saved.fingerprint() == dataclasses.replace(data, y=saved.y, x=saved.x, z=saved.z, w=saved.w).fingerprint()
+
+
+def _upgrade_factor(stored: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Format 1 did not test whether a row's value depends on the other rows, so any that might is taken to."""
+    from ivbma_jax.data.encoding.allowlist import is_allowed
+    from ivbma_jax.data.encoding.factors import Factor
+
+    if "relative" in stored or stored["code"] is None:
+        return stored
+    is_lagged = Factor(stored["name"], stored["sources"], stored["code"]).is_lagged
+    return {**stored, "relative": not (is_lagged or is_allowed(stored["code"]))}

@@ -1,0 +1,103 @@
+"""The saved fit: one netCDF file, which ArviZ also opens. docs/long-runs.md describes the format."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.errors import InputError
+from ivbma_jax.run.atomic import replacing
+from ivbma_jax.run.posterior import Posterior
+from ivbma_jax.run.saving.labelled import groups
+from ivbma_jax.run.saving.migrations import FORMAT, upgrade_data, upgrade_settings
+from ivbma_jax.run.settings import Settings
+
+_DERIVED = ("outcome_size", "first_stage_size", "acceptance_rate")  # for ArviZ; they are not read back
+
+
+def save(posterior: Posterior, path: str | os.PathLike) -> None:
+    """Write beside the target and rename, so that the target is always a whole file."""
+    path = Path(path).expanduser()
+    data_meta, data_arrays = posterior.data.to_storage()
+    iteration, states = posterior.position
+    arrays = {f"data_{name}": array for name, array in data_arrays.items()}
+    arrays |= {f"state_{name}": leaf for name, leaf in states.items()}
+    arrays |= {f"prior_{name}": values for name, values in posterior.prior_draws.items()}
+    meta = json.dumps({"settings": posterior.settings.to_dict(), "iteration": iteration, "data": data_meta})
+    own = xr.Dataset(
+        {name: ([f"{name}_{axis}" for axis in range(array.ndim)], array) for name, array in arrays.items()}
+    )
+    own.attrs = {"format": FORMAT, "meta": meta, "sha256": _digest(meta, arrays | posterior.draws)}
+    try:
+        with replacing(path) as temporary:
+            xr.DataTree.from_dict(groups(posterior) | {"ivbma": own}).to_netcdf(temporary, engine="h5netcdf")
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {str(path)!r}: {os.strerror(error.errno or 0)}. Choose another path."
+        ) from error
+
+
+def load(path: str | os.PathLike) -> dict[str, Any]:
+    """The fields of a `Posterior`. Nothing in the file is evaluated."""
+    return read(path)[1]
+
+
+def read(path: str | os.PathLike) -> tuple[int, dict[str, Any]]:
+    """The file's format, and what `load` gives."""
+    name, path = repr(os.fspath(path)), Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no file {name}. Check the path.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
+            attrs = dict(tree["ivbma"].attrs)
+            if attrs["format"] > FORMAT:
+                raise InputError(
+                    f"{name} was saved in format {attrs['format']} by a later ivbma-jax. Upgrade to open it."
+                )
+            arrays, posterior, statistics = (
+                {str(key): value.to_numpy() for key, value in tree[group].data_vars.items() if key not in _DERIVED}
+                for group in ("ivbma", "posterior", "sample_stats")
+            )
+        draws = {
+            key: value.view(bool) if key.endswith("included") else value
+            for key, value in (posterior | statistics).items()
+        }
+        if _digest(attrs["meta"], arrays | draws) != attrs["sha256"]:
+            raise ValueError("its checksum does not match")
+        meta = json.loads(attrs["meta"])
+    except InputError:
+        raise
+    except Exception as error:  # HDF5 reports damage in many ways
+        raise InputError(
+            f"{name} is damaged or is not a saved fit ({type(error).__name__}). It was left as it is; "
+            "fit again to another path."
+        ) from error
+
+    def part(prefix: str) -> dict[str, np.ndarray]:
+        return {key.removeprefix(prefix): value for key, value in arrays.items() if key.startswith(prefix)}
+
+    data = Dataset.from_storage(upgrade_data(meta["data"]), part("data_"))
+    settings = Settings.from_dict(upgrade_settings(attrs["format"], meta["settings"]))
+    return int(attrs["format"]), {
+        "data": data,
+        "settings": settings,
+        "model": settings.model(data),
+        "draws": draws,
+        "position": (meta["iteration"], part("state_")),
+        "prior_draws": part("prior_"),
+    }
+
+
+def _digest(meta: str, arrays: Mapping[str, np.ndarray]) -> str:
+    digest = hashlib.sha256(meta.encode())
+    for name in sorted(arrays):
+        array = arrays[name]
+        digest.update(name.encode())
+        digest.update(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1).view(np.uint8).data)
+    return digest.hexdigest()

@@ -1,0 +1,37 @@
+"""Which Metropolis moves a model's step makes. All other updates are Gibbs draws, which are always accepted."""
+
+from ivbma_jax.model.model import Model
+from ivbma_jax.model.state import Acceptance
+
+Acceptances = dict[str, Acceptance]
+
+
+def metropolis_moves(model: Model) -> tuple[str, ...]:
+    """The keys of `Info.acceptance`, in the order of the `move` axis of a fit's draws."""
+    layout, likelihood, instruments = model.layout, model.likelihood, model.slab.instruments
+    families, is_scan = likelihood.responses, model.kernel == "scan"
+    has_one_covariance = likelihood.errors != "mixture"
+    is_made = {
+        "flip": model.space.has_moves and not is_scan,
+        "jump": is_scan and can_jump(model),
+        "pair_flip": is_scan and model.space.has_moves,
+        "covariance": model.slab.scales_with_error and len(layout.equations) > 2 and not likelihood.fixes_covariance,
+        "instrument_scale": instruments is not None and instruments.root is not None,
+        "working_scale": likelihood.has_free_scale.any(),
+        "family_parameters": any(family.parameter and not family.has_link for family in families),
+        "noncentred_update": any(family.has_link for family in families),
+        "latent_values": any(family.has_link for family in families),
+        "joint_update": likelihood.is_latent[layout.outcomes :].any() and has_one_covariance,
+    }
+    return tuple(move for move, made in is_made.items() if made)
+
+
+def can_jump(model: Model) -> bool:
+    """Whether the jump has anything to do: other models to propose, or equations to draw together."""
+    return model.space.has_moves or model.block > 1 or model.layout.outcomes > 1
+
+
+def merge(*parts: Acceptances) -> Acceptances:
+    """Add up the counts of each move."""
+    moves = dict.fromkeys(move for part in parts for move in part)
+    return {move: Acceptance.total(part[move] for part in parts if move in part) for move in moves}

@@ -1,0 +1,1 @@
+"""The updates of latent responses, and the moves that take them along."""

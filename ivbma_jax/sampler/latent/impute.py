@@ -1,0 +1,64 @@
+"""The families' part of a step: their parameters, and the latent responses."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from ivbma_jax.likelihood.families.sampling import Column
+from ivbma_jax.model.model import Model
+from ivbma_jax.model.state import Acceptance
+from ivbma_jax.model.working import Working
+from ivbma_jax.numerics.variates import Uniform, draw
+from ivbma_jax.sampler.acceptance import Acceptances, merge
+from ivbma_jax.sampler.latent.noncentred import noncentred_update
+from ivbma_jax.sampler.latent.response import Response
+
+
+def starting_latent(model: Model, equation: int) -> Column:
+    """Latent values that one equation's observed values allow, in the data's units."""
+    likelihood = model.likelihood
+    values = likelihood.responses[equation].start(model.observed[equation], likelihood.guesses[equation])
+    return values - model.offset(equation)
+
+
+def impute(key: PRNGKeyArray, working: Working, model: Model) -> tuple[Working, Acceptances]:
+    """For each latent response in turn, update its family's parameters and then its latent values.
+
+    Target: each row's latent value given the observed one, and given the other equations' errors in that row. The
+    family makes the draw, by Gibbs with overrelaxation or, if it has a link, by a Metropolis step for each row.
+    """
+    acceptances: list[Acceptances] = []
+    for equation in model.likelihood.is_latent.nonzero()[0].tolist():
+        parameter_key, latent_key = jax.random.split(jax.random.fold_in(key, equation))
+        family = model.likelihood.responses[equation]
+        update = noncentred_update if family.has_link else _update_family_parameters
+        working, counts = update(parameter_key, Response(working, model, equation))
+
+        response = Response(working, model, equation)
+        given = response.given()
+        latent = family.impute(latent_key, *given, response.family_parameters)
+        working = response.replace(latent, response.family_parameters)
+        acceptances.append(
+            counts | ({"latent_values": Acceptance.of(latent != given.latent)} if family.has_link else {})
+        )
+    return working, merge(*acceptances)
+
+
+def _update_family_parameters(key: PRNGKeyArray, response: Response) -> tuple[Working, Acceptances]:
+    """A Metropolis step on a family's parameters, such as cut points.
+
+    Target: their posterior given the coefficients and Σ.
+    Proposal: the family's `propose`.
+    Acceptance: the ratio that it returns, times that of the parameters' priors.
+    """
+    proposal_key, accept_key = jax.random.split(key)
+    current = response.family_parameters
+    proposal = response.family.propose(proposal_key, *response.given(), current)
+    if proposal is None:
+        return response.working, {}
+    log_ratio = (
+        proposal.log_ratio + response.log_parameter_prior(proposal.parameters) - response.log_parameter_prior(current)
+    )
+    accepted = jnp.log(draw(accept_key, Uniform(), response.model.dtype)) < log_ratio
+    working = response.choose(accepted, response.replace(proposal.latent, proposal.parameters))
+    return working, {"family_parameters": Acceptance.of(accepted)}

@@ -1,0 +1,1 @@
+"""The moves of the Gaussian kernel. docs/method.md derives each."""

@@ -1,0 +1,110 @@
+"""A Gibbs update of each outcome equation together with its endogeneity φ.
+
+Given the first stages, y = X β + W γ + η φ + ν is one regression in which the errors η are further columns. Drawing β
+and φ at once removes their strong dependence from the chain.
+
+Target: the posterior of (L, β, γ, φ) for one outcome, given ξ, Σ₂₂ and the other equations.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ivbma_jax.equations.parameters import Parameters
+from ivbma_jax.numerics.linalg import diagonal, log_determinant
+from ivbma_jax.numerics.variates import Uniform, logistic
+from ivbma_jax.numerics.xla.indexing import positions, put, take
+from ivbma_jax.sampler.moves.flips import FlipNoise, FlipReport, flip_together, update_model
+from ivbma_jax.sampler.moves.rules import outcome_rules
+from ivbma_jax.sampler.problem import Problem
+from ivbma_jax.sampler.table.table import Regression, Table
+
+
+class OutcomeNoise(NamedTuple):
+    """For each outcome, the random numbers of its model's moves, and a uniform for the flip of exogeneity."""
+
+    flips: FlipNoise
+    exogeneity: Any
+
+    @classmethod
+    def request(cls, problem: Problem) -> "OutcomeNoise":
+        layout = problem.model.layout
+        terms = len(layout.outcome_terms) + layout.endogenous
+        return cls(FlipNoise.request(problem, layout.outcomes, terms), Uniform(layout.outcomes))
+
+
+def update_outcomes_and_endogeneity(
+    noise: OutcomeNoise, parameters: Parameters, problem: Problem
+) -> tuple[Parameters, FlipReport]:
+    """Draw L, and then ρ and φ, for each outcome in turn."""
+
+    def update(parameters: Parameters, inputs: tuple[OutcomeNoise, Array]) -> tuple[Parameters, FlipReport]:
+        return _update_outcome(*inputs, parameters, problem)
+
+    return lax.scan(update, parameters, (noise, positions(problem.model.layout.outcomes)))
+
+
+def _update_outcome(
+    noise: OutcomeNoise, outcome: Int[Array, ""], parameters: Parameters, problem: Problem
+) -> tuple[Parameters, FlipReport]:
+    layout, prior, covariance = problem.model.layout, problem.model.error_prior, parameters.covariance
+    r, size = layout.endogenous, len(layout.outcome_terms)
+    is_exogenous = prior.holds_at_zero(covariance)
+    included = jnp.append(take(parameters.included, outcome)[:size], ~jnp.full(r, is_exogenous))
+    rules = outcome_rules(outcome, parameters.included, problem, len(noise.flips.coef))
+    table, report = update_model(noise.flips, _regression(outcome, parameters, problem), included, rules, problem)
+    if prior.exogeneity_log_odds is not None and layout.outcomes == 1:  # several outcomes must all flip at once
+        table = _flip_exogeneity(noise.exogeneity, table, is_exogenous, problem)
+
+    drawn, margins = table.draw(), (0, len(layout.columns) - size)
+    updated = parameters.replace(
+        coef=put(parameters.coef, outcome, jnp.pad(drawn[:size], margins)),
+        included=put(parameters.included, outcome, jnp.pad(table.included[:size], margins)),
+        covariance=covariance.with_endogeneity(put(covariance.endogeneity, outcome, drawn[size : size + r])),
+    )
+    return updated, report._replace(probabilities=report.probabilities[:size])
+
+
+def _flip_exogeneity(uniform: Float[Array, ""], table: Table, is_exogenous: Bool[Array, ""], problem: Problem) -> Table:
+    """Gibbs between φ = 0 and φ free, which is between leaving the columns η out and taking them all in."""
+    layout, prior = problem.model.layout, problem.model.error_prior
+    r, size, scale = layout.endogenous, len(layout.outcome_terms), prior.first_stage_scale
+    assert prior.exogeneity_log_odds is not None
+    # The table takes only the diagonal of φ's prior precision for the prior's, so it misses this part of the constant.
+    log_constant = (log_determinant(scale) - jnp.log(diagonal(scale)).sum()) / 2
+    log_prior_ratio = jnp.where(is_exogenous, 1, -1) * (log_constant - prior.exogeneity_log_odds)
+    members = jnp.pad(jnp.ones(r, bool), (size, len(table.included) - size - r))
+    return flip_together(logistic(uniform), table, members, log_prior_ratio, problem.schedule)[0]
+
+
+def _regression(outcome: Int[Array, ""], parameters: Parameters, problem: Problem) -> Regression:
+    """The regression of one outcome on its terms and then on the first stages' errors η."""
+    statistics, covariance, layout = problem.statistics, parameters.covariance, problem.model.layout
+    columns, phi, size = statistics.columns, covariance.endogeneity, len(layout.outcome_terms)
+
+    # The errors with this outcome's coefficients and its φ at zero.
+    errors = put(columns.errors(parameters.coef), outcome, take(columns.responses.T, outcome))
+    residuals = statistics.residuals(errors, put(phi, outcome, jnp.zeros_like(phi[0])))
+    eta, loading = errors[layout.outcomes :], (positions(len(errors)) == outcome).astype(phi.dtype)[None]
+
+    # The first row is the response's, and the others are those of η. Each is multiplied by the precision of ν.
+    weighted = jnp.vstack(
+        [statistics.weigh(loading, residuals, covariance), statistics.weigh_as_outcome(eta, covariance, outcome)]
+    )
+    with_terms, with_eta = (weighted @ columns.design)[:, :size], weighted @ eta.T
+
+    phi_prior = problem.endogeneity_prior(parameters)
+    phi_precision, phi_linear = phi_prior.normal(parameters.endogeneity_factor, phi, outcome)
+    phi_ridge = diagonal(phi_precision)
+    gram = statistics.gram(loading, [slice(size)], covariance)
+    corner = with_eta[1:] + phi_precision - jnp.diag(phi_ridge)
+    slab = problem.coefficient_prior(parameters).of_outcome(outcome, slice(size))
+    return Regression(
+        precision=jnp.block([[gram, with_terms[1:].T], [with_terms[1:], corner]]),
+        linear=jnp.append(with_terms[0], with_eta[0] + phi_linear),
+        ridge=jnp.append(take(problem.model.slab.ridge, outcome)[:size], phi_ridge),
+        slab=None if slab is None else jnp.pad(slab, (0, layout.endogenous)),
+        least_pivot=problem.model.slab.least_pivot,
+    )

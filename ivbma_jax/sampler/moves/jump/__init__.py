@@ -1,0 +1,1 @@
+"""The Metropolis move between modes, and the flips of pairs that share its table."""

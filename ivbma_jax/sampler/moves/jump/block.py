@@ -1,0 +1,86 @@
+"""The outcome equations and a few first stages as one regression, which they are given Σ."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Shaped
+
+from ivbma_jax.equations.parameters import Parameters
+from ivbma_jax.model.model import ENTANGLED
+from ivbma_jax.numerics.variates import gumbel
+from ivbma_jax.numerics.xla.indexing import positions, ranks
+from ivbma_jax.sampler.problem import Problem
+from ivbma_jax.sampler.table.table import Regression
+
+
+class Block(NamedTuple):
+    """Some equations' coefficients side by side, the outcomes' first.
+
+    Attributes:
+        picks: for each equation of the block, which of the model's it is.
+        terms: its columns.
+        outcomes: how many places are outcomes', and so the place of the first of the first stages.
+    """
+
+    picks: Bool[Array, "block equations"]
+    terms: tuple[slice, ...]
+    outcomes: int
+
+    @classmethod
+    def choose(cls, uniform: Float[Array, " equations"], problem: Problem) -> "Block":
+        """The outcomes in a random order, and first stages at random, preferring those whose errors are entangled."""
+        model, layout = problem.model, problem.model.layout
+        m, r = layout.outcomes, layout.endogenous
+        terms = (slice(0, len(layout.outcome_terms)),) * m + (slice(r, len(layout.columns)),) * model.block
+        if m == r == 1:
+            return cls(jnp.eye(2, dtype=bool), terms, m)
+        keys = jnp.log(jnp.minimum(model.units.inflation, ENTANGLED)) + gumbel(uniform[m:])
+        order = ranks(uniform[:m], jnp.ones(m, bool)) if m > 1 else 0
+        places = jnp.append(order, m + ranks(keys, jnp.ones(r, bool)))
+        return cls(positions(len(terms))[:, None] == places[None], terms, m)
+
+    @property
+    def equations(self) -> Bool[Array, " equations"]:
+        return self.picks.any(0)
+
+    def offset(self, place: int) -> int:
+        """Where the exogenous columns of the block's equation in this place begin."""
+        return sum(terms.stop - terms.start for terms in self.terms[:place]) + (
+            self.terms[-1].start - self.terms[place].start
+        )
+
+    def rows(self, whole: Shaped[Array, "equations ..."]) -> Shaped[Array, "block ..."]:
+        """The block's rows of an array that has one for every equation."""
+        picks = self.picks.reshape(*self.picks.shape, *[1] * (whole.ndim - 1))
+        return (picks & whole[None]).any(1) if whole.dtype == bool else jnp.where(picks, whole[None], 0).sum(1)
+
+    def side_by_side(self, rows: Shaped[Array, "block columns"]) -> Shaped[Array, " terms"]:
+        return jnp.concatenate([row[terms] for row, terms in zip(rows, self.terms, strict=True)])
+
+    def pack(self, whole: Shaped[Array, "equations columns"]) -> Shaped[Array, " terms"]:
+        return self.side_by_side(self.rows(whole))
+
+    def unpack(
+        self, packed: Shaped[Array, " terms"], whole: Shaped[Array, "equations columns"]
+    ) -> Shaped[Array, "equations columns"]:
+        """`whole`, with the block's equations replaced."""
+        parts = jnp.split(packed, np.cumsum([terms.stop - terms.start for terms in self.terms])[:-1])
+        for pick, part, terms in zip(self.picks, parts, self.terms, strict=True):
+            whole = jnp.where(pick[:, None], jnp.pad(part, (terms.start, whole.shape[1] - terms.stop))[None], whole)
+        return whole
+
+    def regression(self, parameters: Parameters, problem: Problem) -> Regression:
+        """For the block's coefficients less those of `parameters`, given Σ and the other first stages."""
+        statistics, prior, covariance = problem.statistics, problem.coefficient_prior(parameters), parameters.covariance
+        loadings = self.rows(covariance.loadings())
+        residuals = statistics.residuals(statistics.columns.errors(parameters.coef), covariance.endogeneity)
+        gradient = statistics.weigh(loadings, residuals, covariance) @ statistics.columns.design
+        return Regression(
+            precision=statistics.gram(loadings, self.terms, covariance),
+            linear=self.side_by_side(gradient + self.rows(prior.score(parameters.coef))),
+            ridge=self.pack(prior.slab.ridge),
+            slab=prior.of_block(self.picks, self.terms),
+            least_pivot=prior.slab.least_pivot,
+            prior_linear=None if prior.linear is None else self.pack(prior.linear),
+        )

@@ -1,0 +1,1 @@
+"""The sweep table of one regression, and the two schedules by which it is swept."""

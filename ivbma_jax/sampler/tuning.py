@@ -1,0 +1,41 @@
+"""How much work an iteration does under each schedule. None of these numbers changes the posterior."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ivbma_jax.model.model import Model
+
+
+class Effort(NamedTuple):
+    """The number of each optional move in one iteration.
+
+    Attributes:
+        swaps: in each equation, after its scan.
+        pair_flips: for each set of equations that flips together.
+        always_jumps: whether the jump and the pair flips are made in every iteration, or only at `jump_rate`.
+    """
+
+    swaps: int
+    pair_flips: int
+    always_jumps: bool
+
+
+# A lone chain pays only for the moves that it makes. A batch pays for a move if any chain might make it.
+SEQUENTIAL_EFFORT = Effort(swaps=2, pair_flips=3, always_jumps=False)
+LOCK_STEP_EFFORT = Effort(swaps=1, pair_flips=1, always_jumps=True)
+
+# A jump costs about three iterations. Doubtful instruments, groups and caps are what usually split a posterior into
+# modes, and only the jump moves several outcomes at once.
+_JUMP_RATE, _JUMP_RATE_IF_MULTIMODAL, _JUMP_RATE_IF_DOUBTFUL = 0.06, 0.5, 1.0
+
+
+def jump_rate(model: Model) -> Float[Array, ""] | float:
+    """The share of iterations in which a lone chain tries a jump."""
+    if model.likelihood.needs_rows:  # beside reading the rows, it is free
+        return 1.0
+    space = model.space
+    usual = jnp.where(space.is_multimodal, _JUMP_RATE_IF_MULTIMODAL, _JUMP_RATE)
+    rate = jnp.where(space.doubtful.any(), _JUMP_RATE_IF_DOUBTFUL, usual).astype(model.dtype)
+    return jnp.minimum(rate, space.most_jumps)
