@@ -1,7 +1,7 @@
 """Set everything up in a virtual environment, then run the demo or the tests. Needs only Python 3.11 or later.
 
 python scripts/run.py demo [options of `ivbma demo`]
-python scripts/run.py test [options of pytest]
+python scripts/run.py test [--all] [options of pytest]
 """
 
 import hashlib
@@ -14,7 +14,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 TASKS = {
     "demo": (".", ["ivbma_jax", "demo"]),
-    "test": (".[dev]", ["pytest", "-q", "-n", "auto", "--dist", "loadfile"]),
+    "test": (".[dev]", ["pytest", "-q", "-n", "auto", "--dist", "worksteal"]),
 }
 
 

@@ -44,14 +44,13 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("notebooks", nargs="*", type=Path, help="by default, all in notebooks/")
     parser.add_argument("--save", action="store_true", help="write the outputs back")
-    parser.add_argument("--half", type=int, choices=(0, 1), help="run only the even or the odd ones")
     arguments = parser.parse_args()
     os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # NumPyro's import looks for ipywidgets
     if folder := data_folder():
         os.environ["IVBMA_DATA"] = str(folder)
 
     failed, paths = False, arguments.notebooks or sorted((ROOT / "notebooks").glob("*.ipynb"))
-    for path in paths if arguments.half is None else paths[arguments.half :: 2]:
+    for path in paths:
         if path.stem == NEEDS_DATA and folder is None:
             print(f"{path.name}: skipped, as it needs the paper's data. Set IVBMA_DATA to their folder.")
             continue

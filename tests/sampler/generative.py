@@ -46,6 +46,7 @@ class Case:
     exposed: bool = False
     needed: tuple = ()
     alike: bool = False
+    term: tuple = ()  # columns that the formula would have made one term
 
     @property
     def exposure(self):
@@ -207,7 +208,7 @@ def draw_states(case, count, rng):
         variance = noise_variance if prior.g_prior else response_sd**2
         coef = white * prior.slab_scale * np.sqrt(g * g_factor * variance)[..., None]
     extras = {}
-    if prior.learn_instruments and correlated and not prior.g_prior:
+    if prior.learn_instruments and correlated and not prior.g_prior and prior.size_prior == "binomial":
         always = included[:, m:].all((0, 1)) & (np.arange(len(sd)) > r - (not centred))
         stages, g_factor[:, m:], extras["instrument_correlation"] = _first_stages(
             case, root_weights * (design - centre), covered[:, m:], always, rng

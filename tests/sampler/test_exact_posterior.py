@@ -13,6 +13,7 @@ from ivbma_jax.run.mixing import mixing
 
 # The enumeration has no hyperparameters. The Geweke tests cover them.
 FIXED_SCALE = ivb.Prior(learn_instruments=False, keep_needed_controls=False)
+QUICK = ("one_endogenous", "useless_instrument", "rival_pairs")
 LOCK_STEP = {"batch": 8, "draws": 4000}
 # Two first stages trade instruments in about one iteration of 200, so this gives it some 1,500 effective draws.
 SLOW = {"capped_twice": {"draws": 10_000, "thin": 4}}
@@ -40,11 +41,10 @@ def case(name, *marks, **options):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        *(case(name, *[pytest.mark.exhaustive] * (name in SLOW)) for name in enumeration.CASES),
-        case("one_endogenous", dtype="float32"),
-        case("useless_instrument", kernel="mc3", thin=5),
-        *(case(name, pytest.mark.exhaustive, **LOCK_STEP) for name in enumeration.CASES),
-        case("useless_instrument", pytest.mark.exhaustive, kernel="mc3", thin=5, **LOCK_STEP),
+        *(case(name, *[pytest.mark.exhaustive] * (name not in QUICK)) for name in enumeration.CASES),
+        case("one_endogenous", pytest.mark.exhaustive, dtype="float32"),
+        case("useless_instrument", pytest.mark.exhaustive, kernel="mc3", thin=5),
+        *(case(name, pytest.mark.exhaustive, **LOCK_STEP) for name in ("two_endogenous", "rival_groups", "capped")),
         case("rival_pairs", pytest.mark.exhaustive, dtype="float32", **LOCK_STEP),
     ],
 )
@@ -61,6 +61,7 @@ def test_posterior_matches_enumeration(name, options):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_probabilities_in_info_average_to_the_exact_ones():
     facts, exact, data = read("one_endogenous")
 

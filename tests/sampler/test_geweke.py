@@ -15,6 +15,8 @@ from generative import CENSORING, COMPONENTS, Case, draw_data, draw_states
 from scipy import stats
 
 import ivbma_jax as ivb
+from ivbma_jax.likelihood.families.table import FAMILIES, family_named
+from ivbma_jax.likelihood.layers.table import ERROR_MODELS
 from ivbma_jax.model.working import standardise, unstandardise
 from ivbma_jax.run.compiled import one_kernel
 from ivbma_jax.sampler.latent.joint_update import update_effects_with_endogeneity
@@ -65,88 +67,77 @@ WEIGHTED = DEFAULT.replace(
 SIZED = DEFAULT.replace(expected_size=2, size_prior="beta-binomial", max_size={"X": 3}, heredity=True)
 DOUBTFUL = DEFAULT.replace(doubtful_instruments=True, exogeneity=0.4, error_df=7, error_scale=1.5, slab_scale=0.6)
 
-CASES = {
-    **{
-        f"{name}-{kernel}-r{r}": Case(prior, r=r, q=r + 1, options={"kernel": kernel})
-        for name, prior in (("default", DEFAULT), ("paper", PAPER))
-        for kernel in ("scan", "mc3")
-        for r in (1, 2, 3)
-    },
-    "paper-r5-no-controls": Case(PAPER, r=5, q=5, p=0),
-    "needed-control": Case(DEFAULT.replace(keep_needed_controls=True), q=3, needed=(1,)),
-    "alike-first-stages": Case(DEFAULT.replace(keep_needed_controls=True), r=2, q=4, needed=(1,), alike=True),
-    "alike-probit-x-mc3": Case(DEFAULT, r=3, q=4, p=1, alike=True, options={"families": {"X2": "probit"}, **MC3}),
-    "iv": Case(DEFAULT, r=2, options={"average": False}),
-    "weighted-unit-g": Case(WEIGHTED, q=3, p=3, draw_masks=weighted_masks),
-    "weighted-unit-g-mc3": Case(WEIGHTED, q=3, p=3, draw_masks=weighted_masks, options=MC3),
-    "sized-heredity": Case(SIZED, p=3, draw_masks=sized_masks, parents=(("W3", ("W1", "W2")),)),
-    "doubtful-exogeneity-bric": Case(DOUBTFUL.replace(g_prior="bric"), r=2, q=3),
-    "doubtful": Case(DEFAULT.replace(doubtful_instruments=True), q=4, p=0),
-    "hyper-g": Case(DEFAULT.replace(g_prior="hyper", slab_scale=0.1), r=2),
-    "probit": Case(DOUBTFUL, options={"families": {"Y": "probit", "X": "probit"}}),
-    "censored": Case(
-        DEFAULT.replace(g_prior="unit", slab_scale=0.3),
-        r=2,
-        options={"families": {"Y": ivb.Censored(*CENSORING), "X1": "probit", "X2": ivb.Censored(*CENSORING)}},
-    ),
-    "t": Case(DEFAULT, options={"errors": "t"}),
-    "mixture": Case(DEFAULT, options={"errors": "mixture", "components": COMPONENTS}),
-}
 T, MIXTURE = {"errors": "t"}, {"errors": "mixture", "components": COMPONENTS}
 CENSORED = ivb.Censored(*CENSORING)
-THIN = DEFAULT.replace(
-    error_df=9, error_scale=2, endogeneity_df=None, endogeneity_scale=1, slab_scale=0.4
-)  # no count overflows
-COMBINED = {
-    "absorb-probit-t-weights": Case(DEFAULT, factors=2, weighted=True, options={"families": {"Y": "probit"}, **T}),
+NEEDED = DEFAULT.replace(keep_needed_controls=True)
+# No count overflows under this one.
+THIN = DEFAULT.replace(error_df=9, error_scale=2, endogeneity_df=None, endogeneity_scale=1, slab_scale=0.4)
+OUTCOMES, TREATMENTS = ({f"{side}{j}": "multinomial" for j in (1, 2)} for side in "YX")
+
+# Between them, these hold every kernel, prior option, family and layer that reads the rows. They run in lock step.
+IN_LOCK_STEP = {
+    "default-separate-levels": Case(NEEDED.replace(separate_levels=True), q=3, needed=(1,), term=("Z1", "Z2")),
+    "alike-first-stages": Case(NEEDED, r=2, q=4, needed=(1,), alike=True),
+    "paper-r5-no-controls": Case(PAPER, r=5, q=5, p=0),
+    "weighted-unit-g-mc3": Case(WEIGHTED, q=3, p=3, draw_masks=weighted_masks, options=MC3),
+    "sized-heredity": Case(SIZED, p=3, draw_masks=sized_masks, parents=(("W3", ("W1", "W2")),)),
+    "two-outcomes-doubtful": Case(DOUBTFUL.replace(g_prior="hyper", slab_scale=0.1), m=2, r=2, q=3, p=1),
+    "probits-doubtful-bric": Case(
+        DOUBTFUL.replace(g_prior="bric"), options={"families": {"Y": "probit", "X": "probit"}}
+    ),
+    "absorb-ordered-censored-x-t": Case(
+        DEFAULT, r=2, factors=2, options={"families": {"Y": "ordered", "X1": CENSORED}, **T}
+    ),
     "absorb-censored-mixture-weights": Case(
         DEFAULT, factors=1, weighted=True, options={"families": {"Y": CENSORED}, **MIXTURE}
     ),
-    "count-and-fraction": Case(THIN, options={"families": {"Y": "count", "X": "fraction"}}),
-    "absorb-ordered-latent-x-t-lock-step": Case(
-        DEFAULT, r=2, factors=2, lock_step=True, options={"families": {"Y": "ordered", "X1": CENSORED}, **T}
+    "count-and-fraction": Case(THIN, exposed=True, options={"families": {"Y": "count", "X": "fraction"}}),
+    "multinomials": Case(DEFAULT.replace(exogeneity=0.3), m=2, r=2, p=1, options={"families": OUTCOMES | TREATMENTS}),
+    "multinomial-correlated-iv": Case(
+        DEFAULT.replace(correlated_utilities=True, slab="independent"),
+        m=2,
+        options={"families": OUTCOMES, "average": False},
     ),
-    "absorb-censored-probit-x": Case(DEFAULT, factors=1, options={"families": {"Y": CENSORED, "X": "probit"}}),
-    "weights-censored-x-mixture": Case(DEFAULT, weighted=True, options={"families": {"X": CENSORED}, **MIXTURE}),
+}
+SEQUENTIAL = {
+    **{
+        name: IN_LOCK_STEP[name]
+        for name in IN_LOCK_STEP
+        if name not in ("weighted-unit-g-mc3", "multinomial-correlated-iv", "absorb-ordered-censored-x-t")
+    },
+    "paper-mc3-two-outcomes": Case(PAPER, m=2, r=2, options=MC3),
+    "weighted-unit-g": Case(WEIGHTED, q=3, p=3, draw_masks=weighted_masks),
+    "alike-probit-x-mc3": Case(DEFAULT, r=3, q=4, p=1, alike=True, options={"families": {"X2": "probit"}, **MC3}),
+    "doubtful": Case(DEFAULT.replace(doubtful_instruments=True), q=4, p=0),
+    "censored-x-mixture-two-outcomes": Case(DEFAULT, m=2, options={"families": {"X": CENSORED}, **MIXTURE}),
     "weights-ordered-count-x-g": Case(
         THIN.replace(g_prior="unit", exogeneity=0.4),
         weighted=True,
         options={"families": {"Y": "ordered", "X": "count"}},
     ),
-}
-OUTCOMES, TREATMENTS = ({f"{side}{j}": "multinomial" for j in (1, 2)} for side in "YX")
-SEVERAL = {
-    "two-outcomes-doubtful": Case(DOUBTFUL.replace(g_prior="hyper", slab_scale=0.1), m=2, r=2, q=3, p=1),
-    "three-outcomes": Case(DEFAULT, m=3),
-    "two-outcomes-paper-mc3": Case(PAPER, m=2, r=2, options=MC3),
-    "two-outcomes-mixture": Case(DEFAULT, m=2, options=MIXTURE),
-    "two-outcomes-absorb-t": Case(DEFAULT, m=2, factors=1, weighted=True, options={"families": {"Y2": "probit"}, **T}),
-    "two-outcomes-exposure": Case(THIN, m=2, exposed=True, options={"families": {"Y1": "ordered", "Y2": "count"}}),
-    "multinomials": Case(DEFAULT.replace(exogeneity=0.3), m=2, r=2, p=1, options={"families": OUTCOMES | TREATMENTS}),
+    "two-outcomes-absorb-probit-t": Case(
+        DEFAULT, m=2, factors=2, weighted=True, options={"families": {"Y2": "probit"}, **T}
+    ),
     "multinomial-beside-others-g": Case(
         DEFAULT.replace(exogeneity=0.3, g_prior="unit", slab_scale=0.3),
         **{"m": 3, "r": 3, "q": 3, "p": 0},
         options={"families": dict.fromkeys(["Y2", "Y3", "X1", "X3"], "multinomial")},
     ),
-    "multinomial-correlated": Case(DEFAULT.replace(correlated_utilities=True), m=2, options={"families": OUTCOMES}),
-    "multinomial-count-x": Case(THIN, m=2, options={"families": OUTCOMES | {"X": "count"}}),
     "multinomial-x-absorb-t": Case(DEFAULT, r=2, factors=1, options={"families": TREATMENTS, **T}),
 }
-CASES |= COMBINED | SEVERAL
-# Without these, each preset still meets each kernel, and each kernel r = 1, 2 and 3.
-EXHAUSTIVE = {
-    *("default-scan-r2", "paper-scan-r1", "paper-scan-r3", "default-mc3-r1", "default-mc3-r3", "paper-mc3-r2"),
-    *("paper-r5-no-controls", "weighted-unit-g-mc3", "censored"),
-    *("doubtful", "doubtful-exogeneity-bric", "hyper-g", "t"),  # cases that CI keeps have these parts
-    *(COMBINED.keys() - {"absorb-probit-t-weights", "count-and-fraction"}),
-    *(SEVERAL.keys() - {"two-outcomes-doubtful"}),
+CASES = SEQUENTIAL | {
+    f"{name}-lock-step": dataclasses.replace(case, lock_step=True) for name, case in IN_LOCK_STEP.items()
 }
-# Every case is also run in lock step, and CI keeps one of those.
-TWINS = {
-    f"{name}-lock-step": dataclasses.replace(case, lock_step=True) for name, case in CASES.items() if not case.lock_step
-}
-CASES |= TWINS
-EXHAUSTIVE |= TWINS.keys() - {"default-scan-r2-lock-step"}
+QUICK = ("alike-first-stages", "default-separate-levels-lock-step")
+
+
+def test_every_family_layer_and_field_of_the_prior_is_in_lock_step():
+    cases, default = IN_LOCK_STEP.values(), ivb.Prior().to_dict()
+    changed = {field for case in cases for field, value in case.prior.to_dict().items() if value != default[field]}
+    assert changed == default.keys()
+    assert {type(family_named(family)) for case in cases for family in case.families} == set(FAMILIES)
+    assert {case.options.get("errors", "normal") for case in cases} == ERROR_MODELS.keys()
+    assert any(case.factors for case in cases) and any(case.weighted for case in cases)
 
 
 @pytest.fixture(autouse=True)
@@ -255,7 +246,10 @@ def few_instruments_will_do(monkeypatch, request):
 def build(case, prior):
     model = dataclasses.replace(case, prior=prior).model()
     assert np.flatnonzero(model.space.needed).tolist() == [case.r + 1 + place for place in case.needed]
-    layout = dataclasses.replace(model.layout, names=dataclasses.replace(model.layout.names, parents=case.parents))
+    names = dataclasses.replace(
+        model.layout.names, parents=case.parents, terms=(("term", case.term),) * bool(case.term)
+    )
+    layout = dataclasses.replace(model.layout, names=names)
     return dataclasses.replace(model, layout=layout).with_prior(prior)
 
 
@@ -266,7 +260,7 @@ def limit(scores):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[pytest.mark.exhaustive] * (name in EXHAUSTIVE)) for name in CASES],
+    [pytest.param(name, marks=[pytest.mark.exhaustive] * (name not in QUICK)) for name in CASES],
 )
 def test_step_leaves_the_joint_distribution_invariant(name):
     with jax.enable_x64(True):
@@ -274,20 +268,19 @@ def test_step_leaves_the_joint_distribution_invariant(name):
     assert np.abs(scores).max() < limit(scores), {i: round(z, 1) for i, z in enumerate(scores.tolist()) if abs(z) > 3}
 
 
-RIDGES = {
-    "two-probits": CASES["probit"],
+JOINT_UPDATES = {
     "gaussian-ordered-x-weights": Case(DEFAULT, m=2, r=2, weighted=True, options={"families": {"X2": "ordered"}}),
-    **{name: CASES[name] for name in ("censored", "count-and-fraction", "absorb-censored-probit-x", "multinomials")},
+    "absorb-censored-probit-x": Case(DEFAULT, factors=1, options={"families": {"Y": CENSORED, "X": "probit"}}),
+    **{name: CASES[name] for name in ("probits-doubtful-bric", "count-and-fraction", "multinomials")},
 }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.exhaustive] * (name != "two-probits")) for name in RIDGES]
-)
-def test_the_ridge_move_alone_leaves_it_invariant(name):
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", JOINT_UPDATES)
+def test_the_joint_update_alone_leaves_it_invariant(name):
     """Within a whole step, the other moves would hide much of an error in this one."""
-    case, count = RIDGES[name], 20_000
+    case, count = JOINT_UPDATES[name], 20_000
 
     def change(key, state):
         state, y, x = with_fresh_data(case, key, state)
@@ -308,6 +301,7 @@ def test_the_ridge_move_alone_leaves_it_invariant(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_test_detects_a_slab_that_is_too_wide():
     """An error of 5% moves the largest z score by about the limit itself, so three times that must show."""
     case = Case(DEFAULT, options={"average": False})

@@ -46,6 +46,7 @@ def nearly_exogenous(rows=60):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("likelihood", "prior", "shape"), CASES)
 def test_every_sampled_quantity_moves(likelihood, prior, shape):
     frame, (reading, options) = nearly_exogenous(), split(LIKELIHOODS[likelihood], FormulaOptions)

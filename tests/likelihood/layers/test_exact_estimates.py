@@ -50,8 +50,8 @@ def spread_out(values, mask):
     return whole
 
 
-@pytest.mark.parametrize("exogeneity", [0.0, pytest.param(0.5, marks=pytest.mark.exhaustive)])
-def test_clustered_posterior(exogeneity):
+@pytest.mark.parametrize(("exogeneity", "batch"), [(0.0, 1), pytest.param(0.5, 8, marks=pytest.mark.exhaustive)])
+def test_clustered_posterior(exogeneity, batch):
     rng, group = np.random.default_rng(3), np.repeat(np.arange(40), 4)
     w, z1, z2, eta, nu = rng.normal(size=(5, 160)) + rng.normal(size=(5, 40))[:, group]
     x = 1 + 0.45 * z1 + 0.2 * z2 + 0.2 * w + eta
@@ -59,7 +59,7 @@ def test_clustered_posterior(exogeneity):
         {"y": 0.5 * x + 0.2 * w + 0.5 * eta + nu * (0.5 + abs(z1)), "x": x, "w": w, "z1": z1, "z2": z2}
     )
     options = {"cluster": "g", "prior": ivb.Prior(exogeneity=exogeneity), "draws": 6000}
-    fit = ivb.fit("y ~ w + [x ~ z1 + z2]", frame.assign(g=group), **options)
+    fit = ivb.fit("y ~ w + [x ~ z1 + z2]", frame.assign(g=group), batch=batch, **options)
 
     # In the data's units, over (β, intercept, w) and then (intercept, w, z1, z2).
     exogenous = np.column_stack([np.ones(160), w, z1, z2])
@@ -102,7 +102,8 @@ def test_clustered_posterior(exogeneity):
         assert abs(fit.exogeneity() - nodes[at_zero].sum()) < error / 2
 
 
-def test_summary_posterior():
+@pytest.mark.parametrize("batch", [1, pytest.param(8, marks=pytest.mark.exhaustive)])
+def test_summary_posterior(batch):
     frame = pd.DataFrame(
         {"y": [0.11, -0.02, 0.16], "x": [0.3, 0.12, 0.2], "sy": [0.03, 0.04, 0.05], "sx": [0.05, 0.06, 0.03]}
     )
@@ -112,7 +113,7 @@ def test_summary_posterior():
         "prior": ivb.Prior(doubtful_instruments=True, learn_instruments=False),
         "draws": 6000,
     }
-    fit = ivb.fit_summary("y ~ x", frame, se={"y": "sy", "x": "sx"}, **options)
+    fit = ivb.fit_summary("y ~ x", frame, se={"y": "sy", "x": "sx"}, batch=batch, **options)
 
     # y ~ N(M (β γ + α), τ Sy R Sy) and x ~ N(M γ, Sx R Sx), where M takes joint effects to marginal ones.
     y, x, sy, sx = frame.to_numpy().T
