@@ -1,10 +1,12 @@
 """From a file, a frame or arrays to a checked `Dataset`. Nothing here imports JAX.
 
-Each of these imports only from those before it:
-
-    frames/      any frame's columns, as numbers or categories
-    encoding/    the recipe that turns columns into a model's, for the fitted rows and for new ones
-    dataset.py   the named arrays, and their reduction to cross-products
-    formula/     a formula and a frame to a `Dataset`; arrays.py does the same for bare arrays
-    files/       a path to a frame
+| Part | Job |
+|---|---|
+| `files/` | Reads a file as a frame |
+| `frames/` | Reads any frame's columns as numbers or categories |
+| `formula/`, `arrays.py`, `summaries.py` | Build a `Dataset` from a formula, bare arrays or published estimates |
+| `encoding/` | Turns a frame's columns into a model's, for the fitted rows and for new ones |
+| `checks/` | Refuses bad input, and notes doubtful input |
+| `projections/` | Removes fixed effects, and computes leave-out fitted values |
+| `dataset.py`, `names.py`, `reduction.py` | The arrays, their names, and their sufficient statistics |
 """

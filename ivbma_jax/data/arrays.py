@@ -1,4 +1,4 @@
-"""A `Dataset` from bare arrays, without copying large ones."""
+"""Build a `Dataset` from bare arrays, without copying large ones."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,9 +9,17 @@ from jaxtyping import Bool, Real
 
 from ivbma_jax.data import choices
 from ivbma_jax.data.blocks import as_matrix, column_names, split_columns
-from ivbma_jax.data.checks import values as checks
 from ivbma_jax.data.checks.clusters import check_clusters, check_ways
 from ivbma_jax.data.checks.redundancy import prune
+from ivbma_jax.data.checks.values import (
+    check_alignment,
+    check_exposure,
+    check_names,
+    check_rows,
+    check_values,
+    check_weights,
+    dropped_note,
+)
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.data.names import Names
 from ivbma_jax.data.reduction import reduce_rows, row_blocks
@@ -45,54 +53,65 @@ def from_arrays(
     calls multinomial, which becomes a 0/1 column for each category but its base.
     """
     given = {"X": X, "W": W, "Z": Z, "y": y, "weights": weights, "exposure": exposure}
-    coded, unordered = _code_choices(given, bases := choices.requested(families))
-    blocks = _matrices(given | coded)
-    ways = {} if cluster is None else _clusters(cluster, len(blocks[0]))
-    notes = checks.check_alignment({"y": y} | given | {name: way[0] for name, way in ways.items()})
-    names = _names(given, blocks)
-    checks.check_names(names, intercept)
+    bases = choices.requested(families)
+    coded, unordered = _code_choices(given, bases)
+    blocks = _as_matrices(given | coded)
+    ways = {} if cluster is None else _read_clusters(cluster, len(blocks[0]))
+    cluster_labels = {name: as_given for name, (as_given, _) in ways.items()}
+    cluster_categories = {name: categories for name, (_, categories) in ways.items()}
+    notes = check_alignment({"y": y} | given | cluster_labels)
+    names = _name_columns(given, blocks)
+    check_names(names, intercept)
 
     labels = (*names.ordered, *(role for role in VECTORS if given[role] is not None))
-    complete, absent = _complete_rows(blocks, labels, {name: way[1] for name, way in ways.items()})
-    checks.check_rows(complete, absent)
+    complete, missing_counts = _complete_rows(blocks, labels, cluster_categories)
+    check_rows(complete, missing_counts)
     index = None if complete.all() else np.flatnonzero(complete)
-    x, w, z, outcome, precision, exposed = blocks = blocks if index is None else [block[index] for block in blocks]
-    notes += checks.dropped_note(complete, absent) + checks.check_values(blocks, labels)
-    weights = None if weights is None else precision[:, 0]
+    if index is not None:
+        blocks = [block[index] for block in blocks]
+    x, w, z, outcome, weight_column, exposure_column = blocks
+    notes += dropped_note(complete, missing_counts) + check_values(blocks, labels)
+    weights = None if weights is None else weight_column[:, 0]
     if weights is not None:
-        checks.check_weights(weights, "weights")
-    checks.check_exposure(exposed, "exposure")
+        check_weights(weights, "weights")
+    check_exposure(exposure_column, "exposure")
     if unordered:
-        names, outcome, x, doubts = _expand(names, outcome, x, unordered, bases, complete)
-        checks.check_names(names, intercept)
-        notes += doubts
-    clusters = {name: way[1].take(complete).codes for name, way in ways.items()}
+        names, outcome, x, choice_notes = _expand_choices(names, outcome, x, unordered, bases, complete)
+        check_names(names, intercept)
+        notes += choice_notes
+    clusters = {name: categories.take(complete).codes for name, categories in cluster_categories.items()}
     notes += check_clusters(clusters, dict(zip(names.ordered, [*x.T, *w.T, *z.T], strict=False)), weights)
 
     reduction = reduce_rows([x, w, z, outcome], weights)
-    left, pruning = prune(reduction, names, intercept)
-    if left != names:
-        w, z = w[:, np.isin(names.controls, left.controls)], z[:, np.isin(names.instruments, left.instruments)]
+    kept_names, redundancy_notes = prune(reduction, names, intercept)
+    if kept_names != names:
+        w, z = (
+            w[:, np.isin(names.controls, kept_names.controls)],
+            z[:, np.isin(names.instruments, kept_names.instruments)],
+        )
         reduction = reduce_rows([x, w, z, outcome], weights)
     return Dataset(
-        *(as_outcomes(outcome), x, z, w),
-        names=left,
+        y=as_outcomes(outcome),
+        x=x,
+        z=z,
+        w=w,
+        names=kept_names,
         intercept=bool(intercept),
         reduction=reduction,
         weights=weights,
         dropped=len(complete) - len(outcome),
         index=index,
-        notes=(*notes, *pruning),
+        notes=(*notes, *redundancy_notes),
         clusters=np.column_stack(list(clusters.values())) if clusters else None,
         clustered=tuple(clusters),
         robust=bool(robust),
-        given=None if left == names else names,
-        exposure=None if exposure is None else exposed[:, 0],
+        given=None if kept_names == names else names,
+        exposure=None if exposure is None else exposure_column[:, 0],
     )
 
 
 def _code_choices(given: Mapping[str, Any], bases: choices.Bases) -> tuple[dict[str, Any], dict[str, "Categories"]]:
-    """y and X with numbers in place of the unordered responses' labels, and those responses by name."""
+    """Replace multinomial labels in y and X by numbers. Also return those responses' categories, by name."""
     coded = {}
     unordered: dict[str, Any] = {}
     for role in (role for role in ("y", "X") if bases and given[role] is not None):
@@ -102,7 +121,9 @@ def _code_choices(given: Mapping[str, Any], bases: choices.Bases) -> tuple[dict[
         numbered = Names.numbered(len(columns), 0, 0, max(len(columns), 1))
         labels = column_names(given[role], numbered.outcomes if role == "y" else numbered.endogenous)
         series = {name: as_series(column, name) for name, column in zip(labels, columns, strict=False)}
-        numeric = {name: own.to_numpy(float, na_value=np.nan) for name, own in series.items() if _is_numeric(own)}
+        numeric = {
+            name: column.to_numpy(float, na_value=np.nan) for name, column in series.items() if _is_numeric(column)
+        }
         found = {name: Categories.of(series[name]) for name in choices.to_expand(labels, bases, numeric.get)}
         if found:
             parts = [choices.codes(found[name]) if name in found else as_numbers(series[name], name) for name in labels]
@@ -115,7 +136,7 @@ def _is_numeric(series: Any) -> bool:
     return series.infer_objects().dtype.kind in "biuf"
 
 
-def _expand(
+def _expand_choices(
     names: Names,
     y: Real[np.ndarray, "rows outcomes"],
     x: Real[np.ndarray, "rows endogenous"],
@@ -123,23 +144,24 @@ def _expand(
     bases: choices.Bases,
     complete: Bool[np.ndarray, " all_rows"],
 ) -> tuple[Names, Real[np.ndarray, "rows _"], Real[np.ndarray, "rows _"], list[str]]:
-    """The names, y and X with each unordered response's columns in its place, and notes on those."""
+    """Put each multinomial response's 0/1 columns in its place. Return the names, y, X and any notes."""
     found = {name: choices.choose(name, values, complete, bases[name]) for name, values in unordered.items()}
     names = replace(names, choices=tuple(choice for choice, _ in found.values()))
     columns = {name: choices.indicators(unordered[name].take(complete), choice) for name, (choice, _) in found.items()}
 
-    def expand(block: Real[np.ndarray, "rows _"], own: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
-        parts = [columns.get(name, column) for name, column in zip(own, block.T, strict=True)]
-        return np.column_stack(parts), tuple(column for name in own for column in names.columns_of(name))
+    def expand(block: Real[np.ndarray, "rows _"], variables: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
+        parts = [columns.get(name, column) for name, column in zip(variables, block.T, strict=True)]
+        return np.column_stack(parts), tuple(column for name in variables for column in names.columns_of(name))
 
-    (y, outcomes), (x, endogenous) = expand(y, names.outcomes), expand(x, names.endogenous)
+    y, outcomes = expand(y, names.outcomes)
+    x, endogenous = expand(x, names.endogenous)
     terms = tuple((name, names.columns_of(name)) for name in names.endogenous if name in found)
     names = replace(names, outcome=outcomes[0], further_outcomes=outcomes[1:], endogenous=endogenous, terms=terms)
     return names, y, x, [note for _, notes in found.values() for note in notes]
 
 
-def _matrices(given: Mapping[str, Any]) -> list[Real[np.ndarray, "rows _"]]:
-    """A matrix for each role, with no columns for one that is not given."""
+def _as_matrices(given: Mapping[str, Any]) -> list[Real[np.ndarray, "rows _"]]:
+    """Make a matrix of each role's array, with no columns for a role that is not given."""
     arrays = {role: as_matrix(value, role) for role, value in given.items() if value is not None}
     if "y" not in arrays or not arrays["y"].shape[1]:
         raise InputError(f"y {'has no columns' if 'y' in arrays else 'is None'}. Give the outcome.")
@@ -154,7 +176,8 @@ def _matrices(given: Mapping[str, Any]) -> list[Real[np.ndarray, "rows _"]]:
     return [arrays[role] for role in given]
 
 
-def _names(given: Mapping[str, Any], blocks: list[Real[np.ndarray, "rows _"]]) -> Names:
+def _name_columns(given: Mapping[str, Any], blocks: list[Real[np.ndarray, "rows _"]]) -> Names:
+    """Name the columns as their frames and series do, or else by number."""
     endogenous, controls, instruments, outcomes = (block.shape[1] for block in blocks[:4])
     numbered = Names.numbered(endogenous, instruments, controls, outcomes)
     outcome, *further = column_names(given["y"], numbered.outcomes)
@@ -167,8 +190,8 @@ def _names(given: Mapping[str, Any], blocks: list[Real[np.ndarray, "rows _"]]) -
     )
 
 
-def _clusters(cluster: Any, rows: int) -> dict[str, tuple[Any, "Categories"]]:
-    """Each way of clustering under its name: as it was given, and as categories."""
+def _read_clusters(cluster: Any, rows: int) -> dict[str, tuple[Any, "Categories"]]:
+    """Return each way of clustering under its name, both as it was given and as categories."""
     from ivbma_jax.data.frames.values import Categories, as_series
 
     if hasattr(cluster, "columns"):
@@ -192,7 +215,7 @@ def _clusters(cluster: Any, rows: int) -> dict[str, tuple[Any, "Categories"]]:
 def _complete_rows(
     blocks: list[Real[np.ndarray, "rows _"]], labels: tuple[str, ...], clusters: Mapping[str, "Categories"]
 ) -> tuple[Bool[np.ndarray, " rows"], dict[str, int]]:
-    """The rows that lack nothing, and each column's count of missing values."""
+    """Find the rows that lack nothing, and count each column's missing values."""
     complete, counts = np.ones(len(blocks[0]), bool), np.zeros(len(labels), int)
     for span, block in row_blocks(blocks):
         gaps = np.isnan(block)
@@ -201,5 +224,6 @@ def _complete_rows(
             counts += gaps.sum(axis=0)
     absent = dict(zip(labels, counts.tolist(), strict=True))
     for name, way in clusters.items():
-        complete, absent[name] = complete & (way.codes >= 0), int((way.codes < 0).sum())
+        complete = complete & (way.codes >= 0)
+        absent[name] = int((way.codes < 0).sum())
     return complete, absent

@@ -23,23 +23,23 @@ class Associations(NamedTuple):
 
     @property
     def root(self) -> Float[np.ndarray, "variants variants"]:
-        """The correlation's Cholesky factor."""
+        """The Cholesky factor of the variants' correlation matrix."""
         return np.eye(len(self.errors)) if self.correlation is None else np.linalg.cholesky(self.correlation)
 
     def rows(
         self, y: Float[np.ndarray, " variants"], x: Float[np.ndarray, "variants exposures"]
     ) -> Float[np.ndarray, "variants width"]:
-        """[X, Z, y], where y's errors are independent with variance 1, and Z's coefficients are joint effects.
+        """Return [X, Z, y] with y's errors made independent of variance 1, and with joint effects as Z's coefficients.
 
         A marginal estimate has the mean S R S⁻¹ b and the covariance S R S, for standard errors S, correlation R and
         joint effects b (Zhu and Stephens, 2017). The means take S from the outcome.
         """
         root, errors = self.root, self.errors[:, :1]
-        white = np.linalg.solve(root, np.column_stack([x, y]) / errors)
-        return np.hstack([white[:, :-1], root.T / errors.T, white[:, -1:]])
+        whitened = np.linalg.solve(root, np.column_stack([x, y]) / errors)
+        return np.hstack([whitened[:, :-1], root.T / errors.T, whitened[:, -1:]])
 
     def covariances(self) -> Float[np.ndarray, "equations variants variants"]:
-        """Of each response's errors in those rows."""
+        """Return the covariance matrix of each response's errors in those rows."""
         root = self.root
         factors = np.linalg.solve(root, (self.errors / self.errors[:, :1]).T[:, :, None] * root)
         return factors @ factors.swapaxes(1, 2)

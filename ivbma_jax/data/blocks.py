@@ -1,4 +1,4 @@
-"""Array-likes as matrices of numbers with named columns. pandas is imported only for those that need it."""
+"""Convert array-likes to matrices of numbers with named columns. pandas is imported only when it is needed."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ SHARED_CELLS = 2**20  # smaller arrays are copied, so that changing them later d
 
 
 def as_matrix(value: Any, role: str) -> Real[np.ndarray, "rows columns"]:
-    """A vector or a matrix as a matrix, with NaN for what is masked."""
+    """Convert a vector or a matrix to a matrix of numbers, with NaN for what is masked."""
     try:
         array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
     except ValueError:
@@ -31,7 +31,7 @@ def as_matrix(value: Any, role: str) -> Real[np.ndarray, "rows columns"]:
 
 
 def split_columns(value: Any) -> list[Any]:
-    """The columns of a frame or a matrix, each with its own type, or else the one vector."""
+    """Split a frame or a matrix into columns that keep their types. A vector is one column."""
     if hasattr(value, "get_columns"):
         return list(value.get_columns())
     if hasattr(value, "columns") and hasattr(value, "iloc"):
@@ -43,7 +43,7 @@ def split_columns(value: Any) -> list[Any]:
 
 
 def column_names(value: Any, default: tuple[str, ...]) -> tuple[str, ...]:
-    """A frame's or a series' own names, if it has one for every column."""
+    """Return the names of a frame or a series if it has one for every column, and otherwise `default`."""
     labels = list(value.columns) if hasattr(value, "columns") else [getattr(value, "name", None)]
     named = len(labels) == len(default) and all(isinstance(label, str) and label for label in labels)
     return tuple(map(str, labels)) if named else default

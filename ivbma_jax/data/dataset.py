@@ -23,29 +23,43 @@ ROW_ARRAYS = ("y", "x", "z", "w", "weights", "groups", "observed", "exposure", "
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dataset:
-    """The rows used: less any absorbed effects, and not multiplied by the weights.
+    """The checked and named data of a fit, which is `fit.data`.
 
-    The arrays are doubles, except that large ones given to `from_arrays` are shared as they are.
+    It holds the rows that were used, less any absorbed fixed effects, and not multiplied by the weights. The arrays
+    are doubles, except that large ones given to `fit_arrays` are shared as they are. The fitting functions build it.
 
     Attributes:
-        y: a vector for one outcome, and a matrix for several.
-        intercept: False when effects are absorbed.
-        weights: precision weights, as given.
+        y: the outcomes: a vector for one, and a matrix for several.
+        x: the endogenous variables.
+        z: the instruments.
+        w: the controls, without the intercept.
+        names: the columns' names by role. `names.omitted` lists those that were left out as redundant.
+        intercept: whether the model has one. It is False when fixed effects are absorbed.
+        reduction: the sufficient statistics: the columns' means, and a triangular factor of their cross-products.
+        weights: the precision weights as given, or None.
         absorbed: the factors whose fixed effects were removed.
         absorbed_rank: the degrees of freedom that they took.
         dropped: how many rows had missing values.
-        index: the positions of the kept rows in the input; None when all were kept.
+        index: the positions of the kept rows in the input, or None if all were kept.
         notes: warnings for the user, as sentences.
-        encoding: how a formula makes these columns from a table; None for arrays.
-        groups: each absorbed factor's level, from 0, with no level unused.
-        observed: [y, X] as given, before the fixed effects were removed. Both are None when none are absorbed,
-            and in files saved without them.
+        encoding: how the formula makes these columns from a frame. It is None for arrays.
+        formula: the formula as given. It is None for arrays.
+        groups: each row's level of each absorbed factor, from 0, with no level unused.
+        observed: [y, X] before the fixed effects were removed. Like `groups`, it is None if none are absorbed, and in
+            files saved without them.
         clusters: each row's cluster, from 0, in one or two ways.
         clustered: the names of those ways.
         robust: whether the errors' variance may differ from row to row.
-        given: for arrays, their names with the columns that have been left out since.
-        associations: for summary statistics, where a row is an instrument, and `y` and `x` hold its estimates.
-        exposure: what the mean of every count is proportional to.
+        given: for arrays, the names as given, if some columns have been left out since.
+        associations: for summary statistics, the standard errors and correlations. A row is then an instrument, and
+            `y` and `x` hold its estimates.
+        exposure: what the mean of every count is proportional to, or None.
+
+    Example:
+        ```python
+        data = fit.data
+        len(data.y), data.dropped, data.names.instruments, data.names.omitted
+        ```
     """
 
     y: Real[np.ndarray, "rows *outcomes"]
@@ -77,36 +91,55 @@ class Dataset:
 
     @property
     def blocks(self) -> list[Real[np.ndarray, "rows ..."]]:
-        """The arrays, in the order of `names.ordered`."""
+        """The arrays x, w, z and y, which is the order of `names.ordered`."""
         return [self.x, self.w, self.z, self.y]
 
     def fingerprint(self) -> str:
-        """A hash of the numbers and names, whatever their dtype and layout in memory."""
-        names = {role: value for role, value in _stored(self.names).items() if role != "omitted"}
+        """Hash the numbers and the names, whatever their dtype and layout in memory.
+
+        Returns:
+            A SHA-256 digest in hexadecimal. Checkpoints and the report identify the data by it.
+        """
+        names = {role: value for role, value in _names_to_json(self.names).items() if role != "omitted"}
         description = [names, self.intercept, self.absorbed, self.absorbed_rank]
         if self.clustered or self.robust:
             description += [self.clustered, self.robust]
         if self.exposure is not None:
             description.append("exposure")
         digest = hashlib.sha256(json.dumps(description).encode())
-        arrays = (self.weights, self.clusters, self.exposure, *(self.associations or ())[:2])
+        arrays = [self.weights, self.clusters, self.exposure]
+        if self.associations is not None:
+            arrays += [self.associations.errors, self.associations.correlation]
         optional = [array for array in arrays if array is not None]
         for _, block in row_blocks([self.z, self.w, self.x, self.y, *optional]):
             digest.update((block + 0.0).astype("<f8").tobytes())  # adding zero turns -0.0 into 0.0
         return digest.hexdigest()
 
     def require_rows(self, purpose: str) -> None:
-        """Refuse summary statistics."""
+        """Refuse summary statistics where individuals' rows are needed.
+
+        Args:
+            purpose: what needs the rows. The message starts with it.
+
+        Raises:
+            InputError: if these data are summary statistics.
+        """
         if self.associations is not None:
             raise InputError(f"{purpose} needs individuals' rows, and this fit is to summary statistics.")
 
     def encode(self, new_data: Any, *, trust: bool = False, context: Mapping[str, Any] | None = None) -> Rows:
-        """Put new data into these columns, with the fitted categories, transforms and fixed effects.
+        """Put new data into these columns, with the fitted categories, transformations and fixed effects.
 
         Args:
-            new_data: a frame or a mapping. After `from_arrays`, it may hold arrays under "y", "X", "Z", "W".
-            trust: evaluate a stored formula even if it goes beyond the allow-list.
-            context: names that a stored formula took from its own `context`.
+            new_data: a frame or a mapping. After `fit_arrays`, it may hold arrays under "y", "X", "Z" and "W".
+            trust: evaluate a loaded formula even if it goes beyond the allowed transformations.
+            context: the names that a loaded formula took from its `context`.
+
+        Returns:
+            The new rows, with NaN for whatever they lack.
+
+        Raises:
+            InputError: for an unknown level, an infinite value, or a loaded formula that needs `trust`.
         """
         if self.encoding is not None:
             return self.encoding.encode(new_data, self.names, trust, context or {})
@@ -116,7 +149,14 @@ class Dataset:
         return encode_arrays(new_data, self.names, self.given or self.names, extras)
 
     def of_outcomes(self, columns: Sequence[str]) -> "Dataset":
-        """The same rows with only these of the outcomes' columns."""
+        """Keep only some of the outcomes.
+
+        Args:
+            columns: the names of the outcomes' columns to keep.
+
+        Returns:
+            A data set with the same rows and regressors.
+        """
         if tuple(columns) == self.names.outcomes:
             return self
         names, equations = self.names.of_outcomes(columns), (*self.names.outcomes, *self.names.endogenous)
@@ -133,18 +173,36 @@ class Dataset:
         )
 
     def without(self, rows: Int[np.ndarray, " held_out"]) -> "Dataset":
-        """The other rows. The input checks are not repeated: a dummy may well be constant in them."""
+        """Leave out some rows. The input checks are not repeated, since a dummy may be constant in the rest.
+
+        Args:
+            rows: the positions of the rows to leave out.
+
+        Returns:
+            A data set of the other rows.
+
+        Raises:
+            InputError: as for `hold_out`.
+        """
         return self.hold_out(rows)[0]
 
     def hold_out(self, rows: Int[np.ndarray, " held_out"]) -> tuple["Dataset", Rows]:
-        """The other rows, with fixed effects estimated from them alone, and these rows as new data to them.
+        """Split off some rows as new data, as cross-validation does.
 
-        Where the other rows leave a row's fixed effect unknown, its `groups` hold -1, and its `offset`, `y`,
-        `x`, `z` and `w` are NaN.
+        Args:
+            rows: the positions of the rows to hold out.
+
+        Returns:
+            A data set of the other rows, with fixed effects estimated from them alone, and the held-out rows. Where the
+            other rows leave a fixed effect unknown, that row's `groups` hold -1, and its values are NaN.
+
+        Raises:
+            InputError: if the fit was saved without each row's fixed effects.
         """
         if self.absorbed and self.groups is None:
             raise InputError("This fit was saved without each row's fixed effects. Fit it again to hold rows out.")
-        kept, held = self._take(np.delete(np.arange(len(self.y)), rows)), self._take(np.asarray(rows))
+        kept = self._take(np.delete(np.arange(len(self.y)), rows))
+        held = self._take(np.asarray(rows))
         del held["clusters"]
         new = Rows(**held, offset=np.zeros(held["y"].shape), missing=(), index=rows)
         kept["clusters"] = None if self.clusters is None else renumber(kept["clusters"])
@@ -155,10 +213,11 @@ class Dataset:
         return replace(data, reduction=reduction), new
 
     def _take(self, rows: Int[np.ndarray, " chosen"]) -> dict[str, Any]:
+        """Return some rows of each array that has a row for every observation."""
         return {name: None if (array := getattr(self, name)) is None else array[rows] for name in ROW_ARRAYS}
 
     def _absorb_again(self, new: Rows) -> tuple["Dataset", Rows]:
-        """Remove what is left of the fixed effects in a subset of the rows, from it and from new rows."""
+        """Estimate the fixed effects afresh on this subset of the rows, and remove them from it and from new rows."""
         from ivbma_jax.data.projections import absorb
 
         assert self.groups is not None and new.groups is not None and new.observed is not None
@@ -172,9 +231,13 @@ class Dataset:
         return data, new._replace(**held, offset=offset, groups=new_groups)
 
     def to_storage(self) -> tuple[dict[str, Any], dict[str, Real[np.ndarray, "..."]]]:
-        """Plain JSON values and numeric arrays, from which `from_storage` rebuilds the data set."""
+        """Convert the data set for a saved fit.
+
+        Returns:
+            Plain JSON values and numeric arrays, from which `from_storage` rebuilds it.
+        """
         meta = {
-            "names": _stored(self.names),
+            "names": _names_to_json(self.names),
             "intercept": self.intercept,
             "absorbed": self.absorbed,
             "absorbed_rank": self.absorbed_rank,
@@ -188,7 +251,7 @@ class Dataset:
         if self.clustered or self.robust:
             meta |= {"clustered": self.clustered, "robust": self.robust}
         if self.given:
-            meta["given"] = _stored(self.given)
+            meta["given"] = _names_to_json(self.given)
         arrays = {name: getattr(self, name) for name in (*ROW_ARRAYS, "index")}
         arrays |= {"mean": self.reduction.mean, "factor": self.reduction.factor}
         arrays["effects"] = self.encoding and self.encoding.effects
@@ -199,12 +262,27 @@ class Dataset:
 
     @classmethod
     def from_storage(cls, meta: Mapping[str, Any], arrays: Mapping[str, Real[np.ndarray, "..."]]) -> "Dataset":
-        """Undo `to_storage`. Nothing is evaluated, and the formula is not trusted afterwards."""
+        """Rebuild a data set from a saved fit. Nothing is evaluated, and the formula is not trusted afterwards.
+
+        Args:
+            meta: the JSON values from `to_storage`.
+            arrays: its arrays.
+
+        Returns:
+            The data set.
+
+        Raises:
+            InputError: if they are damaged.
+        """
         from ivbma_jax.data.encoding import Encoding
 
         try:
-            names = _names(meta["names"])
+            names = _names_from_json(meta["names"])
             arrays = _reorder({name: np.asarray(a) for name, a in arrays.items()}, names.columns, names.ordered)
+            associations = None
+            if meta.get("associations"):
+                source_columns = _as_tuples(meta["associations"])
+                associations = Associations(arrays["standard_errors"], arrays.get("correlation"), *source_columns)
             return cls(
                 y=arrays["y"],
                 x=arrays["x"],
@@ -227,21 +305,20 @@ class Dataset:
                 clusters=arrays.get("clusters"),
                 clustered=tuple(meta.get("clustered", ())),
                 robust=meta.get("robust", False),
-                given=_names(meta["given"]) if "given" in meta else None,
-                associations=meta.get("associations")
-                and Associations(arrays["standard_errors"], arrays.get("correlation"), *_tuples(meta["associations"])),
+                given=_names_from_json(meta["given"]) if "given" in meta else None,
+                associations=associations,
             )
         except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
             raise InputError(f"The saved data are damaged ({error!r}). Fit and save them again.") from error
 
 
 def renumber(codes: Int[np.ndarray, "rows factors"]) -> Int[np.ndarray, "rows factors"]:
-    """Each column's codes from 0, in the same order and with none unused."""
+    """Renumber each column's codes from 0, in the same order and with none unused."""
     return np.column_stack([np.unique(column, return_inverse=True)[1] for column in codes.T])
 
 
 def _reorder(arrays: Mapping[str, Any], old: Sequence[str], new: Sequence[str]) -> dict[str, Any]:
-    """The arrays, with those that have an entry for each column put in another order of the columns."""
+    """Put the arrays that have an entry for each column into another order of the columns."""
     order = [old.index(name) for name in new]
     return {
         name: array[..., order] if name in ("mean", "factor", "effects") and array is not None else array
@@ -249,16 +326,17 @@ def _reorder(arrays: Mapping[str, Any], old: Sequence[str], new: Sequence[str]) 
     }
 
 
-def _stored(names: Names) -> dict[str, Any]:
-    """Without the roles that few data sets have, so that the others' fingerprints do not depend on those."""
+def _names_to_json(names: Names) -> dict[str, Any]:
+    """Convert names to JSON values. Rare roles are left out when empty, so that fingerprints do not depend on them."""
     return {
         role: value for role, value in asdict(names).items() if value or role not in ("further_outcomes", "choices")
     }
 
 
-def _names(stored: Mapping[str, Any]) -> Names:
-    return Names(**{role: _tuples(value) for role, value in stored.items()})
+def _names_from_json(stored: Mapping[str, Any]) -> Names:
+    return Names(**{role: _as_tuples(value) for role, value in stored.items()})
 
 
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
+def _as_tuples(value: Any) -> Any:
+    """Turn nested lists, as JSON gives them, back into tuples."""
+    return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value

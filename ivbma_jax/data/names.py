@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 
 INTERCEPT = "Intercept"
 
+# A multinomial response: its name, its categories with the base first, and the other categories' columns.
 Choice = tuple[str, tuple[str, ...], tuple[str, ...]]
 
 
@@ -14,7 +15,10 @@ class Names:
     """The name of every column by role. Hashable, so that a `Model` can carry it as static data.
 
     Attributes:
-        controls: never holds the intercept.
+        outcome: the first outcome's column. `outcomes` has them all.
+        endogenous: the endogenous variables' columns.
+        instruments: the instruments' columns.
+        controls: the controls' columns, without the intercept.
         terms: each formula term with the columns that it expands to, such as a category and its levels.
             A column that is not listed is a term of its own.
         parents: each interaction term with the lower-order terms of the formula that it contains.
@@ -35,18 +39,18 @@ class Names:
 
     @classmethod
     def numbered(cls, endogenous: int, instruments: int, controls: int, outcomes: int = 1) -> "Names":
-        """The paper's names for bare arrays: Y and X (or Y1, Y2, ... and X1, X2, ...), Z1, ... and W1, ...."""
+        """Name bare arrays as the paper does: Y and X (or Y1, Y2, ... and X1, X2, ...), Z1, ... and W1, ...."""
 
-        def run(letter: str, count: int) -> tuple[str, ...]:
+        def series(letter: str, count: int) -> tuple[str, ...]:
             return tuple(f"{letter}{index + 1}" for index in range(count))
 
-        y, x = (
-            (letter,) if count == 1 else run(letter, count) for letter, count in (("Y", outcomes), ("X", endogenous))
-        )
-        return cls(y[0], x, run("Z", instruments), run("W", controls), further_outcomes=y[1:])
+        y = ("Y",) if outcomes == 1 else series("Y", outcomes)
+        x = ("X",) if endogenous == 1 else series("X", endogenous)
+        return cls(y[0], x, series("Z", instruments), series("W", controls), further_outcomes=y[1:])
 
     @property
     def outcomes(self) -> tuple[str, ...]:
+        """Every outcome's column."""
         return (self.outcome, *self.further_outcomes)
 
     @property
@@ -66,33 +70,33 @@ class Names:
         return (*self.instruments, *self.controls, *self.endogenous, *self.outcomes)
 
     def columns_of(self, response: str) -> tuple[str, ...]:
-        """The columns of an unordered response. Any other is its own column."""
+        """Return the columns of a multinomial response. Any other response is one column, of its own name."""
         return next((columns for name, _, columns in self.choices if name == response), (response,))
 
     def responses(self, columns: Iterable[str]) -> tuple[str, ...]:
-        """The variables behind some columns: an unordered response once, and any other as it is."""
-        owners = {column: name for name, _, own in self.choices for column in own}
+        """Name the variables behind some columns: a multinomial response once, and any other as it is."""
+        owners = {column: name for name, _, choice_columns in self.choices for column in choice_columns}
         return tuple(dict.fromkeys(owners.get(column, column) for column in columns))
 
     def of_outcomes(self, columns: Sequence[str]) -> "Names":
-        """These names with other columns as the outcomes."""
+        """Return these names with other columns as the outcomes."""
         choices = tuple(choice for choice in self.choices if set(choice[2]) <= {*columns, *self.endogenous})
         return replace(self, outcome=columns[0], further_outcomes=tuple(columns[1:]), choices=choices)
 
     def without(self, columns: Collection[str]) -> "Names":
-        """These names less some controls and instruments, and less the terms that then have no column."""
+        """Drop some controls and instruments, and the terms that then have no column."""
 
         def remaining(names: tuple[str, ...], gone: Collection[str]) -> tuple[str, ...]:
             return tuple(name for name in names if name not in gone)
 
-        terms = {term: remaining(own, columns) for term, own in self.terms}
-        emptied = [term for term, own in terms.items() if not own]
-        parents = {term: remaining(own, emptied) for term, own in self.parents if term not in emptied}
+        terms = {term: remaining(term_columns, columns) for term, term_columns in self.terms}
+        emptied = [term for term, kept in terms.items() if not kept]
+        parents = {term: remaining(lower, emptied) for term, lower in self.parents if term not in emptied}
         return replace(
             self,
             instruments=remaining(self.instruments, columns),
             controls=remaining(self.controls, columns),
-            terms=tuple(item for item in terms.items() if item[1]),
-            parents=tuple(item for item in parents.items() if item[1]),
+            terms=tuple((term, kept) for term, kept in terms.items() if kept),
+            parents=tuple((term, kept) for term, kept in parents.items() if kept),
             omitted=tuple(dict.fromkeys([*self.omitted, *columns, *emptied])),
         )

@@ -1,4 +1,4 @@
-"""One pass over the rows, after which their number no longer matters."""
+"""Reduce the rows to their sufficient statistics in one pass, after which their number no longer matters."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -13,7 +13,7 @@ PANEL_CELLS = 2**12  # small enough that BLAS starts no threads, which crawl on 
 
 
 class Reduction(NamedTuple):
-    """All that a Gaussian likelihood needs from the columns [X, W, Z, y].
+    """The sufficient statistics of the columns [X, W, Z, y] for a Gaussian likelihood.
 
     With weights w, `factor.T @ factor` is the sum of w (row - mean)(row - mean)ᵀ.
 
@@ -30,13 +30,17 @@ class Reduction(NamedTuple):
     factor: Float[np.ndarray, "columns columns"]
 
     def of_columns(self, columns: Sequence[int]) -> "Reduction":
-        """The reduction of some of the columns."""
-        factor = _triangle(self.factor[:, columns])
+        """Return the sufficient statistics of some of the columns."""
+        factor = _triangular_factor(self.factor[:, columns])
         return self._replace(mean=self.mean[columns], factor=factor * np.where(np.diag(factor) < 0, -1.0, 1.0)[:, None])
 
 
 def arrange(reduction: Reduction, names: Names, intercept: bool, centred: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A `Reduction` as a matrix with the cross-products of [X, intercept, W, Z, y], and its centre."""
+    """Turn the sufficient statistics into a small matrix that has the cross-products of [X, intercept, W, Z, y].
+
+    Returns:
+        That matrix, and what was subtracted from each column: its mean if `centred`, and otherwise zero.
+    """
     centre = reduction.mean * centred
     root = np.sqrt(reduction.weight)
     matrix = np.vstack([root * (reduction.mean - centre), reduction.factor])
@@ -49,7 +53,7 @@ def arrange(reduction: Reduction, names: Names, intercept: bool, centred: bool) 
 def row_blocks(
     blocks: Sequence[Real[np.ndarray, "rows ..."]],
 ) -> Iterator[tuple[slice, Float[np.ndarray, "block columns"]]]:
-    """The arrays side by side, a few rows at a time, each time as a fresh array of doubles."""
+    """Yield the arrays side by side, a few rows at a time, each time as a fresh array of doubles."""
     matrices = [block[:, None] if block.ndim == 1 else block for block in blocks]
     rows, columns = len(matrices[0]), sum(matrix.shape[1] for matrix in matrices)
     step = max(BLOCK_CELLS // columns, 4 * columns)
@@ -71,6 +75,8 @@ def reduce_rows(
     keeps the digits of a column whose mean is far above its spread.
 
     Args:
+        blocks: the arrays, which have the same rows.
+        weights: the rows' weights, or None.
         absorbed: the degrees of freedom taken by fixed effects already removed from the arrays.
     """
     columns = sum(1 if block.ndim == 1 else block.shape[1] for block in blocks)
@@ -88,7 +94,7 @@ def reduce_rows(
         np.subtract(block, shift, out=fresh[:, 1:])
         if weights is not None:
             fresh *= np.sqrt(weight)[:, None]
-        triangle = _triangle(stacked)
+        triangle = _triangular_factor(stacked)
 
     rows = len(blocks[0])
     factor = triangle[1:, 1:] * np.where(np.diag(triangle)[1:] < 0, -1.0, 1.0)[:, None]
@@ -98,12 +104,12 @@ def reduce_rows(
         _, singular, right = np.linalg.svd(factor / np.where(scale > 0, scale, 1))
         leading = (singular[:, None] * right)[: rows - 1]
         factor = np.zeros_like(factor)
-        factor[: rows - 1] = _triangle(leading) * scale
+        factor[: rows - 1] = _triangular_factor(leading) * scale
     return Reduction(float(rows - absorbed), float(total), shift + triangle[0, 1:] / triangle[0, 0], factor)
 
 
-def _triangle(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rank columns"]:
-    """The R of a QR decomposition. A tall matrix is reduced panel by panel, then the panels' triangles."""
+def _triangular_factor(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rank columns"]:
+    """Compute the R of a QR decomposition. A tall matrix is reduced panel by panel, and then the panels' factors."""
     columns = matrix.shape[1]
     height = PANEL_CELLS // columns
     while len(matrix) > height >= 2 * columns:

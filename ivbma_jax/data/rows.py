@@ -35,25 +35,25 @@ class Rows(NamedTuple):
 
 
 def split_roles(matrix: Real[np.ndarray, "rows columns"], names: Names) -> dict[str, Any]:
-    """Views, under "x", "w", "z" and "y", of a matrix whose columns are `names.ordered`."""
+    """Split a matrix whose columns are `names.ordered` into views, under "x", "w", "z" and "y"."""
     x, w, z, y = (matrix[:, span] for span in names.spans)
     return {"x": x, "w": w, "z": z, "y": as_outcomes(y)}
 
 
 def as_outcomes(y: Real[np.ndarray, "rows outcomes"]) -> Real[np.ndarray, "rows *outcomes"]:
-    """One outcome as a vector, and several as they are."""
+    """Return one outcome as a vector, and several as they are."""
     return y[:, 0] if y.shape[1] == 1 else y
 
 
 def split_observed(
     observed: Real[np.ndarray, "rows equations"], names: Names
 ) -> tuple[Real[np.ndarray, "rows *outcomes"], Real[np.ndarray, "rows endogenous"]]:
-    """Views of y and X in the columns [y, X]."""
+    """Split the columns [y, X] into views of y and X."""
     y, x = np.split(observed, [len(names.outcomes)], axis=1)
     return as_outcomes(y), x
 
 
 def responses(matrix: Real[np.ndarray, "rows columns"], names: Names) -> Real[np.ndarray, "rows equations"]:
-    """A copy of its columns [y, X]."""
+    """Copy the columns [y, X] out of a matrix whose columns are `names.ordered`."""
     x, _, _, y = names.spans
     return np.hstack([matrix[:, y], matrix[:, x]])

@@ -12,7 +12,25 @@ from ivbma_jax.sampler.step import init, step
 
 
 def sampling_algorithm(model: Model) -> SamplingAlgorithm:
-    """The model's `init` and `step`. A position that is not a `State` asks for a random start."""
+    """Wrap a model's `init` and `step` as a BlackJAX sampling algorithm.
+
+    Args:
+        model: the data and the prior.
+
+    Returns:
+        An algorithm with two functions. `init(position, rng_key)` returns the position if it is a `State`, and
+        otherwise draws a random start. `step(rng_key, state)` returns the next `State` and an `Info`.
+
+    Raises:
+        InputError: from the algorithm's `init`, if it is given neither a `State` nor a key.
+
+    Example:
+        ```python
+        algorithm = sampling_algorithm(model)
+        state = algorithm.init(None, jax.random.key(0))
+        state, info = algorithm.step(jax.random.key(1), state)
+        ```
+    """
 
     def init_fn(position: Any = None, rng_key: PRNGKeyArray | None = None) -> State:
         if isinstance(position, State):

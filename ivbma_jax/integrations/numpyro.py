@@ -20,22 +20,26 @@ Sites = Mapping[str, Array]
 
 
 class GibbsBlock:
-    """The IVBMA state as sample sites, which `HMCGibbs` updates by `step` while NUTS updates the rest.
+    """The IVBMA state as NumPyro sample sites, which `HMCGibbs` updates by `step` while NUTS updates the rest.
 
+    Args:
+        model: fixes the shapes, and the starting state that all chains share.
+        given: a function from the values of NUTS's sites to the model with its data or prior changed.
+        steps: the number of IVBMA steps for each NUTS step. They are cheap by comparison.
+
+    Attributes:
+        sites: the names of the block's sites, which are the state's fields, such as "outcome_coef".
+
+    Example:
+        ```python
         block = GibbsBlock(model, lambda sites: model.with_data(Z=dose ** sites["power"]))
 
         def joint():
-            block.observe({"power": numpyro.sample("power", dist.LogNormal())})
+            block.observe({"power": numpyro.sample("power", numpyro.distributions.LogNormal())})
 
-        kernel = HMCGibbs(NUTS(joint), gibbs_fn=block.gibbs_fn, gibbs_sites=block.sites)
-
-    Args:
-        model: fixes the shapes and the starting state, which all chains share.
-        given: from the values of NUTS's sites, the model with its data or prior changed.
-        steps: IVBMA steps for each NUTS step. They are cheap by comparison.
-
-    Attributes:
-        sites: the state's fields, such as "outcome_coef".
+        mcmc = MCMC(block.kernel(NUTS(joint)), num_warmup=500, num_samples=1000)
+        mcmc.run(jax.random.key(0))
+        ```
     """
 
     def __init__(self, model: Model, given: Callable[[Sites], Model], *, steps: int = 1) -> None:
@@ -45,13 +49,29 @@ class GibbsBlock:
         self.sites = list(self._start)
 
     def observe(self, sites: Sites) -> State:
-        """Call this in the NumPyro model: it declares the block's sites, and adds their density and the data's."""
-        state = self._state({name: numpyro.sample(name, _Flat(start)) for name, start in self._start.items()})
+        """Declare the block's sites, and add their density and the data's. Call it inside the NumPyro model.
+
+        Args:
+            sites: the values of your own sites, which are passed to `given`.
+
+        Returns:
+            The block's current `State`, for any further terms of your model.
+        """
+        state = self._state({name: numpyro.sample(name, _FlatSite(start)) for name, start in self._start.items()})
         numpyro.factor("ivbma", log_density(state, self._given(sites)))
         return state
 
     def gibbs_fn(self, rng_key: PRNGKeyArray, gibbs_sites: Sites, hmc_sites: Sites) -> dict[str, Array]:
-        """One update of the block, for one chain or, given a batch of keys, for each."""
+        """Update the block once. This is the function that `HMCGibbs` calls.
+
+        Args:
+            rng_key: one key, or a batch with one for each chain.
+            gibbs_sites: the current values of the block's sites.
+            hmc_sites: the current values of NUTS's sites.
+
+        Returns:
+            The new values of the block's sites.
+        """
         if not is_prng_key(rng_key):
             return jax.vmap(self.gibbs_fn)(rng_key, gibbs_sites, hmc_sites)
         model, keys = self._given(hmc_sites), jax.random.split(rng_key, self._steps)
@@ -59,7 +79,14 @@ class GibbsBlock:
         return state.named_leaves()
 
     def kernel(self, inner: HMC) -> HMCGibbs:
-        """`HMCGibbs` around a NUTS or HMC kernel. Unlike the plain one, it takes chain_method="vectorized"."""
+        """Combine the block with a kernel for the other sites.
+
+        Args:
+            inner: a NUTS or HMC kernel, for a NumPyro model that calls `observe`.
+
+        Returns:
+            An `HMCGibbs` kernel. Unlike NumPyro's own, it takes `chain_method="vectorized"`.
+        """
         return _BatchedHMCGibbs(inner, gibbs_fn=self.gibbs_fn, gibbs_sites=self.sites)
 
     def _state(self, sites: Sites) -> State:
@@ -67,22 +94,22 @@ class GibbsBlock:
 
 
 class _BatchedHMCGibbs(HMCGibbs):
-    """Maps itself over a batch of keys, which NumPyro 0.22's own refuses."""
+    """An `HMCGibbs` that maps itself over a batch of keys, which NumPyro 0.22's refuses."""
 
     def init(self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> Any:  # type: ignore[override]
-        def one(key: PRNGKeyArray, start: Any) -> Any:
+        def one_chain(key: PRNGKeyArray, start: Any) -> Any:
             return HMCGibbs.init(self, key, num_warmup, start, model_args, model_kwargs)
 
-        return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params)
+        return (one_chain if is_prng_key(rng_key) else jax.vmap(one_chain))(rng_key, init_params)
 
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
-        def one(state: Any) -> Any:
+        def one_chain(state: Any) -> Any:
             return HMCGibbs.sample(self, state, model_args, model_kwargs)
 
-        return (one if is_prng_key(state.rng_key) else jax.vmap(one))(state)
+        return (one_chain if is_prng_key(state.rng_key) else jax.vmap(one_chain))(state)
 
 
-class _Flat(ImproperUniform):
+class _FlatSite(ImproperUniform):
     """A site that adds nothing to the density, and starts at a given value."""
 
     pytree_data_fields = ("support", "start")  # type: ignore[assignment]

@@ -19,17 +19,15 @@ from ivbma_jax.errors import InputError, SamplingError, nearest
 from ivbma_jax.model.density import log_density
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import State
+from ivbma_jax.options import whole_number
 from ivbma_jax.prior.prior import Prior, as_prior
-from ivbma_jax.run.settings import whole_number
 from ivbma_jax.sampler.step import init, step
 
-# Each field's map from the real line, and back.
-_LINKS: dict[str, Any] = {
-    "slab_scale": (jnp.exp, jnp.log),
-    "inclusion": (jax.nn.sigmoid, jax.scipy.special.logit),
-}
+# The optimiser works on the real line. These map each field of the prior from it, and to it.
+_CONSTRAIN: dict[str, Any] = {"slab_scale": jnp.exp, "inclusion": jax.nn.sigmoid}
+_UNCONSTRAIN: dict[str, Any] = {"slab_scale": jnp.log, "inclusion": jax.scipy.special.logit}
 _BOUND = 12.0  # on that line, which keeps a probability off 0 and 1 in float32
-_WARMUP = 50
+_WARMUP = 50  # steps of the chains before the first update
 
 
 class Tuning(NamedTuple):
@@ -57,62 +55,89 @@ def empirical_bayes(
     updates: int = 600,
     chains: int = 16,
 ) -> Tuning:
-    """The prior whose tuned fields maximise the marginal likelihood of the model's data.
+    """Tune fields of the prior to maximise the marginal likelihood of the model's data.
 
     Args:
-        prior: the starting point, and the source of every other field.
-        optimizer: by default Adam, with a rate that falls from 0.1.
-        chains: each takes one step per update, and their gradients are averaged.
+        key: a JAX random key.
+        model: the data, as from `Model.from_arrays`.
+        prior: the starting point, and the source of every field that is not tuned.
+        tune: the fields to tune: "slab_scale", "inclusion" or both.
+        optimizer: an Optax optimiser. The default is Adam, with a rate that falls from 0.1.
+        updates: the number of gradient steps.
+        chains: the number of persistent chains. Each takes one step per update, and their gradients are averaged.
+
+    Returns:
+        A `Tuning`, with the tuned prior and the path to it. Check that the path has levelled off.
+
+    Raises:
+        InputError: if a field cannot be tuned, or would have no effect.
+        SamplingError: if a gradient is not finite.
+
+    Example:
+        ```python
+        tuning = empirical_bayes(jax.random.key(0), model, "default", tune=["slab_scale"])
+        fit = ivb.fit_arrays(y, X, Z, W, prior=tuning.prior)
+        ```
     """
     prior, tune = as_prior(prior), (tune,) if isinstance(tune, str) else tune
-    for name in set(tune) - set(_LINKS):
-        raise InputError(f"empirical_bayes cannot tune {name!r}. {nearest(name, _LINKS)}")
+    for name in set(tune) - set(_CONSTRAIN):
+        raise InputError(f"empirical_bayes cannot tune {name!r}. {nearest(name, _CONSTRAIN)}")
     if "inclusion" in tune and (prior.expected_size is not None or not model.space.has_moves):
         raise InputError("inclusion has no effect beside expected_size or average=False. Pass tune=['slab_scale'].")
     updates, chains = whole_number("updates", updates, 4), whole_number("chains", chains, 1)
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.1, updates, alpha=0.1))
 
-    def constrain(free: dict[str, Array]) -> dict[str, Array]:
-        return {name: _LINKS[name][0](value) for name, value in free.items()}
+    def constrain(unconstrained: dict[str, Array]) -> dict[str, Array]:
+        return {name: _CONSTRAIN[name](value) for name, value in unconstrained.items()}
 
-    def models(free: dict[str, Array], model: Model) -> tuple[Model, Model]:
-        tuned = model.with_prior(prior.replace(**constrain(free)))
+    def models(unconstrained: dict[str, Array], model: Model) -> tuple[Model, Model]:
+        """Return the models of the two sets of chains: the posterior's, and the prior's."""
+        tuned = model.with_prior(prior.replace(**constrain(unconstrained)))
         return tuned, tuned.without_evidence()
 
-    def objective(free: dict[str, Array], states: list[State], model: Model) -> Array:
-        """Its gradient, though not its value, is that of the log marginal likelihood."""
+    def objective(unconstrained: dict[str, Array], states: list[State], model: Model) -> Array:
+        """Return a value whose gradient estimates that of the log marginal likelihood."""
         # The slab's normaliser is known, so the prior's chains need only speak for the inclusions.
         fixed_slab = {
-            name: value if name == "inclusion" else jax.lax.stop_gradient(value) for name, value in free.items()
+            name: value if name == "inclusion" else jax.lax.stop_gradient(value)
+            for name, value in unconstrained.items()
         }
         density = jax.vmap(log_density, (0, None))
-        return (density(states[0], models(free, model)[0]) - density(states[1], models(fixed_slab, model)[1])).mean()
+        posterior_states, prior_states = states
+        with_data = density(posterior_states, models(unconstrained, model)[0])
+        without_data = density(prior_states, models(fixed_slab, model)[1])
+        return (with_data - without_data).mean()
 
     def update(model: Model, carry: tuple, inputs: tuple[PRNGKeyArray, Array]) -> tuple[tuple, tuple]:
-        (free, optimizer_state, states), (key, index) = carry, inputs
-        sets = zip(jax.random.split(key, (2, chains)), states, models(free, model), strict=True)
+        """Advance both sets of chains, and take one gradient step. A negative `index` is a step of warm-up."""
+        (unconstrained, optimizer_state, states), (key, index) = carry, inputs
+        sets = zip(jax.random.split(key, (2, chains)), states, models(unconstrained, model), strict=True)
         states = [jax.vmap(step, (0, 0, None))(*arguments)[0] for arguments in sets]
-        gradient = jax.grad(objective)(free, states, model)
-        change, moved = optimizer.update(jax.tree.map(jnp.negative, gradient), optimizer_state, free)
-        new = jax.tree.map(lambda value: value.clip(-_BOUND, _BOUND), optax.apply_updates(free, change))
-        kept = jax.tree.map(functools.partial(jnp.where, index >= 0), (new, moved), (free, optimizer_state))
-        return (*kept, states), (free, gradient)
+        gradient = jax.grad(objective)(unconstrained, states, model)
+        change, new_optimizer_state = optimizer.update(
+            jax.tree.map(jnp.negative, gradient), optimizer_state, unconstrained
+        )
+        new = jax.tree.map(lambda value: value.clip(-_BOUND, _BOUND), optax.apply_updates(unconstrained, change))
+        kept = jax.tree.map(
+            functools.partial(jnp.where, index >= 0), (new, new_optimizer_state), (unconstrained, optimizer_state)
+        )
+        return (*kept, states), (unconstrained, gradient)
 
     @jax.jit
     def run(key: PRNGKeyArray, model: Model) -> tuple[dict, dict, dict]:
-        free = {name: _LINKS[name][1](jnp.asarray(getattr(prior, name), model.dtype)) for name in tune}
+        unconstrained = {name: _UNCONSTRAIN[name](jnp.asarray(getattr(prior, name), model.dtype)) for name in tune}
         start_key, run_key = jax.random.split(key)
-        sets = zip(jax.random.split(start_key, (2, chains)), models(free, model), strict=True)
-        start = (free, optimizer.init(free), [jax.vmap(init, (0, None))(*arguments) for arguments in sets])
+        sets = zip(jax.random.split(start_key, (2, chains)), models(unconstrained, model), strict=True)
+        start = (
+            unconstrained,
+            optimizer.init(unconstrained),
+            [jax.vmap(init, (0, None))(*arguments) for arguments in sets],
+        )
         inputs = (jax.random.split(run_key, _WARMUP + updates), jnp.arange(-_WARMUP, updates))
-        path, gradients = jax.tree.map(
-            lambda values: values[_WARMUP:], jax.lax.scan(functools.partial(update, model), start, inputs)[1]
-        )
-        return (
-            constrain(jax.tree.map(lambda values: values[-(updates // 4) :].mean(), path)),
-            constrain(path),
-            gradients,
-        )
+        _, recorded = jax.lax.scan(functools.partial(update, model), start, inputs)
+        path, gradients = jax.tree.map(lambda values: values[_WARMUP:], recorded)
+        last_quarter_mean = jax.tree.map(lambda values: values[-(updates // 4) :].mean(), path)
+        return constrain(last_quarter_mean), constrain(path), gradients
 
     best, history, gradients = jax.tree.map(np.asarray, run(key, model))
     if not np.isfinite(list(gradients.values())).all():

@@ -17,7 +17,18 @@ _TIMEOUT_SECONDS = 30
 
 @dataclass(frozen=True)
 class Application:
-    """A data set's columns, in the order of its R file and under the names in the paper's tables."""
+    """One of the paper's data sets. `APPLICATIONS` holds them, under "growth" and "margarine".
+
+    Each role lists its columns between spaces, in the order of the R file and under the names in the paper's tables.
+
+    Attributes:
+        outcome: the outcome's column.
+        endogenous: the endogenous variables.
+        instruments: the candidate instruments.
+        controls: the candidate controls.
+        rows: the number of complete rows.
+        sha256: the checksum of the R file.
+    """
 
     outcome: str
     endogenous: str
@@ -28,10 +39,12 @@ class Application:
 
     @property
     def columns(self) -> list[str]:
+        """Every column, in the order of the R file."""
         return f"{self.outcome} {self.endogenous} {self.instruments} {self.controls}".split()
 
     @property
     def formula(self) -> str:
+        """The paper's model, as a formula for `fit`."""
         w, x, z = (" + ".join(role.split()) for role in (self.controls, self.endogenous, self.instruments))
         return f"{self.outcome} ~ {w} + [{x} ~ {z}]"
 
@@ -58,10 +71,26 @@ APPLICATIONS = {
 
 
 def load(name: str) -> pd.DataFrame:
-    """The "growth" or "margarine" data, for `APPLICATIONS[name].formula`.
+    """Load one of the paper's data sets.
 
-    They come from NAME.RData or NAME.csv in the folder that IVBMA_DATA names. If it is not set, they are
+    They come from NAME.RData or NAME.csv in the folder that `IVBMA_DATA` names. If it is not set, they are
     downloaded once, checked against their checksum, and kept in the user's cache folder.
+
+    Args:
+        name: "growth" or "margarine".
+
+    Returns:
+        A frame with the columns of `APPLICATIONS[name].formula`.
+
+    Raises:
+        InputError: if the name is unknown, or the file is missing, is damaged or cannot be downloaded.
+
+    Example:
+        ```python
+        from ivbma_jax.studies.datasets import APPLICATIONS, load
+
+        fit = ivb.fit(APPLICATIONS["growth"].formula, load("growth"), prior="paper")
+        ```
     """
     if name not in APPLICATIONS:
         raise InputError(f"There is no data set {name!r}. {nearest(name, APPLICATIONS)}")
@@ -85,6 +114,7 @@ def _address(name: str) -> str:
 
 
 def _find(name: str, folder: Path) -> Path:
+    """Find a data set's file in the user's folder."""
     for file in (folder / f"{name}.RData", folder / f"{name}.csv"):
         if file.is_file():
             return file
@@ -95,12 +125,14 @@ def _find(name: str, folder: Path) -> Path:
 
 
 def _cache() -> Path:
+    """Return the folder in which downloads are kept."""
     import platformdirs
 
     return platformdirs.user_cache_path("ivbma-jax", appauthor=False) / "data"
 
 
 def _download(name: str) -> Path:
+    """Download a data set's file unless it is in the cache, and check it against its checksum."""
     import pooch
 
     remedy = f"Save {_address(name)} in a folder, and set {FOLDER_VARIABLE} to that folder."
@@ -126,7 +158,7 @@ def _download(name: str) -> Path:
 
 
 def _read_r(file: Path, name: str) -> pd.DataFrame:
-    """The file holds one list of Y, X, Z and W, and W has a column of ones."""
+    """Read an R file that holds one list of Y, X, Z and W, and drop W's column of ones."""
     import rdata
 
     with warnings.catch_warnings(action="ignore"):  # the files do not state their encoding

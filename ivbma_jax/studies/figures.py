@@ -16,7 +16,16 @@ _GRID_POINTS = 400
 
 
 def densities(ivbma: Fit, iv: Fit, variables: Sequence[str]) -> Figure:
-    """Outcome coefficients' posterior densities: IVBMA's given inclusion, against IV's."""
+    """Plot posterior densities of the outcome's coefficients: IVBMA's given inclusion, against IV's.
+
+    Args:
+        ivbma: a fit with one outcome.
+        iv: the same model, fitted with `average=False`.
+        variables: the regressors to show.
+
+    Returns:
+        A figure with a panel for each variable.
+    """
     figure, panels = _panels(len(variables), (2.6 * len(variables), 3.1))
     for axes, name in zip(panels, variables, strict=True):
         column = ivbma.layout.outcome_terms.index(name)
@@ -35,7 +44,15 @@ def densities(ivbma: Fit, iv: Fit, variables: Sequence[str]) -> Figure:
 
 
 def running_sizes(sizes: Mapping[str, Real[np.ndarray, "chains draws"]], means: pd.Series) -> Figure:
-    """Each chain's mean model size so far, by equation, as it settles on the posterior mean."""
+    """Plot each chain's running mean of the model size, as it settles on the posterior mean.
+
+    Args:
+        sizes: for each equation, the outcome's first, the number of included columns by chain and draw.
+        means: each equation's posterior mean size.
+
+    Returns:
+        A figure with a panel for each equation.
+    """
     figure, panels = _panels(len(sizes), (4 * len(sizes), 3.6))
     for position, (axes, (name, size)) in enumerate(zip(panels, sizes.items(), strict=True)):
         iterations = np.unique(np.geomspace(1, size.shape[1], _GRID_POINTS).round().astype(int))
@@ -50,7 +67,14 @@ def running_sizes(sizes: Mapping[str, Real[np.ndarray, "chains draws"]], means: 
 
 
 def inclusion_ranges(comparison: pd.DataFrame) -> Figure:
-    """The simulation's inclusion probabilities over replicates, beside the published ones."""
+    """Plot the simulation's inclusion probabilities over replicates, beside the published ones.
+
+    Args:
+        comparison: the result of `beside_published(study.summary(), "simulation")`.
+
+    Returns:
+        A figure with a panel for each equation. It shows the median and the central 95% of the replicates.
+    """
     figure, panels = _by_equation(comparison)
     for axes, table in panels:
         for suffix, label, color, shift in (
@@ -66,7 +90,21 @@ def inclusion_ranges(comparison: pd.DataFrame) -> Figure:
 
 
 def errors(summary: pd.DataFrame) -> Figure:
-    """The root mean squared error of each coefficient in the simulation, under IVBMA and IV."""
+    """Plot the root mean squared error of each coefficient in a simulation study, under IVBMA and IV.
+
+    Args:
+        summary: the result of `Study.summary`.
+
+    Returns:
+        A figure with a panel for each equation.
+
+    Example:
+        ```python
+        from ivbma_jax.studies import figures
+
+        figures.errors(study.summary()).savefig("errors.png")
+        ```
+    """
     figure, panels = _by_equation(summary)
     for axes, table in panels:
         for method, color, shift in (("ivbma", POSTERIOR, -1), ("iv", NO_AVERAGING, 1)):
@@ -78,6 +116,7 @@ def errors(summary: pd.DataFrame) -> Figure:
 
 
 def _panels(count: int, size: tuple[float, float], stacked: bool = False) -> tuple[Figure, Any]:
+    """Make a figure with a row of panels, or a column if they are `stacked`."""
     figure = new_figure(*size)
     panels = figure.subplots(*((count, 1) if stacked else (1, count)), squeeze=False).ravel()
     for axes in panels:
@@ -86,7 +125,7 @@ def _panels(count: int, size: tuple[float, float], stacked: bool = False) -> tup
 
 
 def _by_equation(table: pd.DataFrame) -> tuple[Figure, list[tuple[Any, pd.DataFrame]]]:
-    """A panel for each equation, with its variables along the bottom."""
+    """Make a panel for each equation, with its variables along the bottom. Each comes with its rows of the table."""
     equations = table.index.unique("equation")
     figure, panels = _panels(len(equations), (10, 2.9 * len(equations)), stacked=True)
     for axes, name in zip(panels, equations, strict=True):

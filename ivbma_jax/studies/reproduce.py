@@ -32,14 +32,31 @@ _PUBLISHED_SIZES = {"LogShare": 6.30, "LogPrice": 11.08}
 
 
 class Reproduction(NamedTuple):
-    """Tables and figures under the stems of their files. `tables["comparison"]` is the paper's table."""
+    """The tables and figures of one part of the paper.
+
+    Attributes:
+        tables: by the stems of their files. `tables["comparison"]` is the paper's table.
+        figures: by the stems of their files.
+    """
 
     tables: dict[str, pd.DataFrame]
     figures: dict[str, "Figure"]
 
 
 def reproduce(part: str, folder: str | os.PathLike, *, seed: int = 0) -> str:
-    """Write one part's tables and figures to a folder, and return the text that reports them."""
+    """Reproduce one part of the paper, and write its tables and figures to a folder.
+
+    Args:
+        part: "growth", "margarine" or "simulation".
+        folder: where the CSV and PNG files go. It is made if need be.
+        seed: the same seed gives the same results.
+
+    Returns:
+        The tables as text, and the names of the files.
+
+    Raises:
+        InputError: if the part is unknown, or its data cannot be loaded.
+    """
     if part not in PARTS:
         raise InputError(f"The paper has no part {part!r}. {nearest(part, PARTS)}")
     folder = Path(folder)
@@ -49,7 +66,7 @@ def reproduce(part: str, folder: str | os.PathLike, *, seed: int = 0) -> str:
     for name, table in result.tables.items():
         files.append(f"{part}_{name}.csv")
         table.to_csv(folder / files[-1], float_format="%.6g")
-        blocks.append(f"{name.replace('_', ' ').capitalize()}\n{_text(table)}")
+        blocks.append(f"{name.replace('_', ' ').capitalize()}\n{_for_terminal(table)}")
     for name, figure in result.figures.items():
         files.append(f"{part}_{name}.png")
         figure.savefig(folder / files[-1], dpi=150)
@@ -57,7 +74,27 @@ def reproduce(part: str, folder: str | os.PathLike, *, seed: int = 0) -> str:
 
 
 def application(name: str, *, seed: int = 0, draws: int = DRAWS, progress: bool = True) -> Reproduction:
-    """Fit IVBMA and IV to the "growth" or "margarine" data, under the paper's prior."""
+    """Fit IVBMA and IV to one of the paper's data sets, under the paper's prior.
+
+    Args:
+        name: "growth" or "margarine".
+        seed: the same seed gives the same results.
+        draws: the number kept from each chain.
+        progress: show a bar in terminals and notebooks.
+
+    Returns:
+        The tables "comparison", "largest_gaps" and "model_size", and the figures "densities" and "model_size".
+
+    Raises:
+        InputError: if the name is unknown, or the data cannot be loaded.
+
+    Example:
+        ```python
+        from ivbma_jax.studies.reproduce import application
+
+        application("growth").tables["comparison"]
+        ```
+    """
     data, formula = datasets.load(name), datasets.APPLICATIONS[name].formula
     ivbma, iv = (
         fit(formula, data, prior="paper", average=average, draws=draws, seed=seed, progress=progress)
@@ -90,7 +127,16 @@ def application(name: str, *, seed: int = 0, draws: int = DRAWS, progress: bool 
 
 
 def simulation(*, seed: int = 0, replicates: int = 200, progress: bool = True) -> Reproduction:
-    """Run the paper's simulation study."""
+    """Run the paper's simulation study.
+
+    Args:
+        seed: fixes the data and the draws.
+        replicates: the number of data sets.
+        progress: show a bar in terminals and notebooks.
+
+    Returns:
+        The tables "comparison", "largest_gaps", "accuracy" and "effect", and the figures "inclusion" and "errors".
+    """
     study = simulation_study(replicates, seed=seed, progress=progress)
     summary = study.summary()
     comparison = beside_published(summary, "simulation").drop(columns="true_published")
@@ -108,12 +154,13 @@ def simulation(*, seed: int = 0, replicates: int = 200, progress: bool = True) -
 
 
 def _sizes(result: Fit, kind: str) -> dict[str, Real[np.ndarray, "chains draws"]]:
-    """By equation, each draw's sum of "included" or of "probability"."""
+    """Return each draw's model size by equation, as the sum of its "included" or of its "probability"."""
     outcome, first_stages = (result.draws[f"{side}_{kind}"].sum(-1) for side in ("outcome", "first_stage"))
     return dict(zip(result.layout.equations, [outcome, *np.moveaxis(first_stages, -1, 0)], strict=True))
 
 
 def _mean_sizes(result: Fit) -> pd.DataFrame:
+    """Tabulate each equation's posterior mean size, with its Monte Carlo error and any published value."""
     sizes = _sizes(result, "probability")
     moments = mixing(np.stack(list(sizes.values()), -1))
     table = pd.DataFrame({"mean": moments.mean, "mcse": moments.mcse}, pd.Index(sizes, name="equation"))
@@ -121,7 +168,7 @@ def _mean_sizes(result: Fit) -> pd.DataFrame:
 
 
 def _largest_gaps(comparison: pd.DataFrame) -> pd.DataFrame:
-    """For each published column, the row where ours is furthest from it."""
+    """Find, for each published column, the row where ours is furthest from it."""
     rows = {}
     for name in comparison:
         if f"{name}_published" in comparison:
@@ -132,8 +179,8 @@ def _largest_gaps(comparison: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("column")
 
 
-def _text(table: pd.DataFrame) -> str:
-    """A table for a terminal. The simulation's last columns do not fit, and are in its file alone."""
+def _for_terminal(table: pd.DataFrame) -> str:
+    """Format a table as text. The simulation's last columns do not fit, and are in its file alone."""
     if "pip_median_published" in table:
         table = table.loc[:, :"pip_median_published"]
     places = 4 if table.columns.str.endswith(("mse", "mcse")).any() and "pip" not in table else 3

@@ -24,16 +24,29 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Sensitivity:
-    """The results of `sensitivity`: a `Fit` for each prior's label."""
+    """One model fitted under several priors, which is what `sensitivity` returns.
+
+    Attributes:
+        fits: a `Fit` for each prior's label.
+    """
 
     fits: dict[str, Fit]
 
     def summary(self) -> pd.DataFrame:
-        """Every fit's summary, indexed by (prior, equation, variable)."""
+        """Stack the fits' summaries.
+
+        Returns:
+            The columns of `Fit.summary`, indexed by (prior, equation, variable).
+        """
         return pd.concat({label: fit.summary() for label, fit in self.fits.items()}, names=["prior"])
 
     def effects(self) -> pd.DataFrame:
-        """The effects, indexed by (variable, prior), after the outcome if there are several."""
+        """Tabulate the effects under each prior.
+
+        Returns:
+            `mean`, `sd`, `q2.5`, `q97.5` and `pip`. The index is (variable, prior), after the outcome if there are
+            several.
+        """
         names = next(iter(self.fits.values())).layout.names
         summary, levels = self.summary()[["mean", "sd", "q2.5", "q97.5", "pip"]], ("equation", "variable")
         parts = {(y, x): summary.xs((y, x), level=levels) for y in names.outcomes for x in names.endogenous}
@@ -41,14 +54,24 @@ class Sensitivity:
         return effects if names.further_outcomes else effects.droplevel("outcome")
 
     def inclusion(self) -> pd.DataFrame:
-        """Inclusion probabilities with a column for each prior, and their `range`, the widest first."""
+        """Tabulate the inclusion probabilities under each prior.
+
+        Returns:
+            A column for each prior, and their `range`. The rows are (equation, variable), the widest range first.
+        """
         table = pd.DataFrame({label: fit.summary()["pip"] for label, fit in self.fits.items()}).fillna(0)
-        return table.assign(range=table.max(axis=1) - table.min(axis=1)).sort_values(
-            "range", ascending=False, kind="stable"
-        )
+        table = table.assign(range=table.max(axis=1) - table.min(axis=1))
+        return table.sort_values("range", ascending=False, kind="stable")
 
     def plot(self, *, most: int = 20) -> "Figure":
-        """The effects' intervals under each prior, and the `most` inclusion probabilities that move furthest."""
+        """Plot the effects' intervals under each prior, and the inclusion probabilities that move furthest.
+
+        Args:
+            most: how many inclusion probabilities to show.
+
+        Returns:
+            A matplotlib figure.
+        """
         from ivbma_jax.studies.sensitivity_plot import plot_sensitivity
 
         return plot_sensitivity(self.effects(), self.inclusion().head(most).iloc[:, : len(self.fits)])
@@ -68,11 +91,31 @@ def sensitivity(
     progress: bool = True,
     **options: Unpack[SensitivityOptions],
 ) -> Sensitivity:
-    """`fit` under each of several priors. Those that differ only in numbers share one compiled run.
+    """Fit one model under each of several priors, to see whether the prior matters.
+
+    It takes the options of `fit`, but keeps a fixed number of draws. Priors that differ only in numbers share one
+    compiled run.
 
     Args:
-        priors: a list, or a mapping from labels. By default: the default prior, its slab halved and doubled,
-            and inclusion probabilities of 0.25 and 0.75.
+        formula: as for `fit`.
+        data: as for `fit`.
+        priors: a list, or a mapping from labels to priors. By default: the default prior, its slab halved and
+            doubled, and inclusion probabilities of 0.25 and 0.75.
+        draws: the number kept from each chain.
+        progress: show a bar in terminals and notebooks.
+
+    Returns:
+        A `Sensitivity`, which holds the fits and sets them side by side.
+
+    Raises:
+        InputError: if the data, the formula, a prior or an option cannot be used.
+        SamplingError: if a chain reaches NaN or infinity.
+
+    Example:
+        ```python
+        result = ivb.sensitivity(formula, data, {"default": "default", "sparse": ivb.Prior(inclusion=0.2)})
+        result.effects()
+        ```
     """
     if priors is None:
         changes: tuple[dict[str, float], ...] = (
@@ -87,9 +130,9 @@ def sensitivity(
         raise InputError("Give the priors to compare as priors=[...], or as a mapping from labels to priors.")
     if not isinstance(priors, Mapping):
         priors = {as_prior(prior).describe(): prior for prior in priors}
-    reading, rest = split(options, FormulaOptions)
-    dataset = from_formula(formula, data, families=rest.get("families"), **reading)
-    problems = [(dataset, Settings.parse(prior=prior, **rest)) for prior in priors.values()]
+    formula_options, settings = split(options, FormulaOptions)
+    dataset = from_formula(formula, data, families=settings.get("families"), **formula_options)
+    problems = [(dataset, Settings.parse(prior=prior, **settings)) for prior in priors.values()]
     posteriors = sample_many(problems, draws, progress=progress)
     prepare_prior(posteriors)
     fits = {str(label): Fit.of(posterior, warn=False) for label, posterior in zip(priors, posteriors, strict=True)}

@@ -16,7 +16,7 @@ _MARKERS = "osD^vPX"
 
 
 def plot_sensitivity(effects: pd.DataFrame, inclusion: pd.DataFrame) -> Figure:
-    """Each effect's 95% interval under each prior, above the inclusion probabilities.
+    """Plot each effect's 95% interval under each prior, above the inclusion probabilities.
 
     Args:
         effects: indexed by (variable, prior), or by (outcome, variable, prior).

@@ -27,8 +27,8 @@ from ivbma_jax.run.settings import Settings
 from ivbma_jax.studies.designs import DESIGNS, Design, Replicate
 from ivbma_jax.studies.tally import Scores, Tally
 
-_METHODS = {"ivbma": True, "iv": False}  # each one's `average`
-_USUAL = {"chains": 1, "warmup": 100}
+_AVERAGE_BY_METHOD = {"ivbma": True, "iv": False}
+_DEFAULT_OPTIONS = {"chains": 1, "warmup": 100}
 _SIMULATED_AT_ONCE = 50
 _TWO_STAGE_DRAWS = 200
 # A study averages over replicates, so each one needs less than a fit does.
@@ -40,9 +40,12 @@ class Study:
     """The results of `simulation_study`.
 
     Attributes:
-        replicates: a row for each (method, replicate, equation, variable), with the true value, the posterior
-            `mean` and `sd`, `pip`, whether the 95% interval `covered` the truth, `ess` and `r_hat`. The methods
-            are "ivbma", "iv", "2sbma" on request and, for the effects alone, "2sls" and "liml".
+        replicates: a row for each (method, replicate, equation, variable). The columns are the `true` value, the
+            posterior `mean` and `sd`, `pip`, whether the 95% interval `covered` the truth, `ess` and `r_hat`. The
+            methods are "ivbma", "iv" and, on request, "2sbma". The effects also have "2sls" and "liml", unless a
+            response has a family or the named instruments are too few.
+        endogenous: the names of the endogenous variables.
+        prior: the prior that was used.
     """
 
     replicates: pd.DataFrame
@@ -50,14 +53,17 @@ class Study:
     prior: Prior
 
     def summary(self) -> pd.DataFrame:
-        """The paper's two tables, indexed by (equation, variable), with mean squared errors and coverage.
+        """Summarise every coefficient over the replicates, as the paper's two tables do.
 
-        `iv` and `ivbma` are medians over replicates of the posterior mean. `pip_lower` and `pip_upper` are the
-        2.5% and 97.5% quantiles of the inclusion probability.
+        Returns:
+            A frame indexed by (equation, variable). `true` is the truth, and `iv` and `ivbma` are medians of the
+            posterior mean. `pip_median`, `pip_lower` and `pip_upper` are the 50%, 2.5% and 97.5% quantiles of the
+            inclusion probability. Each method also has its mean squared error and the coverage of its 95% intervals,
+            as in `ivbma_mse` and `ivbma_coverage`.
         """
         methods = [method for method in ("iv", "2sbma", "ivbma") if method in self.replicates.index.unique("method")]
         grouped = {
-            method: self._scored().loc[method].groupby(["equation", "variable"], sort=False) for method in methods
+            method: self._with_errors().loc[method].groupby(["equation", "variable"], sort=False) for method in methods
         }
         columns = {
             "true": grouped["ivbma"]["true"].median(),
@@ -70,11 +76,17 @@ class Study:
         return pd.DataFrame(columns)
 
     def effects(self) -> pd.DataFrame:
-        """How well each method estimates each endogenous variable's effect, on each outcome if there are several."""
-        scored = self._scored()
+        """Score how well each method estimates each endogenous variable's effect.
+
+        Returns:
+            `median_bias`, `median_absolute_error`, `mse`, the `coverage` of 95% intervals, `median_sd` and
+            `median_ess`. The index is (variable, method), after the equation if there are several outcomes.
+        """
+        scored = self._with_errors()
         scored = scored[scored.index.isin(self.endogenous, level="variable")]
         several = len(scored.index.unique("equation")) > 1
-        grouped = scored.groupby([*["equation"] * several, "variable", "method"], sort=False)
+        levels = ["equation", "variable", "method"] if several else ["variable", "method"]
+        grouped = scored.groupby(levels, sort=False)
         effects = grouped.agg(
             median_bias=("error", "median"),
             median_absolute_error=("error", lambda error: error.abs().median()),
@@ -85,7 +97,8 @@ class Study:
         )
         return effects.loc[effects.index.unique("equation")] if several else effects
 
-    def _scored(self) -> pd.DataFrame:
+    def _with_errors(self) -> pd.DataFrame:
+        """Return `replicates` with each estimate's error, which is NaN where the truth was not stated."""
         error = self.replicates["mean"] - self.replicates["true"]
         return self.replicates.assign(
             error=error,
@@ -102,7 +115,7 @@ class Study:
         return f"{count} replicates. Prior: {self.prior.describe()}.\n\n{effects}\n\n{summary}"
 
 
-@spelled_out(**_USUAL)
+@spelled_out(**_DEFAULT_OPTIONS)
 def simulation_study(
     replicates: int = 200,
     *,
@@ -113,14 +126,34 @@ def simulation_study(
     progress: bool = True,
     **options: Unpack[StudyOptions],
 ) -> Study:
-    """Simulate a design many times, and fit IVBMA and IV to every replicate. `seed` also fixes the data.
+    """Simulate a design many times, and fit every replicate with model averaging (IVBMA) and without (IV).
+
+    `seed` fixes the data as well as the draws. A replicate's data do not depend on how many replicates there are.
 
     Args:
+        replicates: the number of data sets.
         design: "paper", "weak", "invalid3", "invalid6", "endogenous", "judges", "confounded", "alike", or your own
             `Design`.
         prior: replaces the design's.
-        draws: per chain. They are summed up as they come, so memory does not grow with them.
+        draws: the number from each chain. They are summed as they come, so memory does not grow with them.
         two_stage_bma: also score 2SBMA, which is linear whatever the families. It is not compiled, so it is slow.
+        progress: show a bar in terminals and notebooks.
+
+    Returns:
+        A `Study`, with every replicate's estimates and their summaries.
+
+    Raises:
+        InputError: if the design is unknown, a replicate cannot be fitted, or the truth names an unknown variable.
+        SamplingError: if a chain reaches NaN or infinity.
+
+    Warns:
+        ConvergenceWarning: if an effect has under 100 effective draws, or an R-hat above 1.05, in some replicate.
+
+    Example:
+        ```python
+        study = ivb.simulation_study(200, design="weak")
+        study.effects()
+        ```
     """
     if not isinstance(design, Design):
         if not isinstance(design, str) or design not in DESIGNS:
@@ -128,26 +161,28 @@ def simulation_study(
         design = DESIGNS[design]
     if "average" in options:
         raise InputError("A study always fits both with and without averaging. Leave out average.")
-    settings = Settings.parse(**{**_USUAL, "prior": prior or design.prior, **design.options, **options})
+    settings = Settings.parse(**{**_DEFAULT_OPTIONS, "prior": prior or design.prior, **design.options, **options})
     draws = whole_number("draws", draws, 8)
-    simulated = list(_simulate(design, whole_number("replicates", replicates, 1), settings.seed, settings.families))
+    replicates = whole_number("replicates", replicates, 1)
+    simulated = list(_simulate(design, replicates, settings.seed, settings.families))
     datasets = [data for data, _ in simulated]
     check_same_choices([data.names for data in datasets], "Replicate")
 
-    two_stage = _two_stage(datasets, settings) if two_stage_bma else None
+    two_stage = _two_stage_bma_estimates(datasets, settings) if two_stage_bma else None
     tables, runs = {}, {}
-    for method, average in _METHODS.items():
+    for method, average in _AVERAGE_BY_METHOD.items():
         models = [settings.replace(average=average).model(data) for data in datasets]
         runs[method] = settings.suited_to(models).start(models)
     layout = models[0].layout
-    truth = np.array([_truth(stated, layout) for _, stated in simulated])
+    truth = np.array([_true_coefficients(stated, layout) for _, stated in simulated])
     is_effect = np.array([variable in layout.names.endogenous for _, variable in terms(layout)])
     compile_together(list(runs.values()))
     for method, chains in runs.items():
         tally = Tally(chains, draws, truth)
-        list(with_progress(chains.run(draws, tally), 0, settings.schedule.iterations(draws), progress, method))
+        for _ in with_progress(chains.run(draws, tally), 0, settings.schedule.iterations(draws), progress, method):
+            pass  # the draws go to the tally
         scores = tally.scores()
-        _warn_if_unsettled(scores, method, is_effect)
+        _warn_if_unconverged(scores, method, is_effect)
         tables[method] = _table(scores._asdict(), truth, terms(layout))
     if not models[0].likelihood.has_latent and len(layout.names.instruments) >= layout.endogenous:
         effects, labels = truth[:, is_effect], list(compress(terms(layout), is_effect))
@@ -161,25 +196,33 @@ def simulation_study(
 
 
 def _for_each_outcome(estimator: Callable[[Dataset], np.ndarray], data: Dataset) -> Float[np.ndarray, "2 effects"]:
+    """Return a classical estimator's effects and standard errors, from one outcome at a time."""
     return np.hstack([estimator(data.of_outcomes([name])) for name in data.names.outcomes])
 
 
-def _two_stage(datasets: list[Dataset], settings: Settings) -> Float[np.ndarray, "4 replicates terms"]:
-    layout, prior = settings.model(datasets[0]).layout, settings.prior
-    sides = []
+def _two_stage_bma_estimates(datasets: list[Dataset], settings: Settings) -> Float[np.ndarray, "4 replicates terms"]:
+    """Return 2SBMA's inclusion probabilities, means, sds and Monte Carlo errors, from one outcome at a time."""
+    layout = settings.model(datasets[0]).layout
+    outcomes, first_stages = [], []
     for name in layout.names.outcomes:
-        own, alone = replace(layout, names=layout.names.of_outcomes([name])), (d.of_outcomes([name]) for d in datasets)
-        found = [average_in_two_stages(data, own, prior, seed, _TWO_STAGE_DRAWS) for seed, data in enumerate(alone)]
-        sides.append(np.split(np.transpose(found, (1, 0, 2)), [len(layout.outcome_terms)], axis=-1))
-    return np.concatenate([*(outcome for outcome, _ in sides), sides[0][1]], axis=-1)
+        outcome_layout = replace(layout, names=layout.names.of_outcomes([name]))
+        estimates = [
+            average_in_two_stages(data.of_outcomes([name]), outcome_layout, settings.prior, seed, _TWO_STAGE_DRAWS)
+            for seed, data in enumerate(datasets)
+        ]
+        outcome, first_stage = np.split(np.transpose(estimates, (1, 0, 2)), [len(layout.outcome_terms)], axis=-1)
+        outcomes.append(outcome)
+        first_stages.append(first_stage)
+    return np.concatenate([*outcomes, first_stages[0]], axis=-1)  # the outcomes share their first stages
 
 
 def _normal_scores(mean: np.ndarray, sd: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
+    """Score an estimator whose 95% interval is 1.96 standard errors either side."""
     return {"mean": mean, "sd": sd, "covered": np.abs(mean - truth) <= 1.96 * sd}
 
 
 def _simulate(design: Design, count: int, seed: int, families: Any = None) -> Iterator[tuple[Dataset, Any]]:
-    """Each replicate's checked data and stated truth. Replicate i is the same however many there are."""
+    """Yield each replicate's checked data and stated truth. Replicate i is the same however many there are."""
 
     @jax.jit
     def batch(root: jax.Array, numbers: jax.Array) -> Replicate:
@@ -189,10 +232,9 @@ def _simulate(design: Design, count: int, seed: int, families: Any = None) -> It
     options = {name: getattr(design, name) for name in ("intercept", "cluster", "robust", "exposure")}
     root = np.random.SeedSequence(seed).spawn(1)[0].generate_state(2)
     for first in range(0, count, _SIMULATED_AT_ONCE):
+        numbers = np.arange(first, first + _SIMULATED_AT_ONCE, dtype=np.uint32)
         with jax.enable_x64(True):
-            stacked = jax.tree.map(
-                np.asarray, batch(root, np.arange(first, first + _SIMULATED_AT_ONCE, dtype=np.uint32))
-            )
+            stacked = jax.tree.map(np.asarray, batch(root, numbers))
         if not isinstance(stacked, Replicate):
             raise InputError("A design's function must return ivb.Replicate(y, X, Z, W, truth).")
         for index in range(min(_SIMULATED_AT_ONCE, count - first)):
@@ -208,7 +250,8 @@ def _simulate(design: Design, count: int, seed: int, families: Any = None) -> It
             yield data, truth
 
 
-def _truth(stated: Any, layout: Layout) -> list[float]:
+def _true_coefficients(stated: Any, layout: Layout) -> list[float]:
+    """List a replicate's true coefficients by (equation, variable), with NaN for an equation that is not stated."""
     layout.by_equation(stated, None, "The design's truth")
     for name in {name for coef in stated.values() for name in coef} - set(layout.columns):
         raise InputError(
@@ -218,16 +261,18 @@ def _truth(stated: Any, layout: Layout) -> list[float]:
 
 
 def _table(figures: dict[str, np.ndarray], truth: Float[np.ndarray, "replicates terms"], labels: list) -> pd.DataFrame:
+    """Arrange one method's figures in a row for each (replicate, equation, variable)."""
     levels = [np.repeat(np.arange(len(truth)), len(labels)), *np.tile(np.transpose(labels), len(truth))]
     index = pd.MultiIndex.from_arrays(levels, names=["replicate", "equation", "variable"])
     return pd.DataFrame({name: values.ravel() for name, values in ({"true": truth} | figures).items()}, index=index)
 
 
-def _warn_if_unsettled(scores: Scores, method: str, is_effect: Bool[np.ndarray, " terms"]) -> None:
-    unsettled = ((scores.ess < _LEAST_ESS) | (scores.r_hat > _MOST_R_HAT))[:, is_effect].any(1)
-    if unsettled.any():
+def _warn_if_unconverged(scores: Scores, method: str, is_effect: Bool[np.ndarray, " terms"]) -> None:
+    """Warn if the draws of an effect are too few, or disagree, in some replicate."""
+    unconverged = ((scores.ess < _LEAST_ESS) | (scores.r_hat > _MOST_R_HAT))[:, is_effect].any(1)
+    if unconverged.any():
         warnings.warn(
-            f"In {unsettled.sum()} of {len(unsettled)} replicates, "
+            f"In {unconverged.sum()} of {len(unconverged)} replicates, "
             f"{method} has an effect with under {_LEAST_ESS} effective "
             f"draws or an R-hat above {_MOST_R_HAT}. Raise draws or thin; study.replicates shows which.",
             ConvergenceWarning,

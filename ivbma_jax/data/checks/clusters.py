@@ -1,4 +1,4 @@
-"""Clusters of rows whose errors may be correlated, and what makes inference from them shaky."""
+"""Check the clusters of rows, and note what makes inference from them unreliable."""
 
 from collections.abc import Mapping, Sequence
 
@@ -24,10 +24,13 @@ def check_clusters(
     weights: Real[np.ndarray, " rows"] | None,
     groups: Sequence[Int[np.ndarray, " rows"]] = (),
 ) -> list[str]:
-    """Refuse a single cluster, and return notes on clusters that are too few or too unlike.
+    """Refuse a single cluster, and return notes on clusters that are too few or too unequal.
 
     Args:
-        regressors: as they were before the fixed effects of `groups` were removed.
+        clusters: each row's cluster, for each way of clustering.
+        regressors: the columns as they were before any fixed effects were removed.
+        weights: the rows' weights, if there are any.
+        groups: each row's level of each absorbed factor.
     """
     notes = []
     for name, codes in clusters.items():
@@ -47,7 +50,7 @@ def check_clusters(
                 f"One cluster of {name!r} holds {shares.max():.0%} of the {'rows' if weights is None else 'weight'}. "
                 "Expect intervals of unreliable width, and compare a fit without that cluster."
             )
-        if confined := _confined(codes, regressors, groups):
+        if confined := _varying_in_few_clusters(codes, regressors, groups):
             notes.append(
                 f"{listing(confined)} var{'ies' if len(confined) == 1 else 'y'} in only one or two clusters of "
                 f"{name!r}, which cannot show how uncertain a coefficient is. Expect intervals that are too narrow "
@@ -56,28 +59,31 @@ def check_clusters(
     return notes
 
 
-def _confined(
+def _varying_in_few_clusters(
     codes: Int[np.ndarray, " rows"],
     columns: Mapping[str, Real[np.ndarray, " rows"]],
     groups: Sequence[Int[np.ndarray, " rows"]],
 ) -> list[str]:
-    """The columns that, outside two clusters, are constant, or constant within an absorbed factor's levels."""
-    probes = _representatives(codes)[:5]
+    """Name the columns that, outside two clusters, are constant overall or within an absorbed factor's levels."""
+    probes = _one_row_of_each(codes)[:5]
     if len(probes) < 5:
         return []
-    peers = [_representatives(group)[group] for group in groups]
+    peers = [_one_row_of_each(group)[group] for group in groups]
 
     def is_confined(column: Real[np.ndarray, " rows"]) -> bool:
         # Three of any five clusters would hold the constant, so it is their median.
         usual = np.sort(column[probes])[2]
-        baselines = [usual] * int((column[probes] == usual).sum() >= 3) + [column[peer] for peer in peers]
+        baselines = [column[peer] for peer in peers]
+        if (column[probes] == usual).sum() >= 3:
+            baselines.append(usual)
         counts = (np.count_nonzero(np.bincount(codes[column != baseline])) for baseline in baselines)
         return min(counts, default=0) in (1, 2)
 
     return [name for name, column in columns.items() if is_confined(column)]
 
 
-def _representatives(codes: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " levels"]:
+def _one_row_of_each(codes: Int[np.ndarray, " rows"]) -> Int[np.ndarray, " levels"]:
+    """Return the position of one row for each level."""
     rows = np.empty(codes.max() + 1, int)
     rows[codes] = np.arange(len(codes))
     return rows

@@ -30,14 +30,14 @@ def check_width(columns: int) -> None:
 
 
 def available_memory() -> int:
-    """The bytes that this process can still take: the machine's, or fewer in a container or a cluster's job."""
+    """Return the bytes that this process can still take: the machine's, or fewer in a container or a batch job."""
     import psutil
 
     return min([psutil.virtual_memory().available, *cgroup_headroom(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))])
 
 
 def cgroup_headroom(membership: Path, mount: Path) -> list[int]:
-    """The bytes left under each limit on the control groups that `membership` lists, and on their ancestors."""
+    """Return the bytes left under each limit on the control groups in `membership`, and on their ancestors."""
     try:
         entries = [line.split(":", 2)[1:] for line in membership.read_text().splitlines()]
     except OSError:
@@ -45,8 +45,8 @@ def cgroup_headroom(membership: Path, mount: Path) -> list[int]:
     headroom = []
     for controller, path in (entry for entry in entries if entry[0] in _CGROUPS):
         version, *files, cache = _CGROUPS[controller]
-        own = Path(path.lstrip("/"))
-        for folder in (mount / version / group for group in (own, *own.parents)):
+        process_group = Path(path.lstrip("/"))
+        for folder in (mount / version / group for group in (process_group, *process_group.parents)):
             try:
                 limit, used = (int((folder / name).read_text()) for name in files)
             except (OSError, ValueError):  # the group is out of sight, or its limit is "max"
@@ -56,6 +56,7 @@ def cgroup_headroom(membership: Path, mount: Path) -> list[int]:
 
 
 def _statistic(file: Path, name: str) -> int:
+    """Read one entry of a control group's statistics, or 0 if it is not there."""
     try:
         return int(dict(line.split() for line in file.read_text().splitlines())[name])
     except (OSError, ValueError, KeyError):

@@ -13,18 +13,20 @@ FILL_VALUE = 1e20  # gridded data mark their gaps with this or more
 
 
 def looks_like_code(value: float) -> bool:
-    """Whether a number is spelt as such codes are. Seven digits undo the rounding of single precision."""
+    """Say whether a number is written like a code for missing. Seven digits undo the rounding of single precision."""
     text = f"{value:.0f}" if value.is_integer() else f"{value:.7g}"
     return abs(value) >= FILL_VALUE or value in INTEGER_LIMITS or bool(REPEATED_DIGITS.fullmatch(text))
 
 
 def codes_in(column: Real[np.ndarray, " rows"]) -> list[float]:
-    """The codes at a column's two ends that stand apart from its other values.
+    """Return the likely codes for missing at a column's two ends.
 
-    One does if it is further from them than they are wide, or if it is well below zero and none of them is negative.
+    A code must stand apart: it is further from the other values than they are wide, or it is well below zero and none
+    of them is negative.
     """
     values = np.unique(column)
-    low, high = (list(takewhile(looks_like_code, map(float, end))) for end in (values, values[::-1]))
+    low = list(takewhile(looks_like_code, map(float, values)))
+    high = list(takewhile(looks_like_code, map(float, values[::-1])))
     rest = values[len(low) : len(values) - len(high)].astype(float)
     if not rest.size:
         return []

@@ -15,7 +15,7 @@ from ivbma_jax.errors import InputError
 
 
 def listing(names: Iterable[str], most: int = 8) -> str:
-    """Quoted names for a message."""
+    """Join quoted names for a message, as in "'a', 'b' and 3 more"."""
     quoted = [repr(name) for name in names]
     if len(quoted) > most:
         quoted[most - 1 :] = [f"{len(quoted) - most + 1} more"]
@@ -59,29 +59,29 @@ def check_alignment(columns: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def check_rows(complete: Bool[np.ndarray, " rows"], absent: dict[str, int]) -> None:
-    """Refuse fewer than three rows. `absent` counts the missing values of each column."""
+def check_rows(complete: Bool[np.ndarray, " rows"], missing_counts: dict[str, int]) -> None:
+    """Refuse fewer than three complete rows. `missing_counts` has each column's number of missing values."""
     kept = int(complete.sum())
     if kept >= 3:
         return
     if kept == len(complete):
         raise InputError(f"The data have {kept} row(s), too few to fit. Give at least 3.")
-    worst = max(absent, key=absent.__getitem__)
+    worst = max(missing_counts, key=missing_counts.__getitem__)
     raise InputError(
         f"Only {kept} of {len(complete)} rows are complete, too few to fit: {worst!r} is missing in "
-        f"{absent[worst]}. Fill in or leave out that column."
+        f"{missing_counts[worst]}. Fill in or leave out that column."
     )
 
 
-def dropped_note(complete: Bool[np.ndarray, " rows"], absent: dict[str, int]) -> list[str]:
-    """Say how many rows are dropped, and for which columns."""
+def dropped_note(complete: Bool[np.ndarray, " rows"], missing_counts: dict[str, int]) -> list[str]:
+    """Return a note on how many rows are dropped and for which columns, if any are."""
     dropped = len(complete) - int(complete.sum())
-    columns = listing(name for name, count in absent.items() if count)
+    columns = listing(name for name, count in missing_counts.items() if count)
     return [f"Dropped {dropped} of {len(complete)} rows for missing values in {columns}."] if dropped else []
 
 
 def check_weights(weights: Real[np.ndarray, " rows"], name: str) -> None:
-    """Refuse weights that are not precisions."""
+    """Refuse weights that are not positive."""
     if weights.min() <= 0:
         raise InputError(
             f"The weights {name!r} include {weights.min():g}. They are precisions, so they must be "
@@ -90,8 +90,9 @@ def check_weights(weights: Real[np.ndarray, " rows"], name: str) -> None:
 
 
 def check_exposure(exposure: Real[np.ndarray, " rows"], name: str) -> None:
-    """Refuse an exposure that has no logarithm. Missing values pass."""
-    if (wrong := exposure[(exposure <= 0) | np.isinf(exposure)]).size:
+    """Refuse an exposure that is not positive and finite. Missing values pass."""
+    wrong = exposure[(exposure <= 0) | np.isinf(exposure)]
+    if wrong.size:
         raise InputError(
             f"The exposure {name!r} includes {wrong[0]:g}. A count's mean is proportional to it, so it must be "
             "positive and finite: give the exposure itself and not its logarithm, and remove rows that have none."

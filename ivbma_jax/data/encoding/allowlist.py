@@ -26,51 +26,54 @@ OPERATORS = (
 
 
 def is_allowed(code: str) -> bool:
-    """Whether every part of an expression is on the list."""
+    """Say whether every part of an expression is on the allow-list."""
     try:
-        return _allowed(ast.parse(code, mode="eval").body)
+        return _is_allowed_node(ast.parse(code, mode="eval").body)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         return False
 
 
-def _allowed(node: ast.AST | None) -> bool:
+def _is_allowed_node(node: ast.AST | None) -> bool:
     match node:
         case ast.Constant():
             return True
         case ast.Attribute(ast.Attribute(dates, "dt"), part):
-            return part in DATE_PARTS and _allowed(dates)
+            return part in DATE_PARTS and _is_allowed_node(dates)
         case ast.Name() | ast.Attribute():
             name = ast.unparse(node)
             return name in ALLOWED or bool(COLUMN.fullmatch(name))
         case ast.Call(func, args, keywords):
             named = all(word.arg and not word.arg.startswith("_") and word.arg != "out" for word in keywords)
             values = [*args, *(word.value for word in keywords)]
-            return ast.unparse(func) in ALLOWED and named and all(map(_allowed, values))
+            return ast.unparse(func) in ALLOWED and named and all(map(_is_allowed_node, values))
         case ast.BinOp(left, op, right):
             # Repeating a list or a string, or a tower of powers of integers, would exhaust the memory.
             tower = isinstance(op, ast.Pow) and not has_column(node) and not _is_small_power(left, right)
-            return isinstance(op, OPERATORS) and not tower and _operand(left) and _operand(right)
+            return isinstance(op, OPERATORS) and not tower and _is_allowed_operand(left) and _is_allowed_operand(right)
         case ast.UnaryOp(op, operand):
-            return isinstance(op, OPERATORS) and _operand(operand)
+            return isinstance(op, OPERATORS) and _is_allowed_operand(operand)
         case ast.Compare(left, ops, comparators):
-            return all(isinstance(op, OPERATORS) for op in ops) and all(map(_allowed, [left, *comparators]))
+            return all(isinstance(op, OPERATORS) for op in ops) and all(map(_is_allowed_node, [left, *comparators]))
         case ast.List(items) | ast.Tuple(items):
-            return all(map(_allowed, items))
+            return all(map(_is_allowed_node, items))
         case ast.Dict(keys, entries):
-            return all(map(_allowed, [*keys, *entries]))
+            return all(map(_is_allowed_node, [*keys, *entries]))
     return False
 
 
-def _operand(node: ast.expr) -> bool:
+def _is_allowed_operand(node: ast.expr) -> bool:
+    """Say whether a node may take part in arithmetic: it is allowed, and is no text, list or mapping."""
     if isinstance(node, ast.Constant):
         return isinstance(node.value, int | float)
-    return not isinstance(node, ast.List | ast.Tuple | ast.Dict) and _allowed(node)
+    return not isinstance(node, ast.List | ast.Tuple | ast.Dict) and _is_allowed_node(node)
 
 
 def has_column(node: ast.AST) -> bool:
+    """Say whether an expression refers to a column of the data."""
     return any(isinstance(part, ast.Name) and COLUMN.fullmatch(part.id) for part in ast.walk(node))
 
 
 def _is_small_power(base: ast.expr, exponent: ast.expr) -> bool:
+    """Say whether a power has a literal base and an exponent below 100."""
     is_literal = isinstance(base, ast.Constant) or re.fullmatch(r"_number\([-\d.e]+\)", ast.unparse(base))
     return bool(is_literal and re.fullmatch(r"-?\d\d?(\.\d+)?", ast.unparse(exponent)))

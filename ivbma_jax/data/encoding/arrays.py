@@ -1,4 +1,4 @@
-"""New rows for a fit to arrays: columns under their names, or whole blocks under "y", "X", "Z", "W"."""
+"""Encode new rows for a fit to arrays: columns under their names, or whole blocks under "y", "X", "Z" and "W"."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,7 +20,14 @@ Columns = dict[str, Real[np.ndarray, " rows"]]
 
 
 def encode_arrays(data: Any, names: Names, given: Names, extras: Sequence[str]) -> Rows:
-    """See `Dataset.encode`. A block has the variables of `given`. `extras` holds "weights" and "exposure" if used."""
+    """Put new data into a fit's columns, as `Dataset.encode` describes.
+
+    Args:
+        data: the new rows.
+        names: the fit's columns.
+        given: the columns as they were given to the fit, which is what a whole block must hold.
+        extras: "weights" and "exposure", if the fit has them.
+    """
     frame = Frame(data)
     roles = {"Z": given.instruments, "W": given.controls, "X": given.endogenous, "y": given.outcomes}
     roles = {role: given.responses(labels) for role, labels in roles.items()} | {name: (name,) for name in extras}
@@ -28,13 +35,13 @@ def encode_arrays(data: Any, names: Names, given: Names, extras: Sequence[str]) 
     for role, labels in roles.items():
         is_block = isinstance(data, Mapping) and data.get(role) is not None
         if labels and is_block and (role not in given.responses(given.columns) or labels == (role,)):
-            own = names.responses(names.outcomes)
-            columns |= _block(
-                data[role], role, own if role == "y" and _width(data[role]) == len(own) else labels, given
-            )
+            # A fit that was cut to some of its outcomes takes a y with either those or all.
+            outcomes = names.responses(names.outcomes)
+            has_only_these_outcomes = role == "y" and len(split_columns(data[role])) == len(outcomes)
+            columns |= _encode_block(data[role], role, outcomes if has_only_these_outcomes else labels, given)
         else:
             for name in filter(frame.find, labels):
-                columns |= _variable(frame.series(name), name, given)
+                columns |= _encode_variable(frame.series(name), name, given)
     frame.check_used()
 
     rows = len(next(iter(columns.values()))) if columns else len(frame)
@@ -58,11 +65,8 @@ def encode_arrays(data: Any, names: Names, given: Names, extras: Sequence[str]) 
     )
 
 
-def _width(block: Any) -> int:
-    return len(split_columns(block))
-
-
-def _block(value: Any, role: str, labels: tuple[str, ...], names: Names) -> Columns:
+def _encode_block(value: Any, role: str, labels: tuple[str, ...], names: Names) -> Columns:
+    """Split one role's array into columns: by name if it has the fit's names, and otherwise by position."""
     has_labels = any(names.columns_of(name) != (name,) for name in labels)
     parts = split_columns(value) if has_labels else list(as_matrix(value, role).T)
     if len(parts) != len(labels):
@@ -70,13 +74,14 @@ def _block(value: Any, role: str, labels: tuple[str, ...], names: Names) -> Colu
     order = column_names(value, labels)
     columns: Columns = {}
     for name, part in zip(order if set(order) == set(labels) else labels, parts, strict=True):
-        columns |= _variable(as_series(part, name), name, names) if has_labels else {name: part}
+        columns |= _encode_variable(as_series(part, name), name, names) if has_labels else {name: part}
     return columns
 
 
-def _variable(series: pd.Series, name: str, names: Names) -> Columns:
-    """A variable's one column, or an unordered response's several."""
+def _encode_variable(series: pd.Series, name: str, names: Names) -> Columns:
+    """Return a variable's one column, or a multinomial response's several."""
     for choice in names.choices:
-        if choice[0] == name:
-            return dict(zip(choice[2], indicators(Categories.of(series), choice).T, strict=True))
+        response, _, columns = choice
+        if response == name:
+            return dict(zip(columns, indicators(Categories.of(series), choice).T, strict=True))
     return {name: as_numbers(series, name)}

@@ -13,8 +13,8 @@ from ivbma_jax.data.encoding.operators import Comparer, number, truth
 State = dict[str, dict[str, Any]]  # what each stateful call has learnt, such as the mean in center(x)
 
 
-class Marked(NamedTuple):
-    """The value of `C(values, contrasts, levels=...)`."""
+class MarkedCategory(NamedTuple):
+    """The value of `C(values, contrasts, levels=...)`, which marks values as a category."""
 
     values: Any
     contrasts: Any = None
@@ -23,11 +23,11 @@ class Marked(NamedTuple):
 
 NAMESPACE = {
     **{name: value for name, value in TRANSFORMS.items() if name not in ("hashed", "exp10")},
-    "C": Marked,
+    "C": MarkedCategory,
     "sqrt": np.sqrt,
     "lag": lambda values, offset=1: pd.Series(values).shift(offset),
     # R's spellings
-    "factor": Marked,
+    "factor": MarkedCategory,
     "ifelse": np.where,
     "log1p": np.log1p,
     "asinh": np.arcsinh,
@@ -35,6 +35,7 @@ NAMESPACE = {
 
 
 def _stateful_calls(tree: ast.AST, context: Mapping[str, Any]) -> list[ast.Call]:
+    """Find the calls that learn from the fitted rows, such as `center(x)`."""
     names = {**NAMESPACE, **context}
     return [
         node
@@ -44,14 +45,14 @@ def _stateful_calls(tree: ast.AST, context: Mapping[str, Any]) -> list[ast.Call]
 
 
 def is_stateful(code: str, context: Mapping[str, Any]) -> bool:
-    """Whether the expression learns from the rows that it is first given."""
+    """Say whether an expression learns from the rows that it is first given."""
     return bool(_stateful_calls(ast.parse(code, mode="eval"), context))
 
 
 def evaluate(
     code: str, columns: Sequence[pd.Series], state: State, context: Mapping[str, Any], comparer: Comparer | None = None
 ) -> Any:
-    """Run bound code. Stateful transforms fill `state` on the first run and read it on later ones."""
+    """Run code whose columns are numbered. Stateful transforms fill `state` on the first run, and then read it."""
     tree = ast.parse(code, mode="eval")
     names = {**NAMESPACE, **context, **{f"_column_{index}": column for index, column in enumerate(columns)}}
     names |= {"_number": number, "_truth": truth, "_compare": comparer or Comparer()}
@@ -64,7 +65,7 @@ def evaluate(
 
 
 def contrast_matrix(contrasts: Any, levels: Sequence[str]) -> tuple[list[str], list[list[float]]]:
-    """The labels and the rows (one for each level) of a formulaic contrast that leaves out the intercept."""
+    """Return the labels and the rows, one for each level, of a formulaic contrast that leaves out the intercept."""
     from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
     if isinstance(contrasts, type):

@@ -20,7 +20,7 @@ Input: TypeAlias = Column | pd.Series  # dates and spans of time stay as they ar
 
 
 class Evaluated(NamedTuple):
-    """A factor's value in every row, the contrasts that `C` asks for, and labels that it sought in vain."""
+    """A factor's value in every row, the contrasts that `C` asks for, and labels that it looked for and no row has."""
 
     values: Values
     contrasts: Any = None
@@ -58,17 +58,17 @@ class Factor:
 
     @property
     def current(self) -> set[str]:
-        """The sources whose value in a row goes into that same row."""
+        """The source columns whose value in a row goes into that same row, and so not only through a lag."""
         if self.code is None or not self.is_lagged:
             return set(self.sources)
-        return {self.sources[index] for index in _unshifted(ast.parse(self.code))}
+        return {self.sources[index] for index in _columns_outside_lags(ast.parse(self.code))}
 
     def inputs(self, frame: Frame) -> list[Input]:
-        """The source columns. Where the code treats one as labels, it need not pass for numbers."""
+        """Read the source columns. One that the code treats as labels is not required to read as numbers."""
         if self.code is None:
             return [frame.values(name) if self.levels is None else frame.categories(name) for name in self.sources]
         if re.match(r"(C|factor)\(_column_0[,)]", self.code):
-            return [_labels(frame, name) for name in self.sources]
+            return [_column_for_category(frame, name) for name in self.sources]
         # Quoted operators are not the user's text.
         has_text = bool(re.search("['\"]", re.sub(r", '([<>=!]+|in)',|constraints='center'", "", self.code)))
         return [self._input(frame, name, has_text) for name in self.sources]
@@ -82,7 +82,7 @@ class Factor:
         return frame.categories(name) if has_text and kind not in "biuf" else frame.values(name)
 
     def series(self, inputs: Sequence[Input]) -> list[pd.Series]:
-        """The inputs as the code sees them."""
+        """Convert the inputs to the series that the code sees."""
         return [
             pd.Series(pd.Categorical.from_codes(column.codes, column.levels, ordered=name in self.orders))
             if isinstance(column, Categories)
@@ -93,7 +93,7 @@ class Factor:
     def evaluate(
         self, inputs: Sequence[Input], rows: Bool[np.ndarray, " rows"], context: Mapping[str, Any]
     ) -> Evaluated:
-        """The value in every row. Transforms learn from `rows` only."""
+        """Compute the factor in every row. Transforms learn from `rows` only."""
         if self.code is None:
             return Evaluated(inputs[0] if isinstance(inputs[0], Categories) else inputs[0][:, None])
         try:
@@ -123,21 +123,22 @@ class Factor:
         context: Mapping[str, Any],
         comparer: Comparer,
     ) -> tuple[Values, Any]:
+        """Evaluate the code once, and return its values and any contrasts that `C` asks for."""
         from ivbma_jax.data.encoding import expressions  # formulaic is slow to import
 
         # Other expressions see every row, so that a lag never reaches across a dropped one.
         seen = rows if expressions.is_stateful(code, context) else np.ones_like(rows)
         columns = [column[seen] for column in self.series(inputs)]
         value = expressions.evaluate(code, columns, self.state, context, comparer)
-        if not isinstance(value, expressions.Marked):
-            return _spread(self._columns(value), seen), None
+        if not isinstance(value, expressions.MarkedCategory):
+            return _among_all_rows(self._as_values(value), seen), None
         categories = Categories.of(value.values)
         if value.levels is not None:
             categories = categories.recode([label(level) for level in value.levels], self.name)
-        return _spread(categories, seen), value.contrasts
+        return _among_all_rows(categories, seen), value.contrasts
 
-    def _columns(self, value: Any) -> Values:
-        """Whatever an expression returned, as categories or a matrix."""
+    def _as_values(self, value: Any) -> Values:
+        """Convert whatever an expression returned to categories or a matrix."""
         if isinstance(value, dict):
             value = pd.DataFrame({key: np.asarray(column) for key, column in value.items()})
         if np.ndim(value) == 1:
@@ -152,7 +153,7 @@ class Factor:
         return np.asarray(value, dtype=float)
 
     def labels(self, reduced: bool) -> list[str]:
-        """The names of the factor's columns. `reduced` leaves out what an intercept would span."""
+        """Name the factor's columns. `reduced` leaves out what an intercept would span."""
         if self.levels is None or (reduced and self.contrast is not None):
             return [self.name + suffix for suffix in self.suffixes]
         if reduced:
@@ -160,7 +161,7 @@ class Factor:
         return [f"{self.name}[{level}]" for level in self.levels]
 
     def matrix(self, values: Values, reduced: bool) -> Float[np.ndarray, "rows width"]:
-        """The columns that `labels` names, with NaN in the rows where a category is missing."""
+        """Build the columns that `labels` names, with NaN in the rows where a category is missing."""
         if not isinstance(values, Categories):
             return values
         coding = np.eye(len(values.levels))[:, int(reduced) :]
@@ -170,7 +171,7 @@ class Factor:
 
 
 def is_present(values: Input | Values) -> Bool[np.ndarray, " rows"]:
-    """The rows that have a value."""
+    """Mark the rows that have a value."""
     if isinstance(values, Categories):
         return values.codes >= 0
     if isinstance(values, pd.Series):
@@ -178,22 +179,22 @@ def is_present(values: Input | Values) -> Bool[np.ndarray, " rows"]:
     return ~np.isnan(values) if values.ndim == 1 else ~np.isnan(values).any(axis=1)
 
 
-def _labels(frame: Frame, name: str) -> Column:
-    """A column for `C`. Numbers stay numbers, to be checked as such, unless doubles would merge them."""
+def _column_for_category(frame: Frame, name: str) -> Column:
+    """Read a column for `C`. Numbers stay numbers, to be checked as such, unless doubles would merge them."""
     if frame.series(name).dtype.kind in "biuf" and not is_inexact(pd.Series(frame.values(name))):
         return frame.values(name)
     return frame.categories(name)
 
 
 def blank(values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:
-    """The values, with those of some rows missing."""
+    """Return the values with those of some rows set to missing."""
     if isinstance(values, Categories):
         return Categories(np.where(rows, -1, values.codes), values.levels)
     return np.where(rows[:, None], np.nan, values)
 
 
 def agree(first: Values, second: Values) -> Bool[np.ndarray, " rows"]:
-    """The rows in which two evaluations give the same value."""
+    """Mark the rows in which two evaluations give the same value."""
     if isinstance(first, Categories) and isinstance(second, Categories):
         return np.array([*first.levels, ""])[first.codes] == np.array([*second.levels, ""])[second.codes]
     if isinstance(first, Categories) or isinstance(second, Categories):
@@ -201,21 +202,21 @@ def agree(first: Values, second: Values) -> Bool[np.ndarray, " rows"]:
     return np.isclose(first, second, rtol=1e-9, atol=0, equal_nan=True).all(axis=1)
 
 
-def _unshifted(node: ast.AST) -> set[int]:
-    """The numbers of the columns that occur outside every lag."""
+def _columns_outside_lags(node: ast.AST) -> set[int]:
+    """Return the numbers of the columns that occur outside every lag."""
     match node:
         case ast.Name(name) if name.startswith("_column_"):
             return {int(name.removeprefix("_column_"))}
         case ast.Call(ast.Attribute(values, "groupby")):
-            return _unshifted(values)
+            return _columns_outside_lags(values)
         case ast.Call(ast.Name("lag"), [_, *args], words) | ast.Call(ast.Attribute(_, "shift"), args, words):
             offsets = [*args[:1], *(word.value for word in words if word.arg in ("offset", "periods"))]
             if [ast.unparse(offset) for offset in offsets] != ["0"]:
                 return set()
-    return set().union(*map(_unshifted, ast.iter_child_nodes(node)))
+    return set().union(*map(_columns_outside_lags, ast.iter_child_nodes(node)))
 
 
-def _spread(values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:
+def _among_all_rows(values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:
     """Put values computed on some rows back among all the rows."""
     count = len(values.codes if isinstance(values, Categories) else values)
     if count != rows.sum():

@@ -10,7 +10,7 @@ from ivbma_jax.data.frames.values import Categories
 
 
 class Judges(NamedTuple):
-    """One term of the formula, such as the judge or the examiner of each case.
+    """One categorical instrument of the formula, such as the judge or the examiner of each case.
 
     Attributes:
         factors: the categories that it crosses.
@@ -22,7 +22,7 @@ class Judges(NamedTuple):
     values: list[list[float]]
 
     def encode(self, known: Mapping[str, Categories], rows: int) -> Float[np.ndarray, "rows endogenous"]:
-        """NaN where a row's level is missing."""
+        """Look up each new row's part in the leave-out columns. It is NaN where the row's level is missing."""
         values = np.vstack([self.values, np.full(len(self.values[0]), np.nan)])
         if not all(name in known for name in self.factors):
             return values[np.full(rows, -1)]

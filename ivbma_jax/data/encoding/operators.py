@@ -22,11 +22,11 @@ COMPARISONS = {
 
 
 def number(value: Any) -> Any:
-    """Truth as 0 or 1, spans of time in days, and a category as the numbers or dates that it spells, if it does."""
+    """Convert for arithmetic: truth values to 0 or 1, time spans to days, and labels to any numbers or dates."""
     if isinstance(value, str):
         return pd.Timestamp(value) if ISO_DATE.fullmatch(value) else value
     if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
-        return _spelt(value)
+        return _parse_labels(value)
     kind = getattr(getattr(value, "dtype", None), "kind", "")
     if kind == "m" or isinstance(value, pd.Timedelta):
         return value / np.timedelta64(1, "D")
@@ -34,10 +34,10 @@ def number(value: Any) -> Any:
 
 
 def truth(value: Any) -> Any:
-    """A value for `&`, `|`, `^` and `~`: 0 and 1 as false and true. Integers keep their bitwise meaning."""
+    """Convert for `&`, `|`, `^` and `~`: 0 and 1 become false and true. Integers keep their bitwise meaning."""
     if isinstance(value, bool) or np.ndim(value) == 0:
         return value
-    value = _spelt(value) if _is_text(value) else value
+    value = _parse_labels(value) if _is_text(value) else value
     if np.asarray(value).dtype.kind in "biu":
         return value
     if _is_text(value) or not (np.isin(value, (0, 1)) | pd.isna(value)).all():
@@ -48,11 +48,11 @@ def truth(value: Any) -> Any:
 
 
 class Comparer:
-    """The comparisons of one evaluation, in the order in which they are made.
+    """Makes the comparisons of one evaluation, and counts them.
 
     Attributes:
-        flipped: the one that is true, and not false, where a side is missing. Rows whose value this changes
-            depend on what is missing.
+        flipped: the number of the one comparison that gives true, and not false, where a side is missing. Rows whose
+            value this changes depend on what is missing.
         unknown: the labels that were compared with a column that lacks them, each with advice.
     """
 
@@ -73,6 +73,7 @@ class Comparer:
         return result
 
     def _compare(self, left: Any, symbol: str, right: Any) -> Any:
+        """Compare two sides as ranks, labels, dates or numbers, whichever they both are."""
         is_order, sides = symbol not in ("==", "!="), (left, right)
         scale = next((side.cat.categories for side in sides if _is_ordered(side)), None)
         if not all(map(_is_dated, sides)):
@@ -91,7 +92,7 @@ class Comparer:
         return COMPARISONS[symbol](left, right)
 
     def _compare_labels(self, left: Any, symbol: str, right: Any) -> Any:
-        left, right = _labels(left), _labels(right)
+        left, right = _as_labels(left), _as_labels(right)
         for column, other in ((left, right), (right, left)):
             if isinstance(other, str) and isinstance(column, pd.Series) and not (column == other).any():
                 self.unknown[other] = nearest(other, column.dropna().unique())
@@ -107,12 +108,12 @@ def _is_ordered(value: Any) -> bool:
 
 
 def _is_dated(value: Any) -> bool:
-    value = _spelt(value) if _is_text(value) else number(value)
+    value = _parse_labels(value) if _is_text(value) else number(value)
     return isinstance(value, pd.Timestamp) or getattr(getattr(value, "dtype", None), "kind", "") == "M"
 
 
-def _spelt(text: Any) -> Any:
-    """Labels as numbers if all are numbers, as dates if all are dates, and otherwise as they are."""
+def _parse_labels(text: Any) -> Any:
+    """Read labels as numbers if all are numbers, or as dates if all are dates. Otherwise leave them as they are."""
     categories, index = Categories.of(text), getattr(text, "index", None)
     if not any(map(is_word, categories.levels)):
         return pd.Series(np.array([*map(as_number, categories.levels), np.nan])[categories.codes], index)
@@ -122,9 +123,9 @@ def _spelt(text: Any) -> Any:
 
 
 def _comparable(value: Any, other: Any) -> Any:
-    """One side as numbers or dates, reading a piece of text as the other side's kind."""
+    """Convert one side of a comparison to numbers or dates, reading a piece of text as the other side's kind."""
     if not isinstance(value, str):
-        return _spelt(value) if _is_text(value) else number(value)
+        return _parse_labels(value) if _is_text(value) else number(value)
     if _is_dated(other):
         if not re.match(r"\d{4}\b", value):
             raise ValueError(f"the date {value!r} must be written year first, as in 2020-12-31")
@@ -133,7 +134,8 @@ def _comparable(value: Any, other: Any) -> Any:
     return value if is_word(value) else as_number(value)
 
 
-def _labels(value: Any) -> Any:
+def _as_labels(value: Any) -> Any:
+    """Convert a value or a column to text labels."""
     if np.ndim(value) == 0:
         return label(value)
     categories = Categories.of(value)
@@ -142,8 +144,8 @@ def _labels(value: Any) -> Any:
 
 
 def _rank(value: Any, scale: pd.Index) -> Any:
-    """Positions on an ordered category's scale."""
-    labels, positions = _labels(value), {level: float(place) for place, level in enumerate(scale)}
+    """Return positions on an ordered category's scale."""
+    labels, positions = _as_labels(value), {level: float(place) for place, level in enumerate(scale)}
     for level in [labels] if isinstance(labels, str) else labels.dropna().unique():
         if level not in positions:
             raise ValueError(f"{level!r} is not one of the ordered levels {', '.join(scale)}")

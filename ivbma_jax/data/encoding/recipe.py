@@ -24,9 +24,10 @@ from ivbma_jax.errors import DataWarning, InputError
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """All that was learnt from the fitted rows.
+    """How a formula makes its columns, with all that it learnt from the fitted rows.
 
     Attributes:
+        factors: the columns and expressions that the terms multiply, by name.
         terms: of every role, with the redundant columns still in.
         weights: the name of their column.
         absorbed: the levels of each absorbed factor.
@@ -51,11 +52,11 @@ class Encoding:
     leave_out_columns: Sequence[str] = ()
 
     def encode(self, data: Any, names: Names, trust: bool, context: Mapping[str, Any]) -> Rows:
-        """See `Dataset.encode`."""
+        """Put new data into the fit's columns, as `Dataset.encode` describes."""
         if not (trust or self.trusted):
             self._check_allowed()
         frame = Frame(data)
-        missing, rows = self._survey(frame)
+        missing, rows = self._missing_sources(frame)
         matrix = self._design(frame, names, missing, rows, {**self.context, **context})
         offset, groups, observed = np.zeros_like(split_roles(matrix, names)["y"]), None, None
         if self.effects is not None:
@@ -81,7 +82,7 @@ class Encoding:
         )
 
     def without(self, outcomes: Collection[str], kept: Sequence[int]) -> "Encoding":
-        """The recipe less some outcomes' columns, given the positions of all the columns that stay."""
+        """Drop some outcomes' columns. `kept` has the positions of all the columns that stay."""
         terms = [term for term in self.terms if not any(label in outcomes for label in term.labels(self.factors))]
         used = {name for term in terms for piece in term.pieces for name in piece}
         used |= {name for judges in self.judges for name in judges.factors}
@@ -89,8 +90,8 @@ class Encoding:
         effects = None if self.effects is None else self.effects[:, kept]
         return replace(self, factors=factors, terms=terms, effects=effects)
 
-    def _survey(self, frame: Frame) -> tuple[tuple[str, ...], int]:
-        """The source columns that new data lack, and their number of rows."""
+    def _missing_sources(self, frame: Frame) -> tuple[tuple[str, ...], int]:
+        """Name the source columns that new data lack, and count their rows."""
         sources = [name for factor in self.factors.values() for name in factor.sources]
         sources += [part for name in self.absorbed for part in self.crossed.get(name, [name])]
         found = {name: frame.find(name) for name in (*sources, *filter(None, [self.weights, self.exposure]))}
@@ -101,6 +102,7 @@ class Encoding:
     def _design(
         self, frame: Frame, names: Names, missing: tuple[str, ...], rows: int, context: Mapping[str, Any]
     ) -> Float[np.ndarray, "rows columns"]:
+        """Build the columns of `names.ordered` for new data, with NaN in those whose sources are missing."""
         values = {
             name: _evaluate(factor, frame, rows, context)
             for name, factor in self.factors.items()
@@ -120,6 +122,7 @@ class Encoding:
         return matrix
 
     def _check_allowed(self) -> None:
+        """Refuse a formula that goes beyond the allow-list."""
         for factor in self.factors.values():
             if factor.code is not None and not is_allowed(factor.code):
                 raise InputError(
@@ -128,6 +131,7 @@ class Encoding:
                 )
 
     def _groups(self, frame: Frame, missing: tuple[str, ...], rows: int) -> Int[np.ndarray, "rows factors"]:
+        """Return each new row's level of each absorbed factor, or -1 where it is missing."""
         groups = np.full((rows, len(self.absorbed)), -1)
         for codes, (name, levels) in zip(groups.T, self.absorbed.items(), strict=True):
             parts = self.crossed.get(name, [name])
@@ -136,9 +140,9 @@ class Encoding:
         return groups
 
     def to_json(self) -> dict[str, Any]:
-        """Everything but the effects, which are an array, and the context."""
+        """Convert to JSON values everything but the effects, which are an array, and the context."""
         return {
-            "factors": [asdict(factor) | {"state": _pack(factor.state)} for factor in self.factors.values()],
+            "factors": [asdict(factor) | {"state": _state_to_json(factor.state)} for factor in self.factors.values()],
             "terms": [[term.name, [list(piece.items()) for piece in term.pieces]] for term in self.terms],
             "weights": self.weights,
             "absorbed": list(self.absorbed.items()),
@@ -150,8 +154,8 @@ class Encoding:
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any], effects: Float[np.ndarray, "levels columns"] | None) -> "Encoding":
-        """An untrusted encoding from `to_json`'s result."""
-        factors = [Factor(**{**factor, "state": _unpack(factor["state"])}) for factor in stored["factors"]]
+        """Rebuild an encoding, as untrusted, from the result of `to_json`."""
+        factors = [Factor(**{**factor, "state": _state_from_json(factor["state"])}) for factor in stored["factors"]]
         terms = [Term(name, [dict(piece) for piece in pieces]) for name, pieces in stored["terms"]]
         by_name = {factor.name: factor for factor in factors}
         optional = {name: stored[name] for name in ("crossed", "exposure", "leave_out_columns") if name in stored}
@@ -160,7 +164,7 @@ class Encoding:
 
 
 def _evaluate(factor: Factor, frame: Frame, rows: int, context: Mapping[str, Any]) -> Values | None:
-    """A factor's values in new data, or None if no row has its sources."""
+    """Compute a factor in new data, or return None if no row has its sources."""
     inputs = factor.inputs(frame)
     present = np.logical_and.reduce([np.ones(rows, bool), *map(is_present, inputs)])
     if not present.any():
@@ -179,14 +183,14 @@ def _evaluate(factor: Factor, frame: Frame, rows: int, context: Mapping[str, Any
     return values.recode(factor.levels or [], factor.name) if isinstance(values, Categories) else values
 
 
-def _pack(value: Any) -> Any:
-    """A transform's state as JSON, keeping apart arrays, lists and dictionaries with integer keys."""
+def _state_to_json(value: Any) -> Any:
+    """Convert a transform's state to JSON, keeping apart arrays, lists and dictionaries with integer keys."""
     if isinstance(value, dict):
-        return {"items": [[_pack(key), _pack(item)] for key, item in value.items()]}
+        return {"items": [[_state_to_json(key), _state_to_json(item)] for key, item in value.items()]}
     if isinstance(value, np.ndarray | pd.Series):
         return {"array": value.tolist()}
     if isinstance(value, list | tuple):
-        return [_pack(item) for item in value]
+        return [_state_to_json(item) for item in value]
     if isinstance(value, np.generic):
         return value.item()
     if value is None or isinstance(value, str | int | float):
@@ -194,12 +198,12 @@ def _pack(value: Any) -> Any:
     raise InputError(f"A transform holds a {type(value).__name__}, which cannot be saved. Use a column instead.")
 
 
-def _unpack(value: Any) -> Any:
+def _state_from_json(value: Any) -> Any:
     match value:
         case {"items": items}:
-            return {key: _unpack(item) for key, item in items}
+            return {key: _state_from_json(item) for key, item in items}
         case {"array": array}:
             return np.array(array, dtype=float)
         case list():
-            return [_unpack(item) for item in value]
+            return [_state_from_json(item) for item in value]
     return value

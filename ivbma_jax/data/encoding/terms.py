@@ -22,11 +22,13 @@ class Term(NamedTuple):
     pieces: list[Piece]
 
     def width(self, factors: Mapping[str, Factor]) -> int:
+        """Count the term's columns."""
         return sum(
             math.prod(len(factors[name].labels(reduced)) for name, reduced in piece.items()) for piece in self.pieces
         )
 
     def labels(self, factors: Mapping[str, Factor]) -> list[str]:
+        """Name the term's columns."""
         return [
             ":".join(parts)
             for piece in self.pieces
@@ -68,7 +70,7 @@ def _merge(piece: Piece, pieces: list[Piece]) -> None:
 def design(
     terms: Sequence[Term], factors: Mapping[str, Factor], values: Mapping[str, Values], rows: int
 ) -> Float[np.ndarray, "rows columns"]:
-    """The terms' columns side by side. Those that need a factor absent from `values` are NaN."""
+    """Build the terms' columns side by side. Those that need a factor absent from `values` are NaN."""
     matrix = np.full((rows, sum(term.width(factors) for term in terms)), np.nan, order="F")
     start = 0
     for piece in (piece for term in terms for piece in term.pieces):

@@ -1,4 +1,4 @@
-"""A path to a frame."""
+"""Read a data file as a frame."""
 
 from ivbma_jax.data.files.read import read_table
 

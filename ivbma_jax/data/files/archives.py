@@ -21,7 +21,11 @@ SUFFIXES = (".zip", *STREAMS)
 
 
 def unpack(file: Path, options: Options, folder: Path) -> tuple[Path, Options]:
-    """Write the file inside to a folder. Of its name only the extension is used. Return the options left for it."""
+    """Write the file inside an archive to a folder. Of its name, only the extension is used.
+
+    Returns:
+        The new file, and the options that are left for reading it.
+    """
     if file.suffix.lower() in STREAMS:
         with STREAMS[file.suffix.lower()][1](file) as source:
             return _copy(source, folder / f"data{Path(file.stem).suffix}"), options
@@ -31,11 +35,12 @@ def unpack(file: Path, options: Options, folder: Path) -> tuple[Path, Options]:
         suffix = PurePosixPath(name).suffix
         with archive.open(name) as source:
             target = _copy(source, folder / f"data{suffix if suffix[1:].isalnum() else ''}")
-    return target, options if len(names) == 1 and options.sheet != name else options._replace(sheet=None)
+    sheet_chose_the_file = len(names) != 1 or options.sheet == name
+    return target, options._replace(sheet=None) if sheet_chose_the_file else options
 
 
 def read_unpacked(file: Path) -> bytes:
-    """The content of a file that may be compressed whatever its extension, as R's are."""
+    """Read a file that may be compressed whatever its extension, as R's are."""
     with open(file, "rb") as source:
         start = source.read(6)
     opener = next((opener for magic, opener in STREAMS.values() if start.startswith(magic)), None)
@@ -46,13 +51,14 @@ def read_unpacked(file: Path) -> bytes:
 
 
 def check_workbook(file: Path) -> None:
-    """Hold a workbook, which is a zip archive, to the same limit."""
+    """Refuse a workbook, which is a zip archive, if it unpacks to more than the limit."""
     if zipfile.is_zipfile(file):
         with zipfile.ZipFile(file) as archive:
             _check_size(sum(member.file_size for member in archive.infolist()))
 
 
 def _is_visible(name: str) -> bool:
+    """Say whether a member of an archive is a file that its user would see."""
     return not (name.endswith("/") or name.startswith("__MACOSX/") or PurePosixPath(name).name.startswith("."))
 
 
@@ -63,9 +69,11 @@ def _copy(source: IO[bytes], target: Path) -> Path:
 
 
 def _chunks(source: IO[bytes]) -> Iterator[bytes]:
+    """Yield a stream's content piece by piece, and refuse it once it passes the limit."""
     size = 0
     while chunk := source.read(2**20):
-        _check_size(size := size + len(chunk))
+        size += len(chunk)
+        _check_size(size)
         yield chunk
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ivbma_jax.data.files.archives import check_workbook
-from ivbma_jax.data.files.cells import Typed
+from ivbma_jax.data.files.cells import TextCell
 from ivbma_jax.data.files.grid import tidy
 from ivbma_jax.data.files.options import Options
 from ivbma_jax.data.frames.frame import VALUE_NOTES, leave_note
@@ -19,7 +19,7 @@ STATISTICAL = {".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por", ".sa
 
 
 def read_workbook(file: Path, options: Options) -> pd.DataFrame:
-    """One sheet. Unless the user names it, those with under two columns are taken for notes."""
+    """Read one sheet. Unless the user names it, sheets with under two columns are taken for notes."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     check_workbook(file)
@@ -27,23 +27,24 @@ def read_workbook(file: Path, options: Options) -> pd.DataFrame:
         names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
         if options.sheet is None and len(names) > 1:
             widths = {name: book.get_sheet_by_name(name).width for name in names}
-            names = (
-                [name for name in names if widths[name] > 1] or [name for name in names if widths[name]] or names[:1]
-            )
+            tables = [name for name in names if widths[name] > 1]
+            not_empty = [name for name in names if widths[name]]
+            names = tables or not_empty or names[:1]
         rows = book.get_sheet_by_name(options.choose(names, "sheet")).to_python(skip_empty_area=False)
     return tidy([[_cell(cell) for cell in row] for row in rows], options.decimal, ".")
 
 
 def _cell(value: Any) -> Any:
+    """Normalise a spreadsheet's cell: whole floats become integers, and strings of digits stay marked as text."""
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         return int(value)
     if type(value) is datetime.date:  # so that a column's dates are all spelt alike
         return datetime.datetime.combine(value, datetime.time())
-    return Typed(value) if isinstance(value, str) and value[:1].isdigit() else value
+    return TextCell(value) if isinstance(value, str) and value[:1].isdigit() else value
 
 
 def read_arrow(file: Path, options: Options) -> pd.DataFrame:
-    """A Parquet or Feather file. A named index becomes a column, unless it is one already."""
+    """Read a Parquet or Feather file. A named index becomes a column, unless it is one already."""
     from pyarrow import feather, parquet
 
     table = (parquet if file.suffix.lower() in (".parquet", ".pq") else feather).read_table(file)
@@ -58,7 +59,7 @@ def read_arrow(file: Path, options: Options) -> pd.DataFrame:
 
 
 def read_statistical(file: Path, options: Options) -> pd.DataFrame:
-    """A file of Stata, SPSS or SAS."""
+    """Read a file of Stata, SPSS or SAS."""
     import pyreadstat
 
     kind = STATISTICAL[file.suffix.lower()]

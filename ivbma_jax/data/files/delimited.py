@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from ivbma_jax.data.files.cells import Typed
+from ivbma_jax.data.files.cells import TextCell
 from ivbma_jax.data.files.grid import tidy
 from ivbma_jax.data.files.options import Options
 from ivbma_jax.data.files.rectangle import read_rectangle
@@ -23,7 +23,7 @@ NOT_TEXT = (
 )
 DELIMITERS = ("\t", ";", ",", "|")
 SAMPLE = 2**17 - 1  # characters; the csv module refuses a longer field
-MARKS = (
+BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -43,18 +43,21 @@ def read_delimited(file: Path, options: Options) -> pd.DataFrame:
     delimiter, decimal = options.delimiter, options.decimal
     if declared := re.match(r'"?sep=(.)"?[\r\n]+', text):  # Excel's first line
         text, delimiter = text[declared.end() :], delimiter or declared[1]
-    delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter or "", delimiter) or _delimiter(text)
+    if not delimiter:
+        delimiter = _detect_delimiter(text)
+    delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter, delimiter)
     if len(delimiter) != 1:
         raise InputError(f"the delimiter is {delimiter!r}. Give one character, or 'tab'.")
     if decimal != "," and delimiter != ";":
         header: list[str] = next(_reader(text[:SAMPLE], delimiter), [])
         if (frame := read_rectangle(text, header, delimiter)) is not None:
             return frame
-    return tidy(_split(text, delimiter), decimal, {",": ".", "\t": "."}.get(delimiter))
+    usual_decimal = "." if delimiter in (",", "\t") else None
+    return tidy(_split(text, delimiter), decimal, usual_decimal)
 
 
 def _split(text: str, delimiter: str) -> list[list[str]]:
-    """The cells of each line. The csv module forgets which were quoted, so a NUL goes inside those quotes first."""
+    """Split each line into cells. The csv module forgets which were quoted, so a NUL goes inside those quotes first."""
     edge = re.escape(delimiter)
     text = io.StringIO(text, newline=None).read()
     if has_quotes := '"' in text:
@@ -65,11 +68,12 @@ def _split(text: str, delimiter: str) -> list[list[str]]:
         rows = list(reader)
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} has a stray quote ({error}). Close or remove it.") from None
-    return [[Typed(cell[1:]) if cell[:1] == "\0" else cell for cell in row] for row in rows] if has_quotes else rows
+    return [[TextCell(cell[1:]) if cell[:1] == "\0" else cell for cell in row] for row in rows] if has_quotes else rows
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
-    marked = next((name for mark, name in MARKS if raw.startswith(mark)), None)
+    """Decode a file as the user or its byte order mark says, or else as UTF-8 or Windows-1252."""
+    marked = next((name for mark, name in BYTE_ORDER_MARKS if raw.startswith(mark)), None)
     if not marked and raw[:200].count(0) > len(raw[:200]) / 4:
         marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
@@ -77,7 +81,7 @@ def _decode(raw: bytes, encoding: str | None) -> str:
     except LookupError:
         raise InputError(f"the encoding {encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeDecodeError as error:
-        if b"\0" in raw and not (encoding or raw.startswith(tuple(mark for mark, _ in MARKS))):
+        if b"\0" in raw and not (encoding or raw.startswith(tuple(mark for mark, _ in BYTE_ORDER_MARKS))):
             raise InputError(NOT_TEXT) from None
         if not (encoding or marked) and (text := _decode_western(raw)):
             return text
@@ -92,7 +96,7 @@ def _decode(raw: bytes, encoding: str | None) -> str:
 
 
 def _decode_western(raw: bytes) -> str | None:
-    """The text in Windows-1252, if it then reads as a Western language: lone accents among plain letters."""
+    """Decode as Windows-1252, if the text then reads as a Western language: lone accents among plain letters."""
     text = raw.decode("cp1252", errors="replace")
     unlikely = r"[^\x00-\x7fÀ-ÿ\xa0€£°µ²–—‘’“”]|[À-ÿ]{3}|[a-z][À-Þ]|[A-Za-z][‘“–—][a-z]"
     return None if re.search(unlikely, text) else text
@@ -103,8 +107,8 @@ def _reader(text: str, delimiter: str, strict: bool = False) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _delimiter(text: str) -> str:
-    """The character that splits most of the first lines into the same number of fields."""
+def _detect_delimiter(text: str) -> str:
+    """Find the character that splits most of the first lines into the same number of fields."""
 
     def agreement(delimiter: str) -> int:
         widths = Counter(len(row) for row in islice(_reader(text[:SAMPLE], delimiter), 100) if len(row) > 1)

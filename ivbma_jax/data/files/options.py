@@ -14,7 +14,7 @@ class Options(NamedTuple):
     decimal: str | None
 
     def choose(self, names: list[str], kind: str) -> str:
-        """The part of a file that `sheet` means, or the only one."""
+        """Return the part of a file that `sheet` names, or the only one. `kind` is its word in messages."""
         if not names:
             raise InputError(f"it holds no {kind}. Check that it is the right file.")
         if self.sheet is None and len(names) == 1:

@@ -15,20 +15,21 @@ from ivbma_jax.errors import InputError
 
 
 def read_r(file: Path, options: Options) -> pd.DataFrame:
-    """A data frame, a matrix, or a list of equally long vectors and matrices."""
+    """Read a data frame, a matrix, or a list of equally long vectors and matrices."""
     content = _load(file, options.encoding)
     if file.suffix.lower() != ".rds":
         objects = {str(name): value for name, value in content.items()}
         tables = [name for name, value in objects.items() if isinstance(value, pd.DataFrame)]
         content = objects[options.choose(tables if tables and options.sheet is None else list(objects), "object")]
     parts = content if isinstance(content, Mapping) else {"V": content}
-    frames = [_columns(str(name), part) for name, part in parts.items()]
+    frames = [_as_frame(str(name), part) for name, part in parts.items()]
     if len({len(frame) for frame in frames}) != 1:
         raise InputError("its list has parts of different lengths. Save a data frame instead.")
     return pd.concat(frames, axis=1)
 
 
 def _load(file: Path, encoding: str | None) -> Any:
+    """Parse an R file into Python objects."""
     import rdata
 
     classes = {
@@ -41,15 +42,15 @@ def _load(file: Path, encoding: str | None) -> Any:
     with warnings.catch_warnings(action="ignore"):  # rdata warns of every class that it does not know
         warnings.filterwarnings("error", "Exception while decoding")
         parsed = rdata.parser.parse_data(read_unpacked(file), extension=file.suffix.lower())
-        encoding = encoding or _declared(parsed.extra.encoding)
+        encoding = encoding or _declared_encoding(parsed.extra.encoding)
         try:
             return rdata.conversion.convert(parsed, classes, default_encoding=encoding)
         except UserWarning:
             raise InputError(f"its text is not {encoding}. Name its encoding with the encoding option.") from None
 
 
-def _declared(encoding: str | None) -> str:
-    """The file's own encoding. An R without a locale says ASCII, and then usually holds UTF-8."""
+def _declared_encoding(encoding: str | None) -> str:
+    """Return the encoding that the file declares. An R without a locale says ASCII, and then usually holds UTF-8."""
     try:
         name = codecs.lookup(encoding or "ascii").name
     except LookupError:
@@ -58,34 +59,35 @@ def _declared(encoding: str | None) -> str:
 
 
 def _integer64(values: Any, attrs: Mapping[str, Any]) -> Any:
-    """bit64 keeps integers in the bytes of doubles, with the lowest for NA."""
+    """Read bit64's integers, which it keeps in the bytes of doubles, with the lowest for NA."""
     integers = np.ascontiguousarray(np.ma.getdata(np.asarray(values)), dtype=float).view(np.int64)
     return np.ma.masked_equal(integers, np.iinfo(np.int64).min)
 
 
 def _without_declared_missing(values: Any, attrs: Mapping[str, Any]) -> Any:
-    values = _vector(values)
+    """Blank the values that an SPSS column declares to mean missing."""
+    values = _as_series(values)
     declared = values.isin(list(attrs.get("na_values", [])))
     return values.mask(declared | values.between(*attrs["na_range"]) if "na_range" in attrs else declared)
 
 
 def _data_frame(parts: Any, attrs: Mapping[str, Any]) -> pd.DataFrame:
-    """A data frame whose columns may be matrices or data frames. Those of several columns are named as R prints."""
+    """Build a frame whose columns may be matrices or frames. Those of several columns are named as R prints them."""
     frames = []
     for name, part in parts.items() if isinstance(parts, Mapping) else enumerate(parts):
-        frame = pd.DataFrame({name: pd.Series(part)}) if isinstance(part, list) else _columns(str(name), part, True)
+        frame = pd.DataFrame({name: pd.Series(part)}) if isinstance(part, list) else _as_frame(str(name), part, True)
         frames.append(frame)
     return pd.concat(frames, axis=1) if frames else pd.DataFrame()
 
 
-def _columns(name: str, part: Any, nested: bool = False) -> pd.DataFrame:
-    """A data frame, matrix or vector, with columns named after it where they have no names."""
+def _as_frame(name: str, part: Any, nested: bool = False) -> pd.DataFrame:
+    """Convert a data frame, matrix or vector to a frame, with columns named after it where they have no names."""
     if isinstance(part, pd.DataFrame):
         return part.add_prefix(f"{name}.") if nested else part
     if nested and isinstance(part, Mapping):
         return pd.DataFrame({name: pd.Series(list(part.values()))})
     if np.ndim(part) == 1:
-        return pd.DataFrame({name: _vector(part)})
+        return pd.DataFrame({name: _as_series(part)})
     if np.ndim(part) != 2:
         raise InputError(f"{name!r} is not a data frame, matrix or vector. Save a data frame instead.")
     width = part.shape[1]
@@ -93,11 +95,11 @@ def _columns(name: str, part: Any, nested: bool = False) -> pd.DataFrame:
     if hasattr(part, "coords") and part.dims[1] in part.coords and not (nested and width == 1):
         given, prefix = part.coords[part.dims[1]].values, f"{name}." if nested else ""
         labels = [prefix + str(label) if str(label) else default for label, default in zip(given, labels, strict=True)]
-    return pd.concat([_vector(part[:, index]).rename(label) for index, label in enumerate(labels)], axis=1)
+    return pd.concat([_as_series(part[:, index]).rename(label) for index, label in enumerate(labels)], axis=1)
 
 
-def _vector(values: Any) -> pd.Series:
-    """A vector in the dtype that keeps R's NA."""
+def _as_series(values: Any) -> pd.Series:
+    """Convert a vector to the dtype that keeps R's NA."""
     if isinstance(values, pd.Series | pd.Categorical):
         return pd.Series(values)
     values = getattr(values, "values", values)  # one with names comes labelled

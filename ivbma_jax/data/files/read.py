@@ -12,11 +12,11 @@ from ivbma_jax.data.files.options import Options
 from ivbma_jax.data.files.r import read_r
 from ivbma_jax.errors import InputError
 
-WITH_PARTS = {
+READERS_WITH_SHEETS = {
     **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), binary.read_workbook),
     **dict.fromkeys((".rds", ".rdata", ".rda"), read_r),
 }
-WHOLE = {
+READERS_WITHOUT_SHEETS = {
     **dict.fromkeys((".parquet", ".pq", ".feather", ".arrow"), binary.read_arrow),
     **dict.fromkeys(binary.STATISTICAL, binary.read_statistical),
 }
@@ -30,15 +30,31 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """Read a spreadsheet, or a Stata, SPSS, SAS, Parquet, Feather or R file. Any other extension is read as text.
+    """Read a data file as a frame, in the format that its extension names.
 
-    Any of them may be packed as .zip, .gz, .bz2 or .xz.
+    It reads spreadsheets, and Stata, SPSS, SAS, Parquet, Feather and R files. Any other extension is read as delimited
+    text. Any of them may be packed as .zip, .gz, .bz2 or .xz. In text and spreadsheets, titles, blank rows and
+    footnotes are skipped, and numbers may have thousands separators or currency symbols.
 
     Args:
-        sheet: a sheet, an object in an R file or a file in a zip archive, by name or by position from 0.
-        encoding: the text's encoding, when it is not Unicode.
-        delimiter: the character between fields; detected by default.
-        decimal: "." or ","; detected by default.
+        path: the file.
+        sheet: a sheet, an object in an R file or a file in a zip archive, by name or by position from 0. It is needed
+            only if there are several.
+        encoding: the text's encoding, if it is not Unicode or Windows-1252.
+        delimiter: the character between fields, or "tab" or "space". By default it is detected.
+        decimal: the decimal mark, "." or ",". By default it is detected.
+
+    Returns:
+        A pandas frame. Any doubt about how a column was read becomes a warning when a fit uses that column.
+
+    Raises:
+        InputError: if the file is missing, damaged, empty or ambiguous. The message names the option that settles it.
+
+    Example:
+        ```python
+        wages = ivb.read_table("wages.dta")
+        survey = ivb.read_table("survey.xlsx", sheet="2020")
+        ```
     """
     file = Path(path).expanduser()
     if not file.is_file():
@@ -70,8 +86,8 @@ def _unpack_and_read(file: Path, options: Options) -> pd.DataFrame:
 
 def _read(file: Path, options: Options) -> pd.DataFrame:
     suffix = file.suffix.lower()
-    if suffix in WITH_PARTS:
-        return WITH_PARTS[suffix](file, options)
+    if suffix in READERS_WITH_SHEETS:
+        return READERS_WITH_SHEETS[suffix](file, options)
     if options.sheet is not None:
         raise InputError("only spreadsheets, R files and zip archives have sheets. Leave that option out.")
-    return WHOLE.get(suffix, read_delimited)(file, options)
+    return READERS_WITHOUT_SHEETS.get(suffix, read_delimited)(file, options)

@@ -18,7 +18,7 @@ PROBE_ROWS = 20_000  # in which a column of labels is sure to repeat one
 
 
 def read_rectangle(text: str, header: Sequence[str], delimiter: str) -> pd.DataFrame | None:
-    """The table by Arrow's parser; None if it needs more care."""
+    """Read the table with Arrow's parser, or return None if it needs the slower and more careful reader."""
     if len(header) < 2 or len(set(header)) < len(header) or not all(map(is_name, header)) or text.count('"') % 2:
         return None
     content, parsing = pa.py_buffer(text.encode()), csv.ParseOptions(delimiter=delimiter)
@@ -47,7 +47,7 @@ def read_rectangle(text: str, header: Sequence[str], delimiter: str) -> pd.DataF
 
 
 def _merges_labels(numeric: pd.DataFrame, content: pa.Buffer, parsing: csv.ParseOptions) -> bool:
-    """Whether a column that could hold labels has fewer numbers than the file has spellings of them."""
+    """Say whether a column that could hold labels has fewer numbers than the file has spellings of them."""
     names = [name for name, column in numeric.items() if column[:PROBE_ROWS].dropna().duplicated().any()]
     names += [name for name, column in numeric.items() if name not in names and is_inexact(column)]
     if not names:
@@ -59,8 +59,8 @@ def _merges_labels(numeric: pd.DataFrame, content: pa.Buffer, parsing: csv.Parse
     table = csv.read_csv(content, parse_options=parsing, convert_options=reading)
     spellings = {name: compute.unique(table[name]).drop_null() for name in names}
     return any(
-        len(own) > numeric[name].nunique() or (is_inexact(numeric[name]) and _are_integers(own))
-        for name, own in spellings.items()
+        len(texts) > numeric[name].nunique() or (is_inexact(numeric[name]) and _are_integers(texts))
+        for name, texts in spellings.items()
     )
 
 

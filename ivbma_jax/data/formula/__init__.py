@@ -1,4 +1,4 @@
-"""A formula and a frame to named arrays."""
+"""Evaluate a formula on a frame, to give named arrays."""
 
 from ivbma_jax.data.formula.build import from_formula
 

@@ -1,4 +1,4 @@
-"""formulaic's algebra of terms, and the places in it where something is written to no effect."""
+"""Expand terms by formulaic's algebra, and note whatever is written to no effect."""
 
 import re
 from collections import Counter
@@ -13,15 +13,15 @@ REPEATED = "The formula has {!r} twice, and it counts once. Check that you did n
 
 
 class Expansion(NamedTuple):
-    """The factors of each term, sentences on what adds nothing, and the two sides of each `a/b`."""
+    """The factors of each term, notes on what has no effect, and the two sides of each `a/b`."""
 
     terms: list[list[str]]
-    idle: list[str]
+    no_effect_notes: list[str]
     nested: list[tuple[str, str]]
 
 
-def expand(text: str, reveal: Callable[[str], str]) -> Expansion:
-    """Expand a sum of terms. `reveal` puts quoted names back into a piece of it, for messages."""
+def expand(text: str, restore_quotes: Callable[[str], str]) -> Expansion:
+    """Expand a sum of terms. `restore_quotes` puts quoted names back into a piece of it, for messages."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
@@ -38,23 +38,24 @@ def expand(text: str, reveal: Callable[[str], str]) -> Expansion:
     except (FormulaicError, SyntaxError, RecursionError, ValueError, AttributeError) as error:
         reason = re.sub(r"_quoted_\d+_", "...", str(error).splitlines()[0]).rstrip(".")
         raise InputError(
-            f"Cannot read {reveal(text).strip().removeprefix('1 + ')!r} in the formula: {reason}. Join terms with "
-            "'+', put arithmetic in I(...), and put names with spaces or symbols in `backticks`."
+            f"Cannot read {restore_quotes(text).strip().removeprefix('1 + ')!r} in the formula: {reason}. Join "
+            "terms with '+', put arithmetic in I(...), and put names with spaces or symbols in `backticks`."
         ) from None
 
     operations = list(_operations(tree))
     counts = Counter(term for factor in _summands(tree) for term in _terms(factor))
-    idle = [REPEATED.format(reveal(":".join(term))) for term, count in counts.items() if count > 1]
-    idle += [reveal(sentence) for node in operations if (sentence := _idleness(node))]
+    no_effect_notes = [REPEATED.format(restore_quotes(":".join(term))) for term, count in counts.items() if count > 1]
+    no_effect_notes += [restore_quotes(sentence) for node in operations if (sentence := _no_effect_note(node))]
     nested = [node.args for node in operations if node.operator.symbol == "/" and all(map(_is_factor, node.args))]
     return Expansion(
         [[code for code in term if code != "1"] for term in terms],
-        idle,
+        no_effect_notes,
         [(a, b) for left, right in nested for (a,) in _terms(left) for (b,) in _terms(right)],
     )
 
 
 def _operations(tree: Any) -> Iterator[Any]:
+    """Yield every operation in a parsed formula."""
     stack = [tree]
     while stack:
         if not _is_factor(node := stack.pop()):
@@ -63,7 +64,7 @@ def _operations(tree: Any) -> Iterator[Any]:
 
 
 def _summands(node: Any) -> Iterator[Any]:
-    """The lone factors of the outermost sum."""
+    """Yield the lone factors of the outermost sum."""
     while not _is_factor(node) and node.operator.symbol == "+":
         yield from filter(_is_factor, node.args)
         node = node.args[0]
@@ -74,13 +75,13 @@ def _is_factor(node: Any) -> bool:
 
 
 def _terms(node: Any) -> list[tuple[str, ...]]:
-    """The terms that a part of the tree stands for, without the intercept."""
+    """List the terms that a part of the tree stands for, without the intercept."""
     terms = (tuple(sorted(factor.expr for factor in term.factors)) for term in node.to_terms())
     return [term for term in terms if term != ("1",)]
 
 
-def _idleness(node: Any) -> str | None:
-    """What to say of an operation that loses its right side, or that multiplies a term by itself."""
+def _no_effect_note(node: Any) -> str | None:
+    """Return a note on an operation that loses its right side or multiplies a term by itself, or else None."""
     symbol = node.operator.symbol
     if symbol == "-":
         left = _terms(node.args[0]) if len(node.args) == 2 else []

@@ -1,4 +1,4 @@
-"""Turn a formula's Python into code that can be saved, and that gives a row the same value in any company."""
+"""Turn a formula's Python into code that can be saved, and that gives a row the same value whatever the other rows."""
 
 import ast
 import builtins
@@ -27,17 +27,24 @@ SPLINES = ("cr", "cs", "cc")  # their columns sum to one
 
 
 def bind(text: str, frame: Frame, context: Mapping[str, Any], centred: bool) -> tuple[str, list[str], dict[str, Any]]:
-    """An expression's code with numbered columns, those columns, and what it uses from `context`.
+    """Match an expression to a frame's columns.
 
     Args:
+        text: the expression as written.
+        frame: the data.
+        context: the further names that it may use.
         centred: whether a spline must leave out the constant, which the model already has.
+
+    Returns:
+        The code with its columns numbered, those columns' names, and what it uses from `context`.
     """
     quoted: dict[str, str] = {}
 
     def hide(match: Any) -> str:
         if match[1] is None:
             return match[0]
-        quoted[alias := f"_quoted_{len(quoted)}_"] = match[1]
+        alias = f"_quoted_{len(quoted)}_"
+        quoted[alias] = match[1]
         return alias
 
     try:
@@ -49,7 +56,9 @@ def bind(text: str, frame: Frame, context: Mapping[str, Any], centred: bool) -> 
             if all(word.arg != "constraints" for word in words):
                 words.append(ast.keyword("constraints", ast.Constant("center")))
     binder = _Binder(frame, context, quoted)
-    return ast.unparse(_Operators(context).visit(binder.visit(tree))), binder.sources, binder.used
+    numbered = binder.visit(tree)
+    code = ast.unparse(_Operators(context).visit(numbered))
+    return code, binder.sources, binder.used
 
 
 class _Binder(ast.NodeTransformer):
@@ -61,13 +70,14 @@ class _Binder(ast.NodeTransformer):
         self.used: dict[str, Any] = {}
 
     def column(self, name: str) -> ast.Name:
+        """Return the numbered name that stands for a column."""
         name = self.frame.require(name)
         if name not in self.sources:
             self.sources.append(name)
         return ast.Name(f"_column_{self.sources.index(name)}", ast.Load())
 
-    def outside(self, node: ast.Name) -> ast.expr:
-        """A name that is not a column. Plain constants are written in, so that they survive saving."""
+    def from_context(self, node: ast.Name) -> ast.expr:
+        """Resolve a name that is not a column. Plain constants are written in, so that they survive saving."""
         if node.id in self.context:
             value = self.context[node.id]
             if type(value) in (bool, int, float, str) and not str(value).startswith("-"):
@@ -85,7 +95,7 @@ class _Binder(ast.NodeTransformer):
             case ast.Call(ast.Name(name)) if not self.is_known(name):
                 advice = ADVICE.get(name) or nearest(name, NAMESPACE)
                 raise InputError(f"The formula has no function {name!r}. {advice} Pass your own in context.")
-        function = self.outside(node.func) if isinstance(node.func, ast.Name) else self.visit(node.func)
+        function = self.from_context(node.func) if isinstance(node.func, ast.Name) else self.visit(node.func)
         return ast.Call(function, [*map(self.visit, node.args)], [*map(self.visit, node.keywords)])
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
@@ -100,7 +110,7 @@ class _Binder(ast.NodeTransformer):
         if name in self.quoted or name in self.frame:
             return self.column(self.quoted.get(name, name))
         if name in self.context or (self.is_known(name) and not self.frame.find(name)):
-            return self.outside(node)
+            return self.from_context(node)
         if name in ("TRUE", "FALSE") and not self.frame.find(name):
             return ast.Constant(name == "TRUE")
         return self.column(name)
@@ -188,7 +198,7 @@ def freeze(code: str, columns: Sequence[pd.Series], context: Mapping[str, Any]) 
 
 
 def _literal(value: Any, rows: int) -> str | None:
-    """Python for a single value or a short array of numbers. None for anything else, such as a column."""
+    """Write a single value or a short array of numbers as Python. Return None for anything else, such as a column."""
     if isinstance(value, pd.Timestamp):
         return f"_number({value.isoformat()!r})"
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf" and value.ndim == 0:

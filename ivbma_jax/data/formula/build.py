@@ -1,4 +1,4 @@
-"""A `Dataset` from a formula and a frame."""
+"""Build a `Dataset` from a formula and a frame."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from ivbma_jax.data import choices
 from ivbma_jax.data.checks import limits
-from ivbma_jax.data.checks import values as checks
 from ivbma_jax.data.checks.clusters import check_clusters, check_ways
 from ivbma_jax.data.checks.dependence import ROUNDING, TOLERANCE
 from ivbma_jax.data.checks.redundancy import prune
+from ivbma_jax.data.checks.values import check_exposure, check_names, check_values, check_weights, listing
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.data.encoding import Encoding
 from ivbma_jax.data.encoding.factors import Factor
@@ -58,64 +58,87 @@ def from_formula(
         exposure: the column to which the mean of every count is proportional.
         leave_out: categorical instruments to replace by their leave-out value. Those with very many levels always are.
         families: by response. A multinomial one becomes a 0/1 column for each category but its base.
+
+    Returns:
+        The complete rows, less fixed effects and redundant columns, with notes on anything doubtful.
+
+    Raises:
+        InputError: if the formula or the data cannot be used.
     """
     parsed, frame = parse(formula), Frame(data)
     for option, column in (("weights", weights), ("exposure", exposure)):
         if not isinstance(column, str | None):
             raise InputError(f"{option} must be the name of a column. Add the values to the data, and name them.")
-    absorbed, clustered = _Groupings.of(frame, absorb, parsed.absorbed), _Groupings.of(frame, cluster)
+    absorbed = _Groupings.of(frame, absorb, parsed.absorbed)
+    clustered = _Groupings.of(frame, cluster)
     check_ways(len(clustered.parts))
-    intercept, has_constant = parsed.intercept and not absorbed.parts, parsed.intercept or bool(absorbed.parts)
-    roles, factors, used = _bind(parsed, frame, context or {}, has_constant)
-    notes = parsed.idle + check_roles(roles, factors)
+    # Fixed effects span the constant, and so take the intercept's place.
+    intercept = parsed.intercept and not absorbed.parts
+    has_constant = parsed.intercept or bool(absorbed.parts)
+    roles, factors, used_context = _bind(parsed, frame, context or {}, has_constant)
+    notes = parsed.no_effect_notes + check_roles(roles, factors)
 
     numbers = {name: frame.numbers(name) for name in (weights, exposure) if name is not None}
-    bases = _bases(roles, factors, frame, used, families)
-    left_out = judges.choose_terms(roles[INSTRUMENT], factors, frame, used, leave_out)
-    roles = {**roles, INSTRUMENT: [term for term in roles[INSTRUMENT] if term not in left_out]}
+    bases = _bases(roles, factors, frame, used_context, families)
+    judge_terms = judges.choose_terms(roles[INSTRUMENT], factors, frame, used_context, leave_out)
+    roles = {**roles, INSTRUMENT: [term for term in roles[INSTRUMENT] if term not in judge_terms]}
     uncoded = factors.keys() - {name for terms in roles.values() for term in terms for name in term}
-    learnt = learn(factors, frame, absorbed.categories | clustered.categories | numbers, used, bases, uncoded)
+    learnt = learn(factors, frame, absorbed.categories | clustered.categories | numbers, used_context, bases, uncoded)
     for name in choices.requested(families, "ordered").keys() & factors:
         learn_ranks(factors[name], frame, learnt.keep)
     absorbed, clustered = absorbed.take(learnt.keep), clustered.take(learnt.keep)
-    precision, exposed = (None if name is None else numbers[name][learnt.keep] for name in (weights, exposure))
-    if precision is not None:
-        checks.check_weights(precision, str(weights))
-    if exposed is not None:
-        checks.check_exposure(exposed, str(exposure))
+    row_weights = None if weights is None else numbers[weights][learnt.keep]
+    row_exposures = None if exposure is None else numbers[exposure][learnt.keep]
+    if row_weights is not None:
+        check_weights(row_weights, str(weights))
+    if row_exposures is not None:
+        check_exposure(row_exposures, str(exposure))
     notes += learnt.notes + _ratio_notes(parsed, factors) + _label_notes(frame, absorbed, clustered)
 
     terms, names, matrix = _design(roles, factors, learnt, has_constant)
-    encoding = Encoding(factors, terms, weights, absorbed.levels, None, used, True, absorbed.crossed, exposure)
-    if left_out:
+    encoding = Encoding(
+        factors,
+        terms,
+        weights,
+        absorbed.levels,
+        effects=None,
+        context=used_context,
+        trusted=True,
+        crossed=absorbed.crossed,
+        exposure=exposure,
+    )
+    if judge_terms:
         x, exogenous, y = np.split(matrix, [len(names.endogenous), -len(names.outcomes)], axis=1)
-        held = absorbed.codes or ({INTERCEPT: np.zeros(len(matrix), int)} if intercept else {})
-        found = judges.leave_out(left_out, learnt.values, x, exogenous, held, clustered.codes, precision)
-        names, matrix = judges.with_leave_out_names(names, left_out), np.hstack([x, exogenous, found.columns, y])
+        fixed_effects = absorbed.codes or ({INTERCEPT: np.zeros(len(matrix), int)} if intercept else {})
+        found = judges.leave_out(judge_terms, learnt.values, x, exogenous, fixed_effects, clustered.codes, row_weights)
+        names = judges.with_leave_out_names(names, judge_terms)
+        matrix = np.hstack([x, exogenous, found.columns, y])
         encoding = replace(encoding, judges=found.judges, leave_out_columns=names.instruments[-x.shape[1] :])
         notes.append(found.note)
-    checks.check_names(names, intercept)
+    check_names(names, intercept)
     regressors = dict(zip(names.ordered[: -len(names.outcomes)], matrix.T, strict=False))
-    notes += check_clusters(clustered.codes, regressors, precision, list(absorbed.codes.values()))
+    notes += check_clusters(clustered.codes, regressors, row_weights, list(absorbed.codes.values()))
     observed = responses(matrix, names) if absorbed.parts else None
-    effects, rank, swallowed = _absorb(matrix, names, absorbed, precision)
+    effects, rank, swallowed = _absorb(matrix, names, absorbed, row_weights)
 
-    reduction = reduce_rows([matrix], precision, rank)
-    left, pruning = prune(reduction, names, intercept, list(absorbed.parts), swallowed)
-    if not (kept := np.isin(names.ordered, left.ordered)).all():
-        matrix, effects = matrix[:, kept], None if effects is None else effects[:, kept]
-        reduction = reduce_rows([matrix], precision, rank)
+    reduction = reduce_rows([matrix], row_weights, rank)
+    kept_names, redundancy_notes = prune(reduction, names, intercept, list(absorbed.parts), swallowed)
+    kept = np.isin(names.ordered, kept_names.ordered)
+    if not kept.all():
+        matrix = matrix[:, kept]
+        effects = None if effects is None else effects[:, kept]
+        reduction = reduce_rows([matrix], row_weights, rank)
     return Dataset(
-        **split_roles(matrix, left),
-        names=left,
+        **split_roles(matrix, kept_names),
+        names=kept_names,
         intercept=intercept,
         reduction=reduction,
-        weights=precision,
+        weights=row_weights,
         absorbed=tuple(absorbed.parts),
         absorbed_rank=rank,
         dropped=len(learnt.keep) - len(matrix),
         index=None if learnt.keep.all() else np.flatnonzero(learnt.keep),
-        notes=(*notes, *pruning),
+        notes=(*notes, *redundancy_notes),
         encoding=replace(encoding, effects=effects),
         formula=formula,
         groups=absorbed.stacked(),
@@ -123,7 +146,7 @@ def from_formula(
         clusters=clustered.stacked(),
         clustered=tuple(clustered.parts),
         robust=bool(robust),
-        exposure=exposed,
+        exposure=row_exposures,
     )
 
 
@@ -135,35 +158,41 @@ class _Groupings(NamedTuple):
 
     @classmethod
     def of(cls, frame: Frame, given: str | Iterable[str] | None, written: Iterable[str] = ()) -> "_Groupings":
+        """Read the groupings that an option gives, after any that are `written` in the formula."""
         if hasattr(given, "dtype") and len(given) == len(frame):  # type: ignore[arg-type]
             raise InputError("absorb and cluster take the names of columns. Add the labels to the data, and name them.")
-        names = [*written, *([given] if isinstance(given, str) else () if given is None else given)]
-        parts = {"^".join(own): own for own in (frame.parts(str(name)) for name in names)}
-        return cls(parts, {name: Categories.crossed([*map(frame.categories, own)]) for name, own in parts.items()})
+        names = list(written)
+        if given is not None:
+            names += [given] if isinstance(given, str) else list(given)
+        crossings = [frame.parts(str(name)) for name in names]
+        parts = {"^".join(columns): columns for columns in crossings}
+        categories = {name: Categories.crossed([*map(frame.categories, columns)]) for name, columns in parts.items()}
+        return cls(parts, categories)
 
     def take(self, rows: Bool[np.ndarray, " rows"]) -> "_Groupings":
-        return self._replace(categories={name: own.take(rows) for name, own in self.categories.items()})
+        return self._replace(categories={name: values.take(rows) for name, values in self.categories.items()})
 
     @property
     def codes(self) -> dict[str, Int[np.ndarray, " rows"]]:
-        return {name: own.codes for name, own in self.categories.items()}
+        return {name: values.codes for name, values in self.categories.items()}
 
     @property
     def levels(self) -> dict[str, list[str]]:
-        return {name: list(own.levels) for name, own in self.categories.items()}
+        return {name: list(values.levels) for name, values in self.categories.items()}
 
     @property
     def crossed(self) -> dict[str, list[str]]:
-        return {name: own for name, own in self.parts.items() if len(own) > 1}
+        return {name: columns for name, columns in self.parts.items() if len(columns) > 1}
 
     def stacked(self) -> Int[np.ndarray, "rows groupings"] | None:
+        """Return a column of level codes for each grouping, or None if there are none."""
         return np.column_stack(list(self.codes.values())) if self.parts else None
 
 
 def _bind(
     parsed: Parsed, frame: Frame, context: Mapping[str, Any], has_constant: bool
 ) -> tuple[Roles, dict[str, Factor], dict[str, Any]]:
-    """Each role's terms, their factors matched to the frame, and what those use from `context`."""
+    """Match the formula to the frame. Return each role's terms, their factors, and what those use from `context`."""
     written = {
         INSTRUMENT: parsed.instruments,
         CONTROL: parsed.controls,
@@ -171,17 +200,22 @@ def _bind(
         OUTCOME: parsed.outcomes,
     }
     terms = [term for role in written.values() for term in role]
-    symbols, alone = dict.fromkeys(symbol for term in terms for symbol in term), set(terms)
+    symbols = dict.fromkeys(symbol for term in terms for symbol in term)
+    main_effects = {term[0] for term in terms if len(term) == 1}
     limits.check_width(len(symbols))
     used: dict[str, Any] = {}
-    factors = {s.text: bind_factor(s, frame, context, used, has_constant and (s,) in alone) for s in symbols}
-    return {role: [tuple(s.text for s in term) for term in own] for role, own in written.items()}, factors, used
+    factors = {
+        symbol.text: bind_factor(symbol, frame, context, used, centred=has_constant and symbol in main_effects)
+        for symbol in symbols
+    }
+    roles = {role: [tuple(symbol.text for symbol in term) for term in written[role]] for role in written}
+    return roles, factors, used
 
 
 def _bases(
     roles: Roles, factors: Mapping[str, Factor], frame: Frame, context: Mapping[str, Any], families: Any
 ) -> choices.Bases:
-    """The responses to expand into their categories."""
+    """Find the multinomial responses to expand into their categories, each with the base that was asked for."""
     asked = choices.requested(families)
     bases: dict[str, str | None] = {}
     for role in (OUTCOME, ENDOGENOUS):
@@ -193,6 +227,7 @@ def _bases(
 def _design(
     roles: Roles, factors: Mapping[str, Factor], learnt: Learnt, has_constant: bool
 ) -> tuple[list[Term], Names, Float[np.ndarray, "rows columns"]]:
+    """Code the terms, and return them with their columns' names and values."""
     coded = code_roles(roles, factors, has_constant, learnt.choices)
     terms = [term for role in coded.values() for term in role]
     rows, width = int(learnt.keep.sum()), sum(term.width(factors) for term in terms)
@@ -200,7 +235,7 @@ def _design(
     limits.check_memory(rows, width)
     names = name_columns(coded, roles, factors, learnt.choices)
     matrix = design(terms, factors, learnt.values, rows)
-    checks.check_values([matrix], names.ordered)
+    check_values([matrix], names.ordered)
     return terms, names, matrix
 
 
@@ -210,7 +245,7 @@ def _absorb(
     absorbed: _Groupings,
     weights: Float[np.ndarray, " rows"] | None,
 ) -> tuple[Float[np.ndarray, "levels columns"] | None, int, list[str]]:
-    """Remove any fixed effects in place. Return them, their rank, and the columns of which they leave nothing."""
+    """Remove any fixed effects in place. Return them, their rank, and the columns that they explain entirely."""
     if (groups := absorbed.stacked()) is None:
         return None, 0, []
     from ivbma_jax.data.projections.absorb import dummy_rank, remove_effects
@@ -218,7 +253,7 @@ def _absorb(
     rank = dummy_rank(groups)
     if len(matrix) - rank < 2:
         raise InputError(
-            f"Absorbing {checks.listing(absorbed.parts)} takes {rank} degrees of freedom from {len(matrix)} rows, "
+            f"Absorbing {listing(absorbed.parts)} takes {rank} degrees of freedom from {len(matrix)} rows, "
             "which leaves too few. Absorb only columns whose levels have several rows each."
         )
     noise = TOLERANCE * np.ptp(matrix, axis=0) / 100 + 4 * ROUNDING * np.abs(matrix).max(axis=0)
@@ -228,6 +263,7 @@ def _absorb(
 
 
 def _ratio_notes(parsed: Parsed, factors: Mapping[str, Factor]) -> list[str]:
+    """Note each `a/b` between numbers, which was probably meant as a ratio."""
     return [
         f"In a formula, {a}/{b} means {a} + {a}:{b}. For the ratio, write I({a} / {b})."
         for a, b in parsed.nested
@@ -236,7 +272,9 @@ def _ratio_notes(parsed: Parsed, factors: Mapping[str, Factor]) -> list[str]:
 
 
 def _label_notes(frame: Frame, *groupings: _Groupings) -> list[str]:
+    """Note groupings whose labels may have been merged or misspelt."""
     notes = []
-    for name in dict.fromkeys(part for grouping in groupings for own in grouping.parts.values() for part in own):
+    crossings = [columns for grouping in groupings for columns in grouping.parts.values()]
+    for name in dict.fromkeys(column for columns in crossings for column in columns):
         notes += frame.label_notes(name) + levels.spelling_notes(name, frame.categories(name))
     return notes

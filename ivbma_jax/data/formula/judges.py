@@ -41,7 +41,7 @@ def choose_terms(
     context: Mapping[str, Any],
     asked: str | Iterable[str] | None,
 ) -> list[Product]:
-    """The instruments that the user asks to leave out, and those with more levels than a category may have."""
+    """Pick the instruments to replace by a leave-out value: those asked for, and those with too many levels."""
     names = {name for term in instruments for name in term if _may_be_categorical(factors[name], frame)}
     found = {name: preview(factors[name], frame, context) for name in names}
     levels = {name: len(values.levels) for name, values in found.items() if isinstance(values, Categories)}
@@ -63,7 +63,7 @@ def choose_terms(
 
 
 def with_leave_out_names(names: Names, terms: Sequence[Product]) -> Names:
-    """The names with a further instrument for each endogenous variable. Together they are one term."""
+    """Add the name of a leave-out instrument for each endogenous variable. Together they are one term."""
     term = " + ".join(":".join(term) for term in terms)
     suffixes = [f"[{name}]" for name in names.endogenous] if len(names.endogenous) > 1 else [""]
     columns = tuple(f"leave_out({term}){suffix}" for suffix in suffixes)
@@ -79,11 +79,11 @@ def leave_out(
     clusters: Mapping[str, Codes],
     weights: Float[np.ndarray, " rows"] | None,
 ) -> LeaveOut:
-    """What the judges predict of each endogenous variable, net of the other exogenous columns and the fixed effects."""
+    """Compute what the judges predict of each endogenous variable, net of the other columns and the fixed effects."""
     from ivbma_jax.data.projections.absorb import remove_effects
 
     judges = {":".join(term): Categories.crossed([values[name] for name in term]) for term in terms}  # type: ignore[misc]
-    codes = {name: own.codes for name, own in judges.items()}
+    codes = {name: categories.codes for name, categories in judges.items()}
     way = _way_to_leave_out(codes.values(), clusters)
     short, short_residuals = _regress(x, exogenous, absorbed, weights)
     long, long_residuals = _regress(x, exogenous, {**absorbed, **codes}, weights)
@@ -93,12 +93,15 @@ def leave_out(
             f"The instrument {listing(judges)} predicts nothing for a row that is left out: each level has one row, "
             "or the controls and fixed effects determine it. Use a category whose levels have several rows each."
         )
-    columns /= 1 if weights is None else np.sqrt(weights)[:, None]
+    if weights is not None:
+        columns /= np.sqrt(weights)[:, None]
 
+    # A new row gets its judges' average values, which are their fixed effects in these columns.
     effects = remove_effects(columns.copy(), np.column_stack(list(codes.values())), weights, judges)
-    by_term = np.split(effects, np.cumsum([len(own.levels) for own in judges.values()])[:-1])
+    by_term = np.split(effects, np.cumsum([len(categories.levels) for categories in judges.values()])[:-1])
     stored = [
-        Judges(list(t), list(j.levels), e.tolist()) for t, j, e in zip(terms, judges.values(), by_term, strict=True)
+        Judges(list(term), list(categories.levels), averages.tolist())
+        for term, categories, averages in zip(terms, judges.values(), by_term, strict=True)
     ]
     return LeaveOut(columns, stored, _note(judges, way, clusters))
 
@@ -108,12 +111,13 @@ def _may_be_categorical(factor: Factor, frame: Frame) -> bool:
 
 
 def _way_to_leave_out(judges: Iterable[Codes], clusters: Mapping[str, Codes]) -> str | None:
-    """The coarsest way of clustering in which most rows' judges also have cases in other clusters."""
+    """Find the coarsest way of clustering in which most rows' judges also have cases in other clusters."""
 
     def is_crossed(judge: Codes, cluster: Codes) -> bool:
-        home = np.zeros(judge.max() + 1, cluster.dtype)
-        home[judge] = cluster
-        return (np.bincount(judge, home[judge] != cluster) > 0)[judge].mean() > 0.5
+        one_cluster = np.zeros(judge.max() + 1, cluster.dtype)  # any one in which the judge has a case
+        one_cluster[judge] = cluster
+        has_other_clusters = np.bincount(judge, one_cluster[judge] != cluster) > 0
+        return has_other_clusters[judge].mean() > 0.5
 
     judges = list(judges)
     ways = [name for name, cluster in clusters.items() if all(is_crossed(judge, cluster) for judge in judges)]
@@ -123,7 +127,7 @@ def _way_to_leave_out(judges: Iterable[Codes], clusters: Mapping[str, Codes]) ->
 def _regress(
     x: Matrix, exogenous: Matrix, factors: Mapping[str, Codes], weights: Float[np.ndarray, " rows"] | None
 ) -> tuple[HatMatrix, Matrix]:
-    """The hat matrix of the factors and the columns, and the weighted residuals of x."""
+    """Regress x on the factors and the exogenous columns. Return the hat matrix and the weighted residuals."""
     from ivbma_jax.data.projections.absorb import remove_effects
 
     matrix, groups = np.hstack([x, exogenous]), np.column_stack(list(factors.values())) if factors else None
@@ -139,7 +143,8 @@ def _regress(
 
 
 def _note(judges: Mapping[str, Categories], way: str | None, clusters: Mapping[str, Codes]) -> str:
-    count = sum(len(own.levels) for own in judges.values())
+    """Tell the user that the judges enter through a leave-out value, and what was left out."""
+    count = sum(len(categories.levels) for categories in judges.values())
     left_out = f"its cluster of {way!r}" if way else "that row"
     note = (
         f"The instrument {listing(judges)} has {count:,} levels, and enters through its leave-out value: what it "

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from ivbma_jax.data.checks import limits
-from ivbma_jax.data.checks import values as checks
+from ivbma_jax.data.checks.values import check_rows, check_values, dropped_note
 from ivbma_jax.data.choices import Bases, check_filled, choose
 from ivbma_jax.data.encoding.allowlist import is_allowed
 from ivbma_jax.data.encoding.factors import Evaluated, Factor, Input, Values, agree, is_present
@@ -70,16 +70,16 @@ def learn(
     notes = frame.check_used()
     present = {name: is_present(column) for name, column in columns.items()}
     keep = np.logical_and.reduce([np.ones(len(frame), bool), *present.values()])
-    absent = {name: len(keep) - int(np.count_nonzero(rows)) for name, rows in present.items()}
-    checks.check_rows(keep, absent)
+    missing_counts = {name: len(keep) - int(np.count_nonzero(rows)) for name, rows in present.items()}
+    check_rows(keep, missing_counts)
     for name, column in columns.items():
         if isinstance(column, np.ndarray):
-            notes += checks.check_values([column[keep]], [name])
+            notes += check_values([column[keep]], [name])
 
     results = {name: factor.evaluate(inputs[name], keep, context) for name, factor in factors.items()}
     for name, factor in factors.items():
         factor.relative = _is_relative(factor, inputs[name], keep, results[name].values, context)
-    keep = _defined_rows(factors, results, keep, absent)
+    keep = _defined_rows(factors, results, keep, missing_counts)
     values = {name: _take(result.values, keep) for name, result in results.items()}
     choices = {}
     for name, factor in factors.items():
@@ -87,20 +87,20 @@ def learn(
             f"{name!r} looks for {text!r}, which no row has. {hint}" for text, hint in results[name].unknown.items()
         ]
         if name in bases and isinstance(given := results[name].values, Categories):
-            choices[name], doubts = choose(name, given, keep, bases[name])
+            choices[name], choice_notes = choose(name, given, keep, bases[name])
             values[name] = _learn_choice(factor, given.take(keep), choices[name])
-            notes += doubts + levels.spelling_notes(name, given)
+            notes += choice_notes + levels.spelling_notes(name, given)
         elif name in uncoded and isinstance(categories := values[name], Categories):
             factor.levels = list(categories.levels)
             notes += levels.spelling_notes(name, categories)
         elif isinstance(categories := values[name], Categories):
             _learn_levels(factor, categories, results[name].contrasts)
             notes += _level_notes(factor, categories, frame)
-    return Learnt(values, keep, checks.dropped_note(keep, absent) + notes, choices)
+    return Learnt(values, keep, dropped_note(keep, missing_counts) + notes, choices)
 
 
 def preview(factor: Factor, frame: Frame, context: Mapping[str, Any]) -> Values | None:
-    """A factor's values, with nothing learnt from them. None if they cannot be read as they are."""
+    """Compute a factor without recording anything in it. Return None if it cannot be read as it is."""
     try:
         inputs = factor.inputs(frame)
         return copy.deepcopy(factor).evaluate(inputs, np.ones(len(frame), bool), context).values
@@ -109,6 +109,7 @@ def preview(factor: Factor, frame: Frame, context: Mapping[str, Any]) -> Values 
 
 
 def _read_as_labels(factor: Factor) -> None:
+    """Make a factor categorical, whatever its column holds."""
     if factor.code is None:
         factor.levels = []
     elif not factor.code.startswith(("C(", "factor(")):
@@ -140,9 +141,9 @@ def _defined_rows(
     factors: Mapping[str, Factor],
     results: Mapping[str, Evaluated],
     keep: Bool[np.ndarray, " rows"],
-    absent: dict[str, int],
+    missing_counts: dict[str, int],
 ) -> Bool[np.ndarray, " rows"]:
-    """Drop the rows that a lag leaves empty, and count them in `absent`. Any other undefined value is an error."""
+    """Drop the rows that a lag leaves empty, and add them to `missing_counts`. Refuse any other undefined value."""
     for name in sorted(factors, key=lambda name: not factors[name].is_lagged):
         undefined = keep & ~is_present(results[name].values)
         if undefined.any() and not factors[name].is_lagged:
@@ -151,15 +152,15 @@ def _defined_rows(
                 f"{undefined.argmax() + 1}. Change the transformation, or remove those rows."
             )
         if undefined.any():
-            keep, absent[name] = keep & ~undefined, int(undefined.sum())
-    checks.check_rows(keep, absent)
+            keep, missing_counts[name] = keep & ~undefined, int(undefined.sum())
+    check_rows(keep, missing_counts)
     return keep
 
 
 def _is_relative(
     factor: Factor, inputs: list[Input], keep: Bool[np.ndarray, " rows"], values: Values, context: Mapping[str, Any]
 ) -> bool:
-    """Whether a few of the rows get other values on their own. What the allow-list holds never does that."""
+    """Say whether a row's value depends on the other rows, by evaluating a few alone. No allowed function's does."""
     if factor.code is None or factor.is_lagged or is_allowed(factor.code):
         return False
     rows = np.flatnonzero(keep)[1 :: max(3, keep.sum() // 50)]
@@ -196,6 +197,7 @@ def _learn_levels(factor: Factor, categories: Categories, contrasts: Any) -> Non
 
 
 def _level_notes(factor: Factor, categories: Categories, frame: Frame) -> list[str]:
+    """Note a category that looks like dates, numbers or an ID, or whose labels may be misspelt."""
     notes = [note for name in factor.sources for note in frame.label_notes(name)]
     if factor.code is None and frame.series(factor.sources[0]).dtype != "category":
         notes += levels.kind_notes(factor.name, categories)

@@ -24,28 +24,30 @@ def check_roles(roles: Roles, factors: Mapping[str, Factor]) -> list[str]:
             if other != role:
                 raise InputError(f"{':'.join(term)!r} is both {other} and {role}. Give it one role.")
 
-    if clash := _clash(roles, {name: set() if f.is_lagged else f.current for name, f in factors.items()}):
+    sources = {name: factor.current for name, factor in factors.items()}
+    unlagged_sources = {name: set() if factor.is_lagged else sources[name] for name, factor in factors.items()}
+    if clash := _clash(roles, unlagged_sources):
         raise InputError(clash)
-    if clash := _clash(roles, {name: factor.current for name, factor in factors.items()}):
+    if clash := _clash(roles, sources):
         return [f"{clash} A difference holds the current value, and with it the current error: consider its lag."]
     return []
 
 
 def _clash(roles: Roles, sources: Mapping[str, set[str]]) -> str | None:
-    """What to say of the first explained term whose columns all go into terms that are taken as given."""
+    """Describe the first response whose columns all go into terms that are taken as given, or return None."""
 
     def columns(term: tuple[str, ...]) -> set[str]:
         return set().union(*(sources[name] for name in term))
 
     for role, given in ((ENDOGENOUS, [INSTRUMENT, CONTROL]), (OUTCOME, [INSTRUMENT, CONTROL, ENDOGENOUS])):
         others = [(term, other, columns(term)) for other in given for term in roles[other]]
-        taken = set().union(*(used for _, _, used in others))
+        given_columns = set().union(*(used for _, _, used in others))
         for term in roles[role]:
-            own = columns(term)
-            if not own or not own <= taken:
+            response_columns = columns(term)
+            if not response_columns or not response_columns <= given_columns:
                 continue
-            culprit, other, used = max(others, key=lambda entry: len(entry[2] & own))
-            start = f"{':'.join(culprit)!r} is {other}, but is built from {listing(sorted(used & own))}"
+            culprit, other, used = max(others, key=lambda entry: len(entry[2] & response_columns))
+            start = f"{':'.join(culprit)!r} is {other}, but is built from {listing(sorted(used & response_columns))}"
             if role == OUTCOME:
                 return f"{start}, as the outcome {':'.join(term)!r} is. Remove it."
             return (

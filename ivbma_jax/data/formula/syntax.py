@@ -33,7 +33,7 @@ class Parsed(NamedTuple):
 
     Attributes:
         absorbed: the groupings after a '|'.
-        idle: sentences on whatever is written and adds nothing.
+        no_effect_notes: sentences on whatever is written and adds nothing.
         nested: the two sides of each `a/b`, which is no ratio.
     """
 
@@ -43,7 +43,7 @@ class Parsed(NamedTuple):
     controls: list[Product]
     intercept: bool
     absorbed: list[str]
-    idle: list[str]
+    no_effect_notes: list[str]
     nested: list[tuple[str, str]]
 
 
@@ -63,38 +63,42 @@ def parse(formula: str) -> Parsed:
     reader = _Reader(quoted)
     outcomes = _outcomes(left, reader)
     exogenous = reader.terms(f"1 {controls}" if controls.startswith(("+", "-")) else f"1 + {controls}", constant=True)
-    explained, excluded = ([term for term in reader.terms(part) if term] for part in (endogenous, instruments))
+    explained = [term for term in reader.terms(endogenous) if term]
+    excluded = [term for term in reader.terms(instruments) if term]
     if not explained:
         raise InputError(f"The formula names no endogenous variable. {SHAPE}")
-    absorbed = [reader.reveal(name).strip() for name in effects.split("+") if name.strip() not in ("", "0")]
+    absorbed = [reader.restore_quotes(name).strip() for name in effects.split("+") if name.strip() not in ("", "0")]
     return Parsed(
-        *(outcomes, explained, excluded, [term for term in exogenous if term]),
+        outcomes=outcomes,
+        endogenous=explained,
+        instruments=excluded,
+        controls=[term for term in exogenous if term],
         intercept=() in exogenous,
         absorbed=absorbed,
-        idle=reader.idle,
+        no_effect_notes=reader.no_effect_notes,
         nested=reader.nested,
     )
 
 
 def _outcomes(left: str, reader: "_Reader") -> list[Product]:
-    """One outcome, or a plain sum of several. Any other operator there was probably meant as arithmetic."""
+    """Read one outcome, or a plain sum of several. Any other operator there was probably meant as arithmetic."""
     outcomes = [term for term in reader.terms(left) if term]
-    if len(outcomes) == 1 and (not reader.idle or NAME.fullmatch(re.sub(r"[-+] ?[01]\b", "", left).strip())):
+    if len(outcomes) == 1 and (not reader.no_effect_notes or NAME.fullmatch(re.sub(r"[-+] ?[01]\b", "", left).strip())):
         return outcomes
     summands = [summand.strip() for summand in _split(left, "+")]
     twice, count = Counter(summands).most_common(1)[0]
     if twice and count > 1:
-        raise InputError(f"The outcome {reader.reveal(twice)!r} is given twice. Remove one of them.")
-    if not reader.idle and len(outcomes) == len(summands) == len(_split(left, "+-*/")):
+        raise InputError(f"The outcome {reader.restore_quotes(twice)!r} is given twice. Remove one of them.")
+    if not reader.no_effect_notes and len(outcomes) == len(summands) == len(_split(left, "+-*/")):
         return outcomes
     raise InputError(
         "The formula needs one outcome before the first '~', or several joined by '+'. "
-        f"To calculate one outcome from columns, write I({reader.reveal(left).strip()})."
+        f"To calculate one outcome from columns, write I({reader.restore_quotes(left).strip()})."
     )
 
 
 def _split(text: str, separators: str) -> list[str]:
-    """The parts between the separators that are outside all brackets."""
+    """Split text at the separators that are outside all brackets."""
     depths = accumulate((character in "([{") - (character in ")]}") for character in text)
     cuts = [position for position, depth in enumerate(depths) if depth == 0 and text[position] in separators]
     return [text[start + 1 : end] for start, end in pairwise([-1, *cuts, len(text)])]
@@ -158,14 +162,16 @@ class _Reader:
 
     def __init__(self, quoted: list[str]) -> None:
         self.quoted = quoted
-        self.idle: list[str] = []
+        self.no_effect_notes: list[str] = []
         self.nested: list[tuple[str, str]] = []
 
-    def reveal(self, code: str) -> str:
+    def restore_quotes(self, code: str) -> str:
+        """Put the quoted names and strings back in the place of their placeholders."""
         return PLACEHOLDER.sub(lambda match: self.quoted[int(match[1])], code)
 
     def symbol(self, code: str) -> Symbol:
-        text = self.reveal(code)
+        """Read one factor as a column's name or as code."""
+        text = self.restore_quotes(code)
         if not NAME.fullmatch(code):
             return Symbol(text, is_name=False)
         if text.startswith(("'", '"')):
@@ -177,19 +183,21 @@ class _Reader:
         if not text.strip():
             return []
         if not constant and re.search(r"(^|\+) ?0 ?($|\+)|- ?1 ?($|[-+])", re.sub(r"\(.*\)|\{.*\}", "f", text.strip())):
-            self.idle.append(
-                f"The 0 or -1 in {self.reveal(text).strip()!r} does nothing. To leave out the intercept, "
+            self.no_effect_notes.append(
+                f"The 0 or -1 in {self.restore_quotes(text).strip()!r} does nothing. To leave out the intercept, "
                 "put it among the controls."
             )
         words = [word.strip() for word in text.split("+")]
         if not all(word in ("0", "1") or NAME.fullmatch(word) for word in words):
-            expansion = expand(text, self.reveal)
-            self.idle += expansion.idle
+            expansion = expand(text, self.restore_quotes)
+            self.no_effect_notes += expansion.no_effect_notes
             self.nested += [(self.symbol(a).text, self.symbol(b).text) for a, b in expansion.nested]
             return [tuple(map(self.symbol, term)) for term in expansion.terms]
         # A plain sum is the usual case, and does not need formulaic, which is slow to import.
         constants = [word for word in words if word in ("0", "1")]
         counts = Counter(word for word in words if word not in constants)
-        self.idle += [REPEATED.format(self.reveal(word)) for word, count in counts.items() if count > 1]
+        self.no_effect_notes += [
+            REPEATED.format(self.restore_quotes(word)) for word, count in counts.items() if count > 1
+        ]
         names = [(self.symbol(word),) for word in counts]
         return [(), *names] if constants[-1:] == ["1"] else list(names)

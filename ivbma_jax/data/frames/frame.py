@@ -20,7 +20,7 @@ LABEL_NOTES = "ivbma_label_notes"  # as labels
 
 
 def leave_note(frame: pd.DataFrame, kind: str, column: str, note: str) -> None:
-    """Attach a doubt about a column to its frame."""
+    """Attach a note about a column to its frame."""
     frame.attrs.setdefault(kind, {})[column.strip()] = note
 
 
@@ -47,7 +47,7 @@ class Frame:
         return name in self._keys or name in self._levels
 
     def __len__(self) -> int:
-        """The number of rows. For a mapping, that of the columns read so far."""
+        """Count the rows. For a mapping, they are those of the columns read so far."""
         if self._series:
             return len(next(iter(self._series.values())))
         if isinstance(self._data, Mapping):
@@ -55,7 +55,7 @@ class Frame:
         return len(self._data)
 
     def find(self, name: str) -> str | None:
-        """The column or index level that `name` means: itself, or else the only one that looks the same."""
+        """Find the column or index level that `name` means: itself, or else the only one that looks the same."""
         if name in self:
             return name
         matches = self._folded.get(fold(name), [])
@@ -64,7 +64,7 @@ class Frame:
         return matches[0] if matches else None
 
     def require(self, name: str) -> str:
-        """Like `find`, but an absent column is an error."""
+        """Find a column as `find` does, and refuse a name that means none."""
         if (found := self.find(name)) is not None:
             return found
         advice = nearest(name, self._keys | self._levels)
@@ -75,12 +75,12 @@ class Frame:
         raise InputError(f"The data have no column {name!r}. {advice}")
 
     def parts(self, grouping: str) -> list[str]:
-        """The columns whose levels a grouping combines: one, or those of "a^b", "a:b" or "a#b"."""
+        """Name the columns whose levels a grouping combines: one, or those of "a^b", "a:b" or "a#b"."""
         parts = [grouping] if self.find(grouping) else [part.strip() for part in re.split(r"[\^:#]", grouping)]
         return [self.require(part if self.find(part) else part.strip("`")) for part in parts]
 
     def series(self, name: str) -> pd.Series:
-        """A column as it was given."""
+        """Return a column as it was given."""
         name = self.require(name)
         if name not in self._series:
             series = as_series(self._column(name), name)
@@ -99,19 +99,19 @@ class Frame:
         return column.to_native() if isinstance(column, nw.Series) else column
 
     def values(self, name: str) -> Column:
-        """A column as numbers if it reads as numbers, and otherwise as categories."""
+        """Return a column as numbers if it reads as numbers, and otherwise as categories."""
         if name not in self._values:
             self._values[name] = interpret(self.series(name), name)
         return self._values[name]
 
     def categories(self, name: str) -> Categories:
-        """A column as labels, which never pass through doubles."""
+        """Return a column as labels, which never pass through doubles."""
         if name not in self._categories:
             self._categories[name] = Categories.of(self.series(name))
         return self._categories[name]
 
     def numbers(self, name: str) -> Float[np.ndarray, " rows"]:
-        """A column that must be numeric."""
+        """Return a column as numbers, and refuse it if it holds text."""
         return as_numbers(self.series(name), name)
 
     def check_used(self) -> list[str]:
@@ -121,7 +121,7 @@ class Frame:
         return check_alignment(used) + [doubts[name] for name in self._series if name in doubts]
 
     def label_notes(self, name: str) -> list[str]:
-        """Notes on a column used as labels, if different ones may have become the same number."""
+        """Note a column that is used as labels, if different ones may have become the same number."""
         if is_inexact(self.series(name)):
             return [
                 f"{name!r} holds labels with more digits than {self.series(name).dtype} keeps, so different ones "
@@ -131,6 +131,7 @@ class Frame:
 
 
 def _collect(data: Any) -> Any:
+    """Wrap another library's frame, and compute it if it is lazy."""
     frame = nw.from_native(data, pass_through=True)
     if hasattr(frame, "collect"):
         frame = frame.collect()

@@ -14,7 +14,7 @@ PUNCTUATION = re.compile(rf"(?<=[^\W\d]){_MARKS}(?=\w)|(?<=\d){_MARKS}(?=[^\W\d]
 
 
 def spelling_notes(name: str, categories: Categories) -> list[str]:
-    """A note on levels that differ only in case, punctuation or the width of their characters."""
+    """Note levels that differ only in case, punctuation or the width of their characters."""
     keys = [level if level.isascii() and level.isdigit() else _key(level) for level in categories.levels]
     counts = Counter(keys)
     alike = listing(level for level, key in zip(categories.levels, keys, strict=True) if counts[key] > 1)
@@ -26,7 +26,7 @@ def _key(level: str) -> str:
 
 
 def identifier_notes(name: str, categories: Categories) -> list[str]:
-    """A note on a category with nearly a level for each row."""
+    """Note a category with nearly a level for each row."""
     levels, rows = categories.levels, len(categories.codes)
     if len(levels) < 10 or len(levels) <= rows / 2:
         return []
@@ -37,7 +37,7 @@ def identifier_notes(name: str, categories: Categories) -> list[str]:
 
 
 def kind_notes(name: str, categories: Categories) -> list[str]:
-    """A note on a column that became a category unasked, although it looks like dates or numbers."""
+    """Note a column that became a category unasked, although it looks like dates or numbers."""
     levels = categories.levels
     if all(map(DATE.fullmatch, levels)):
         return [f"{name!r} holds dates, and is read as a category with {len(levels)} levels. {date_advice(name)}"]

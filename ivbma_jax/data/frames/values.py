@@ -16,12 +16,12 @@ TRUTH = {"true": 1.0, "false": 0.0}
 
 
 def fold(name: str) -> str:
-    """A name without the differences that people do not see: padding, case and Unicode form."""
+    """Strip a name of the differences that people do not see: padding, case and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def label(level: Any) -> str:
-    """A category's level as text, the same for 3, 3.0 and " 3", and for any spacing between words."""
+    """Write a category's level as text, the same for 3, 3.0 and " 3", and for any spacing between words."""
     if isinstance(level, float | np.floating) and float(level).is_integer():
         level = int(level)
     return " ".join(unicodedata.normalize("NFC", str(level)).split())
@@ -35,7 +35,7 @@ class Categories(NamedTuple):
 
     @classmethod
     def of(cls, values: Any) -> "Categories":
-        """Levels are sorted, unless a pandas categorical declares their order."""
+        """Read values as categories. Levels are sorted, unless a pandas categorical declares their order."""
         categorical = pd.Categorical(values)
         labels = [label(level) for level in categorical.categories]
         levels = [level for level in dict.fromkeys(labels) if level]
@@ -45,13 +45,13 @@ class Categories(NamedTuple):
         return cls(_positions(labels, levels)[categorical.codes], tuple(levels))
 
     def take(self, rows: Bool[np.ndarray, " rows"]) -> "Categories":
-        """The chosen rows, with only the levels that occur in them. None of them may be missing."""
+        """Keep the chosen rows, and only the levels that occur in them. None of them may be missing."""
         used = np.bincount(self.codes[rows], minlength=len(self.levels)) > 0
         return Categories((np.cumsum(used) - 1)[self.codes[rows]], tuple(compress(self.levels, used)))
 
     @classmethod
     def crossed(cls, parts: Sequence["Categories"]) -> "Categories":
-        """A level for each combination of the parts' levels that occurs."""
+        """Cross some categories, with a level for each combination that occurs."""
         if len(parts) == 1:
             return parts[0]
         present = np.all([part.codes >= 0 for part in parts], axis=0)
@@ -65,7 +65,7 @@ class Categories(NamedTuple):
         return cls(codes, tuple(map(str, zip(*labels, strict=True))))
 
     def recode(self, levels: Sequence[str], name: str) -> "Categories":
-        """The same values as positions in other levels, which must cover them."""
+        """Express the same values as positions in other levels, which must cover them."""
         codes = _positions(self.levels, levels)[self.codes]
         unseen = self.codes[(codes < 0) & (self.codes >= 0)]
         if unseen.size:
@@ -78,7 +78,7 @@ class Categories(NamedTuple):
 
 
 def _positions(labels: Sequence[str], levels: Sequence[str]) -> Int[np.ndarray, " labels_and_missing"]:
-    """Where each label is among the levels. A last entry sends the missing code, -1, to itself."""
+    """Find each label among the levels. A last entry sends the missing code, -1, to itself."""
     position = {level: index for index, level in enumerate(levels)}
     return np.array([*(position.get(text, -1) for text in labels), -1])
 
@@ -87,7 +87,7 @@ Column = Float[np.ndarray, " rows"] | Categories
 
 
 def interpret(series: pd.Series, name: str) -> Column:
-    """Numbers and truth values become doubles with NaN for missing; text becomes categories."""
+    """Read numbers and truth values as doubles, with NaN for missing, and text as categories."""
     if series.dtype.kind in "biuf":
         if isinstance(series.dtype, np.dtype):
             return np.asarray(series.to_numpy(), dtype=float)
@@ -121,7 +121,7 @@ def interpret(series: pd.Series, name: str) -> Column:
 
 
 def as_numbers(series: pd.Series, name: str) -> Float[np.ndarray, " rows"]:
-    """Like `interpret`, but categories are an error."""
+    """Read a column as `interpret` does, and refuse it if it holds categories."""
     values = interpret(series, name)
     if isinstance(values, Categories):
         example = ", ".join(map(repr, values.levels[:3]))
@@ -130,7 +130,7 @@ def as_numbers(series: pd.Series, name: str) -> Float[np.ndarray, " rows"]:
 
 
 def as_number(text: str) -> float:
-    """The number or truth value that a level spells, or else NaN."""
+    """Return the number or truth value that a level spells, or else NaN."""
     try:
         return np.nan if "_" in text else float(text)
     except ValueError:
@@ -138,15 +138,17 @@ def as_number(text: str) -> float:
 
 
 def is_word(text: str) -> bool:
+    """Say whether a level is neither a number nor a truth value."""
     return bool(np.isnan(as_number(text))) and text.lower() != "nan"
 
 
 def date_advice(name: str) -> str:
+    """Tell the user how a column of dates can enter a formula."""
     return f"Write C({name}) for a dummy for each date, or I({name} - {name}.min()) for a trend in days."
 
 
 def as_series(column: Any, name: str) -> pd.Series:
-    """Any vector as a pandas series, with its long integers whole even where some are missing."""
+    """Convert any vector to a pandas series, keeping its long integers whole even where some are missing."""
     if isinstance(column, pd.Series):
         return column
     if isinstance(column, pd.DataFrame):
@@ -164,7 +166,7 @@ def as_series(column: Any, name: str) -> pd.Series:
 
 
 def _from_library(column: Any) -> pd.Series:
-    """A column of polars, Arrow or the like. Its categories are sorted, unless its type declares their order."""
+    """Convert a column of polars, Arrow or the like. Its categories are sorted, unless its type declares an order."""
     native = nw.from_native(column, series_only=True, pass_through=True)
     series = column.to_pandas()
     if not isinstance(native, nw.Series):
@@ -177,7 +179,7 @@ def _from_library(column: Any) -> pd.Series:
 
 
 def is_inexact(series: pd.Series) -> bool:
-    """Whether a column holds floats so large that they may have merged neighbouring integers."""
+    """Say whether a column holds floats so large that they may have merged neighbouring integers."""
     if series.dtype.kind != "f":
         return False
     return bool((series.abs() >= 2 ** (np.finfo(series.dtype.type).nmant + 1)).any())

@@ -29,6 +29,7 @@ class HatMatrix:
 
     Args:
         groups: each row's level of each factor, or None.
+        weights: the rows' weights, or None.
         columns: gives rows of an orthonormal basis of the columns, net of the factors.
     """
 
@@ -54,8 +55,8 @@ class HatMatrix:
         return sum(part(np.arange(1)).shape[1] for part in self._parts)
 
     def within_clusters(self, rows: Rows, clusters: Int[np.ndarray, " chosen"]) -> Callable[[np.ndarray], np.ndarray]:
-        """Multiplication by I - H, with H set to zero between clusters. `clusters` counts up from 0 along the rows."""
-        coordinates, starts = np.hstack([part(rows) for part in self._parts]), _starts(clusters)
+        """Return a function that multiplies by I - H, with H zero between clusters. `clusters` counts up from 0."""
+        coordinates, starts = np.hstack([part(rows) for part in self._parts]), _run_starts(clusters)
         cells, shares = clusters, np.zeros(len(rows))
         if self.levels is not None:
             pairs = clusters.astype(np.int64) * (self.levels.max() + 1) + self.levels[rows]
@@ -73,33 +74,38 @@ class HatMatrix:
 
 
 def other_levels(groups: Int[np.ndarray, "rows factors"] | None) -> int:
-    """The levels of all factors but the largest. `HatMatrix` decomposes a dense matrix of this side."""
+    """Count the levels of all factors but the largest. `HatMatrix` decomposes a dense matrix of this side."""
     return 0 if groups is None else int((groups.max(0) + 1).sum() - groups.max() - 1)
 
 
 def leave_out_fit(
     short: HatMatrix, long: HatMatrix, short_residuals: Values, long_residuals: Values, clusters: Rows | None
 ) -> Values:
-    """The leave-out fit of the long regression, less that of the short one, which lacks the instruments.
+    """Compute the leave-out fit of the long regression, less that of the short one, which lacks the instruments.
 
     A cluster's leave-out residuals are (I - H)⁻¹ times its ordinary ones, with H its own block of the hat matrix.
     Where the other clusters cannot predict it at all, as for a judge with one case, the result is zero.
     """
     fitted = np.empty_like(short_residuals)
     tolerances = _TOLERANCE * np.sqrt((short_residuals**2).mean(0))
-    for rows, own in _blocks(clusters, len(fitted), long.width):
-        without_instruments, with_instruments = short.within_clusters(rows, own), long.within_clusters(rows, own)
+    for rows, row_clusters in _blocks_of_clusters(clusters, len(fitted), long.width):
+        without_instruments, with_instruments = (
+            short.within_clusters(rows, row_clusters),
+            long.within_clusters(rows, row_clusters),
+        )
         for column, tolerance in enumerate(tolerances):
-            short_errors = _solve(without_instruments, short_residuals[rows, column], own, tolerance)
+            short_errors = _conjugate_gradients(
+                without_instruments, short_residuals[rows, column], row_clusters, tolerance
+            )
             gain = with_instruments(short_errors) - long_residuals[rows, column]
-            fitted[rows, column] = _solve(with_instruments, gain, own, tolerance)
+            fitted[rows, column] = _conjugate_gradients(with_instruments, gain, row_clusters, tolerance)
     return fitted
 
 
 def _other_factors(
     first: Int[np.ndarray, " rows"], others: Int[np.ndarray, "rows factors"], weights: Float[np.ndarray, " rows"]
 ) -> Callable[[Rows], Coordinates]:
-    """Rows of an orthonormal basis of the other factors' dummies, net of the first factor's."""
+    """Return a function that gives rows of an orthonormal basis of the other factors' dummies, net of the first's."""
     from scipy import linalg, sparse
 
     from ivbma_jax.data.projections.absorb import dummies
@@ -110,44 +116,50 @@ def _other_factors(
     means = (sparse.diags_array(1 / totals) @ sums).tocsr()
     scale = weighted.sum(axis=0) ** -0.5
     gram = (rest.T @ weighted - sums.T @ means).toarray() * np.outer(scale, scale)
-    factor, order, rank, _ = linalg.lapack.dpstrf(gram, tol=1e-10) if gram.max() > 1e-10 else (gram, np.arange(0), 0, 0)
+    if gram.max() > 1e-10:
+        factor, order, rank, _ = linalg.lapack.dpstrf(gram, tol=1e-10)  # Cholesky with pivoting
+    else:  # the first factor spans the others
+        factor, order, rank = gram, np.arange(0), 0
     kept = order[:rank] - 1
     basis = np.zeros((len(scale), rank))
     basis[kept] = linalg.solve_triangular(factor[:rank, :rank], np.eye(rank)) * scale[kept, None]
     return lambda rows: (rest[rows] - means[first[rows]]) @ basis * np.sqrt(weights[rows, None])
 
 
-def _blocks(clusters: Rows | None, count: int, width: int) -> Iterator[tuple[Rows, Rows]]:
-    """Rows, a few whole clusters at a time, and their clusters counted from 0."""
+def _blocks_of_clusters(clusters: Rows | None, count: int, width: int) -> Iterator[tuple[Rows, Rows]]:
+    """Yield the rows, a few whole clusters at a time, with their clusters counted from 0."""
     order = np.arange(count) if clusters is None else np.argsort(clusters, kind="stable")
     labels = order if clusters is None else clusters[order]
-    starts = _starts(labels)
-    cuts = starts[_starts(starts // max(_BLOCK_CELLS // max(width, 1), 1))]
-    for rows, own in zip(np.split(order, cuts[1:]), np.split(labels, cuts[1:]), strict=True):
-        yield rows, np.cumsum(np.diff(own, prepend=own[0]) > 0)
+    starts = _run_starts(labels)
+    rows_per_block = max(_BLOCK_CELLS // max(width, 1), 1)
+    cuts = starts[_run_starts(starts // rows_per_block)]
+    for rows, block_labels in zip(np.split(order, cuts[1:]), np.split(labels, cuts[1:]), strict=True):
+        yield rows, np.cumsum(np.diff(block_labels, prepend=block_labels[0]) > 0)
 
 
-def _starts(labels: Rows) -> Rows:
-    """Where each run of equal labels begins."""
+def _run_starts(labels: Rows) -> Rows:
+    """Find where each run of equal labels begins."""
     return np.flatnonzero(np.diff(labels, prepend=-1))
 
 
-def _solve(
-    multiply: Callable[[np.ndarray], np.ndarray], target: Float[np.ndarray, " chosen"], clusters: Rows, tolerance: float
+def _conjugate_gradients(
+    multiply: Callable[[np.ndarray], np.ndarray],
+    right_side: Float[np.ndarray, " chosen"],
+    clusters: Rows,
+    tolerance: float,
 ) -> Float[np.ndarray, " chosen"]:
-    """Conjugate gradients for every cluster side by side. A singular block gets the solution of least length."""
-    solution, residual, direction = np.zeros_like(target), target, target
+    """Solve every cluster's system side by side. A singular one gets the solution of least length."""
+    solution, residual, direction = np.zeros_like(right_side), right_side, right_side
     squares, floor = np.bincount(clusters, residual**2), np.bincount(clusters) * tolerance**2
     for _ in range(_MOST_ITERATIONS):
-        if not (is_open := squares > floor).any():
+        if not (is_unsolved := squares > floor).any():
             break
         image = multiply(direction)
         curvature = np.bincount(clusters, direction * image)
-        is_open &= curvature > _TOLERANCE**2 * squares
-        step = np.divide(squares, curvature, out=np.zeros_like(squares), where=is_open)[clusters]
+        is_unsolved &= curvature > _TOLERANCE**2 * squares
+        step = np.divide(squares, curvature, out=np.zeros_like(squares), where=is_unsolved)[clusters]
         solution, residual = solution + step * direction, residual - step * image
-        squares, before = np.bincount(clusters, residual**2) * is_open, squares
-        direction = (
-            residual + np.divide(squares, before, out=np.zeros_like(squares), where=is_open)[clusters] * direction
-        )
+        squares, previous_squares = np.bincount(clusters, residual**2) * is_unsolved, squares
+        shrinkage = np.divide(squares, previous_squares, out=np.zeros_like(squares), where=is_unsolved)
+        direction = residual + shrinkage[clusters] * direction
     return solution

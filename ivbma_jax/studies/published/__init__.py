@@ -6,15 +6,43 @@ import pandas as pd
 
 
 def published(part: str) -> pd.DataFrame:
-    """The table for "growth", "margarine" or "simulation", indexed by (equation, variable)."""
+    """Load one of the paper's tables.
+
+    Args:
+        part: "growth", "margarine" or "simulation".
+
+    Returns:
+        The published figures, indexed by (equation, variable).
+
+    Raises:
+        FileNotFoundError: if the paper has no such part.
+    """
     with (resources.files(__name__) / f"{part}.csv").open() as file:
         return pd.read_csv(file, index_col=["equation", "variable"])
 
 
 def beside_published(summary: pd.DataFrame, part: str) -> pd.DataFrame:
-    """The summary's rows, with each published column followed by its `_published` value."""
-    theirs = published(part).loc[summary.index]
+    """Set a summary beside the paper's table.
+
+    Args:
+        summary: from `Fit.summary` for an application, or from `Study.summary` for the simulation.
+        part: "growth", "margarine" or "simulation".
+
+    Returns:
+        The summary's rows. Each column that the paper has is followed by the paper's, whose name ends in `_published`.
+
+    Raises:
+        KeyError: if the summary has a row that the paper lacks, or lacks one of the paper's columns.
+
+    Example:
+        ```python
+        from ivbma_jax.studies.published import beside_published
+
+        beside_published(ivb.simulation_study().summary(), "simulation")
+        ```
+    """
+    paper = published(part).loc[summary.index]
     columns: dict[str, pd.Series] = {}
-    for name in theirs:
-        columns |= {name: summary[name], f"{name}_published": theirs[name]}
+    for name in paper:
+        columns |= {name: summary[name], f"{name}_published": paper[name]}
     return pd.DataFrame(columns)
