@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from ivbma_jax.analysis.convergence.verdict import Convergence
 from ivbma_jax.analysis.diagnostics.cautions import cautions, verdict
-from ivbma_jax.analysis.draws.outcomes import is_margin, margin, outcome_names, whole
+from ivbma_jax.analysis.draws.outcomes import is_marginal, joint_posterior, marginal_posterior, outcome_names
 from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError
 from ivbma_jax.run.length import Length
 from ivbma_jax.run.posterior import Posterior
@@ -56,7 +56,7 @@ class Fit(Posterior):
 
     def outcome(self, name: str) -> "Fit":
         """One outcome with the first stages, as a fit with the joint fit's draws and its verdict on convergence."""
-        own = margin(self, name)
+        own = marginal_posterior(self, name)
         return self if own is self else Fit.of(own, warn=False)
 
     def difference(self, first: str | tuple[str, str], second: str | tuple[str, str]) -> "pd.Series":
@@ -129,7 +129,7 @@ class Fit(Posterior):
         """The share of its proposals that each Metropolis move accepted. docs/method.md describes the moves."""
         from ivbma_jax.analysis.summaries.summary import acceptance
 
-        return acceptance(whole(self))
+        return acceptance(joint_posterior(self))
 
     def two_stage_bma(self) -> "pd.DataFrame":
         """Lenkoski, Eicher and Raftery's 2SBMA of the same data: `pip`, `mean`, `sd` and the mean's `mcse`."""
@@ -303,7 +303,7 @@ class Fit(Posterior):
         save(self, path)
 
     def _require_whole(self, action: str) -> None:
-        if is_margin(self):
+        if is_marginal(self):
             raise InputError(
                 f"This is one outcome of a joint fit, whose chains cannot go on without the others. Call {action} on "
                 f"the joint fit, and take .outcome({self.outcomes[0]!r}) afterwards."

@@ -1,21 +1,24 @@
-"""Results that are worked out once for a fit or a data set, and kept with it."""
+"""Results that are computed once for a fit or a data set, and kept with it."""
 
 import functools
 from collections.abc import Callable
 from typing import TypeVar
 
-Owner = TypeVar("Owner")
+Argument = TypeVar("Argument")
 Result = TypeVar("Result")
 
 
-def memoise(function: Callable[[Owner], Result]) -> Callable[[Owner], Result]:
-    """`functools.cached_property` for a function of an immutable object. Callers must not change the result."""
+def memoise(function: Callable[[Argument], Result]) -> Callable[[Argument], Result]:
+    """Cache a function's result on its immutable argument, as `functools.cached_property` does for a method.
+
+    Callers must not change the result.
+    """
     key = f"_{function.__module__}.{function.__qualname__}"
 
     @functools.wraps(function)
-    def remembered(owner: Owner) -> Result:
-        if key not in vars(owner):
-            vars(owner)[key] = function(owner)
-        return vars(owner)[key]
+    def memoised(argument: Argument) -> Result:
+        if key not in vars(argument):
+            vars(argument)[key] = function(argument)
+        return vars(argument)[key]
 
-    return remembered
+    return memoised

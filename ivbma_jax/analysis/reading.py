@@ -1,28 +1,48 @@
-"""A finding in words."""
+"""Readings: what a statistic or a check means, in a few sentences for the user."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 
 class Reading(NamedTuple):
-    """Its text, up to the first colon or full stop, must stand alone as a note under a table."""
+    """A finding in words.
+
+    Attributes:
+        text: the sentences. Up to the first colon or full stop, they must stand alone as a note under a table.
+        worrying: whether it casts doubt on the answer, and so is shown as a warning.
+    """
 
     text: str
     worrying: bool = False
 
 
 def merged(by_outcome: Mapping[str, Sequence[Reading]]) -> list[Reading]:
-    """Each reading once: first those that hold for all the outcomes, then the others after their outcomes' names."""
-    holders: dict[Reading, list[str]] = {}
+    """Merge several outcomes' readings, so that each appears once.
+
+    Those that hold for all the outcomes come first. The others follow, each after the names of its outcomes.
+    """
+    outcomes_of: dict[Reading, list[str]] = {}
     for outcome, readings in by_outcome.items():
         for reading in dict.fromkeys(readings):
-            holders.setdefault(reading, []).append(outcome)
-    return [
-        reading if len(names) == len(by_outcome) else reading._replace(text=f"({listing(names)}) {reading.text}")
-        for reading, names in sorted(holders.items(), key=lambda item: len(item[1]) < len(by_outcome))
-    ]
+            outcomes_of.setdefault(reading, []).append(outcome)
+    common, specific = [], []
+    for reading, outcomes in outcomes_of.items():
+        if len(outcomes) == len(by_outcome):
+            common.append(reading)
+        else:
+            specific.append(reading._replace(text=f"({listing(outcomes)}) {reading.text}"))
+    return common + specific
 
 
 def listing(names: Iterable[str], most: int = 6) -> str:
+    """Join the first `most` names with commas, and count the rest."""
     names = list(names)
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most} more"
+    return text
+
+
+def p_text(p: float) -> str:
+    """Write a p-value for a sentence."""
+    return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ivbma_jax.analysis.classical.sandwich import is_sandwich
+from ivbma_jax.analysis.classical.sandwich import uses_sandwich
 from ivbma_jax.analysis.diagnostics.diagnose import diagnose
 from ivbma_jax.output.facts import errors_text
 from ivbma_jax.output.sections import WARNING, Section, as_html, as_text
@@ -54,7 +54,7 @@ class Diagnostics:
     def of(cls, posterior: Posterior, two_stage_bma: bool = False) -> "Diagnostics":
         found = diagnose(posterior, two_stage_bma)
         readings = {name: tuple(text for text, _ in part) for name, (_, part) in found.items()}
-        if is_sandwich(posterior.data):
+        if uses_sandwich(posterior.data):
             readings["comparison"] += (f"The classical figures take the errors as {errors_text(posterior.data)}.",)
         return cls(
             **{name: figures for name, (figures, _) in found.items() if figures is not None},

@@ -10,7 +10,7 @@ from ivbma_jax.analysis.diagnostics.cautions import verdict
 from ivbma_jax.analysis.diagnostics.instruments import f_name
 from ivbma_jax.analysis.diagnostics.second_opinion import second_opinions
 from ivbma_jax.analysis.diagnostics.trust import trust
-from ivbma_jax.analysis.draws.outcomes import margin, outcome_names
+from ivbma_jax.analysis.draws.outcomes import marginal_posterior, outcome_names
 from ivbma_jax.analysis.summaries.effects import average_effects
 from ivbma_jax.analysis.summaries.rules import FORCED, forced_instruments, held_by
 from ivbma_jax.analysis.summaries.summary import exogeneity, instruments, summarise, theories
@@ -26,7 +26,9 @@ _MOMENTS = ["mean", "sd", "q2.5", "q97.5"]
 
 
 def sections(posterior: Posterior) -> list[Section]:
-    effects = [section for name in outcome_names(posterior) for section in _effects(margin(posterior, name), name)]
+    effects = [
+        section for name in outcome_names(posterior) for section in _effects(marginal_posterior(posterior, name), name)
+    ]
     parts = (_checks, _instruments, _controls, _theories, _fit)
     return effects + [section for part in parts if (section := part(posterior)) is not None]
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ivbma_jax.analysis.draws.choices import choices_of
-from ivbma_jax.analysis.draws.outcomes import margin
+from ivbma_jax.analysis.draws.outcomes import marginal_posterior
 from ivbma_jax.analysis.draws.selection import choose_equation
 from ivbma_jax.analysis.summaries.summary import signs, summarise
 from ivbma_jax.run.posterior import Posterior
@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
 def by_outcome(fits: Mapping[str, Posterior]) -> dict[str, Outcome]:
     """Each fit's outcome equations under its title, which is followed by their names where there are several."""
     return {
-        title + f": {name}" * (fit.layout.outcomes > 1): Outcome(margin(fit, name), name)
+        title + f": {name}" * (fit.layout.outcomes > 1): Outcome(marginal_posterior(fit, name), name)
         for title, fit in fits.items()
         for name in fit.layout.names.outcomes
     }

@@ -1,5 +1,9 @@
-"""The classical figures for summary statistics: the inverse-variance-weighted estimate, Cochran's Q and F."""
+"""The classical figures for summary statistics: the inverse-variance-weighted estimate, Cochran's Q and F.
 
+An estimator that is added to `SUMMARY_ESTIMATORS` appears in the printout, the diagnostics and the plots.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,16 +11,18 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import chdtrc
 
+from ivbma_jax.analysis.classical.estimators import Estimates
 from ivbma_jax.analysis.memo import memoise
 from ivbma_jax.data.dataset import Dataset
 
 
-class Weighted(NamedTuple):
+class InverseVarianceWeighted(NamedTuple):
     """Generalised least squares of the outcome's associations on the exposures'.
 
     Attributes:
         estimates: the effects and their standard errors, which are widened if Q exceeds its degrees of freedom.
         q: Cochran's Q, the residual sum of squares.
+        df: its degrees of freedom.
     """
 
     estimates: Float[np.ndarray, "2 exposures"]
@@ -25,31 +31,51 @@ class Weighted(NamedTuple):
 
     @property
     def p(self) -> float:
+        """The p-value of Cochran's Q, or NaN if there is no variant to spare."""
         return float(chdtrc(self.df, self.q)) if self.df else np.nan
 
 
 @memoise
-def inverse_variance_weighted(data: Dataset) -> Weighted:
-    x, y = _rows(data)
-    inverse = np.linalg.pinv(x / (lengths := np.linalg.norm(x, axis=0))) / lengths[:, None]
-    q, df = float(((y - x @ (inverse @ y)) ** 2).sum()), len(y) - x.shape[1]
-    errors = np.linalg.norm(inverse, axis=1) * np.sqrt(max(q / df, 1) if df else 1)
-    return Weighted(np.array([inverse @ y, errors]), q, df)
+def inverse_variance_weighted(data: Dataset) -> InverseVarianceWeighted:
+    """Estimate the effects by inverse-variance weighting, with multiplicative random effects."""
+    x, y = _standardised_associations(data)
+    lengths = np.linalg.norm(x, axis=0)
+    pseudoinverse = np.linalg.pinv(x / lengths) / lengths[:, None]
+    effects = pseudoinverse @ y
+    q = float(((y - x @ effects) ** 2).sum())
+    df = len(y) - x.shape[1]
+    overdispersion = max(q / df, 1) if df else 1
+    errors = np.linalg.norm(pseudoinverse, axis=1) * np.sqrt(overdispersion)
+    return InverseVarianceWeighted(np.array([effects, errors]), q, df)
+
+
+SUMMARY_ESTIMATORS: dict[str, Callable[[Dataset], Estimates]] = {
+    "IVW": lambda data: inverse_variance_weighted(data).estimates,
+}
 
 
 @memoise
 def mean_f(data: Dataset) -> pd.Series:
-    """Each exposure's Wald statistic for a variant on average, given the other exposures (Sanderson et al., 2021)."""
+    """Compute each exposure's mean F over the variants, given the other exposures (Sanderson et al., 2021)."""
     assert data.associations is not None
-    x, covariances, found = _rows(data)[0], data.associations.covariances()[1:], []
+    x, _ = _standardised_associations(data)
+    covariances = data.associations.covariances()[1:]
+    statistics = []
     for j, column in enumerate(x.T):
-        combination = np.insert(-np.linalg.lstsq(np.delete(x, j, 1), column)[0], j, 1)
-        left = x @ combination
-        found.append(left @ np.linalg.solve(np.tensordot(combination**2, covariances, 1), left))
-    return pd.Series(found, pd.Index(data.names.endogenous, name="variable")) / (len(x) - x.shape[1] + 1)
+        on_others = np.linalg.lstsq(np.delete(x, j, 1), column)[0]
+        combination = np.insert(-on_others, j, 1)
+        residuals = x @ combination
+        statistics.append(residuals @ np.linalg.solve(np.tensordot(combination**2, covariances, 1), residuals))
+    return pd.Series(statistics, pd.Index(data.names.endogenous, name="variable")) / (len(x) - x.shape[1] + 1)
 
 
-def _rows(data: Dataset) -> tuple[Float[np.ndarray, "variants exposures"], Float[np.ndarray, " variants"]]:
+def _standardised_associations(
+    data: Dataset,
+) -> tuple[Float[np.ndarray, "variants exposures"], Float[np.ndarray, " variants"]]:
+    """Return the exposures' and the outcome's associations, transformed so that the latter have independent errors.
+
+    Those errors have variance 1.
+    """
     assert data.associations is not None
     rows = data.associations.rows(data.y, data.x)
     return rows[:, : data.x.shape[1]], rows[:, -1]

@@ -7,11 +7,11 @@ from jaxtyping import Float
 from scipy.special import chdtri
 
 from ivbma_jax.analysis.classical.full import full_model
-from ivbma_jax.analysis.classical.sandwich import Codes, correction, nested_effects, rows_of
+from ivbma_jax.analysis.classical.sandwich import Codes, expand_in_blocks, nested_effects_df, small_sample_factor
 from ivbma_jax.data.dataset import Dataset
 
 _MUCH_LARGER = 1.3  # at which a 95% interval covers 87%
-_FALSE_ALARMS = 0.001
+_FALSE_ALARM_RATE = 0.001
 _CLIP = 4  # mean absolute errors, which for normal ones is 3.2 sd
 
 
@@ -24,49 +24,69 @@ class Understatement(NamedTuple):
 
 
 def understatement(data: Dataset) -> Understatement | None:
-    """The worst one that is both large and more than chance, from one pass over the rows."""
-    if data.reduction.count <= len(data.names.columns) or not (full := full_model(data)).identified:
+    """Find the worst understatement that is both large and more than chance, from one pass over the rows."""
+    if data.reduction.count <= len(data.names.columns):
         return None
-    influence = np.linalg.pinv(full.fitted).T
-    errors = full.y - full.x @ (full.y @ influence)
-    rows = np.vstack([block for _, block in rows_of(data, np.c_[errors, influence])])
-    groupings: dict[str | None, Codes | None] = {None: None}
+    full = full_model(data)
+    if not full.identified:
+        return None
+    weights = np.linalg.pinv(full.fitted).T  # 2SLS is the outcome's sum with these weights
+    errors = full.y - full.x @ (full.y @ weights)
+    rows = np.vstack([block for _, block in expand_in_blocks(data, np.c_[errors, weights])])
+    row_errors, row_weights = rows[:, 0], rows[:, 1:]
+
+    def worst_effect(factor: str | None, codes: Codes | None) -> Understatement:
+        ratios = [_sandwich_ratio(data, row_errors, column, codes, full.outcome_df) for column in row_weights.T]
+        ratio, variable = max(zip(ratios, data.names.endogenous, strict=True))
+        return Understatement(ratio, variable, factor)
+
+    robust = worst_effect(None, None)
+    worst = robust
     if data.groups is not None:
-        groupings |= zip(data.absorbed, data.groups.T, strict=True)
-    found = {
-        factor: max(
-            (_ratio(data, rows[:, 0], pull, codes, full.outcome_df), name)
-            for name, pull in zip(data.names.endogenous, rows.T[1:], strict=True)
-        )
-        for factor, codes in groupings.items()
-    }
+        for factor, codes in zip(data.absorbed, data.groups.T, strict=True):
+            worst = max(worst, worst_effect(factor, codes), key=lambda found: found.ratio)
     # Clusters allow for unequal variances too, so they are named only if they add much to the robust figure.
-    factor = max(found, key=lambda factor: found[factor][0] * (_MUCH_LARGER if factor is None else 1))
-    if found[factor][0] < _MUCH_LARGER:
-        factor = max(found, key=lambda factor: found[factor][0])
-    return Understatement(*found[factor], factor) if found[factor][0] >= _MUCH_LARGER else None
+    if robust.ratio >= _MUCH_LARGER and worst.ratio <= robust.ratio * _MUCH_LARGER:
+        return robust
+    return worst if worst.ratio >= _MUCH_LARGER else None
 
 
-def _ratio(
-    data: Dataset, errors: Float[np.ndarray, " rows"], pull: Float[np.ndarray, " rows"], codes: Codes | None, df: float
+def _sandwich_ratio(
+    data: Dataset,
+    errors: Float[np.ndarray, " rows"],
+    weights: Float[np.ndarray, " rows"],
+    codes: Codes | None,
+    df: float,
 ) -> float:
-    """The sandwich standard error over the plain one, or 0 if chance could explain it.
+    """Return the sandwich standard error over the homoskedastic one, or 0 if chance could explain the ratio.
 
     Were the errors as assumed, the squared ratio would be a weighted mean of squares, whose spread Satterthwaite's
     χ² gives. That test is made on clipped errors, so that heavy tails neither set it off nor blunt it.
+
+    Args:
+        data: the data set.
+        errors: the 2SLS residuals.
+        weights: each row's weight in the estimate of one effect.
+        codes: each row's cluster, or None for the robust standard error.
+        df: the residual degrees of freedom.
     """
     if not errors.any() or (codes is not None and codes.max() < 1):
         return 0.0
-    pull, limit = pull / np.linalg.norm(pull), _CLIP * np.abs(errors).mean()
-    factor, shares = correction(data, df), pull**2
-    if codes is not None:
-        shares = np.bincount(codes, shares)
-        factor = correction(data, df + nested_effects(data, codes[:, None]), len(shares))
+    weights = weights / np.linalg.norm(weights)
+    if codes is None:
+        variance_shares = weights**2
+        factor = small_sample_factor(data, df)
+    else:
+        variance_shares = np.bincount(codes, weights**2)
+        factor = small_sample_factor(data, df + nested_effects_df(data, codes[:, None]), len(variance_shares))
 
     def squared_ratio(errors: np.ndarray) -> float:
-        scores = errors * pull if codes is None else np.bincount(codes, errors * pull)
+        scores = errors * weights if codes is None else np.bincount(codes, errors * weights)
         return factor * (scores @ scores) * df / (errors @ errors)
 
-    chance_df = 1 / (shares @ shares)
-    is_chance = squared_ratio(errors.clip(-limit, limit)) < chdtri(chance_df, _FALSE_ALARMS) / chance_df
-    return 0.0 if is_chance else float(np.sqrt(squared_ratio(errors)))
+    limit = _CLIP * np.abs(errors).mean()
+    satterthwaite_df = 1 / (variance_shares @ variance_shares)
+    critical = chdtri(satterthwaite_df, _FALSE_ALARM_RATE) / satterthwaite_df
+    if squared_ratio(errors.clip(-limit, limit)) < critical:
+        return 0.0
+    return float(np.sqrt(squared_ratio(errors)))

@@ -1,21 +1,21 @@
-"""OLS, 2SLS and LIML, which are one estimator with three values of κ, and the test of spare instruments."""
+"""The k-class estimators OLS, 2SLS and LIML, and the test of over-identifying restrictions."""
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtrc
 
 from ivbma_jax.analysis.classical.full import FullModel, basis, full_model
-from ivbma_jax.analysis.classical.sandwich import Moments, covariances, is_sandwich, too_few_clusters, wald
+from ivbma_jax.analysis.classical.sandwich import Moments, covariances, too_few_clusters, uses_sandwich, wald
 from ivbma_jax.analysis.memo import memoise
 from ivbma_jax.data.dataset import Dataset
 
-Estimates = Float[np.ndarray, "2 endogenous"]
-_MANY_SPARE = 20
+Estimates = Float[np.ndarray, "2 endogenous"]  # the effects, and their standard errors
+_MANY_RESTRICTIONS = 20
 
 
 @memoise
 def two_stage_least_squares(data: Dataset) -> Estimates:
-    """The endogenous variables' 2SLS coefficients and standard errors.
+    """Estimate the effects and their standard errors by 2SLS.
 
     They are NaN if the rows are too few, or if the instruments do not identify them.
     """
@@ -24,34 +24,41 @@ def two_stage_least_squares(data: Dataset) -> Estimates:
 
 @memoise
 def ordinary_least_squares(data: Dataset) -> Estimates:
-    """The same by OLS, which ignores the endogeneity."""
+    """Estimate the effects and their standard errors by OLS, which ignores the endogeneity."""
     return k_class(full_model(data), 0.0)
 
 
 @memoise
 def liml(data: Dataset) -> Estimates:
-    """The same by limited-information maximum likelihood, which is what the posterior's likelihood peaks at."""
-    full = full_model(data)
-    return k_class(full, liml_kappa(full))
+    """Estimate the effects and their standard errors by LIML, at which the posterior's likelihood peaks."""
+    return liml_of(full_model(data))
 
 
-def liml_kappa(full: FullModel) -> float:
+def liml_of(full: FullModel) -> Estimates:
+    """Compute the limited-information maximum likelihood estimates of one model."""
+    return k_class(full, _liml_kappa(full))
+
+
+def _liml_kappa(full: FullModel) -> float:
+    """Return LIML's κ, from the least canonical correlation of [x, y] with the instruments."""
     span = basis(np.c_[full.x, full.y])
     if full.restrictions < 1 or span.shape[1] <= full.x.shape[1]:
         return 1.0
-    least = np.linalg.svd(full.instruments.T @ span, compute_uv=False)[-1] ** 2
-    return 1 / max(1 - least, np.finfo(float).eps)
+    squared_correlation = np.linalg.svd(full.instruments.T @ span, compute_uv=False)[-1] ** 2
+    return 1 / max(1 - squared_correlation, np.finfo(float).eps)
 
 
 def k_class(full: FullModel, kappa: float) -> Estimates:
+    """Compute the k-class estimates, which are OLS for κ = 0 and 2SLS for κ = 1. They are NaN if they do not exist."""
     r = full.x.shape[1]
-    if not (full.identified if kappa else full.outcome_df >= 1 and basis(full.x).shape[1] == r):
+    exists = full.identified if kappa else (full.outcome_df >= 1 and basis(full.x).shape[1] == r)
+    if not exists:
         return np.full((2, r), np.nan)
     regressors = (1 - kappa) * full.x + kappa * full.fitted
     bread = np.linalg.inv(regressors.T @ full.x)
     coef = bread @ (regressors.T @ full.y)
     errors = full.y - full.x @ coef
-    if is_sandwich(full.data):
+    if uses_sandwich(full.data):
         influence = (full.fitted if kappa else full.x) @ bread
         (covariance,) = covariances(full.data, [Moments(errors[:, None], influence)], full.outcome_df)
     else:
@@ -60,20 +67,21 @@ def k_class(full: FullModel, kappa: float) -> Estimates:
 
 
 def overidentification(full: FullModel) -> float:
-    """The p-value of Hansen's J after two-step GMM, which for plain errors is Sargan's test.
+    """Return the p-value of Hansen's J after two-step GMM, which for homoskedastic errors is Sargan's test.
 
     With many instruments the bias of 2SLS would alone make the test reject, so it is then made at LIML.
-    NaN if there is no instrument to spare, no 2SLS estimate, or no more clusters than instruments.
+    It is NaN if there is no instrument to spare, no 2SLS estimate, or no more clusters than instruments.
     """
     instruments = full.instruments
     if full.restrictions < 1 or not full.identified or too_few_clusters(full):
         return np.nan
-    x, y = instruments.T @ full.x, instruments.T @ full.y
-    are_many = full.restrictions >= _MANY_SPARE
-    coef = k_class(full, liml_kappa(full))[0] / full.units if are_many else np.linalg.lstsq(x, y)[0]
+    x = instruments.T @ full.x
+    y = instruments.T @ full.y
+    at_liml = full.restrictions >= _MANY_RESTRICTIONS
+    coef = liml_of(full)[0] / full.units if at_liml else np.linalg.lstsq(x, y)[0]
     errors = full.y - full.x @ coef
     (covariance,) = covariances(full.data, [Moments(errors[:, None], instruments)], None)
-    if not are_many:
+    if not at_liml:  # GMM's second step
         weighted = np.linalg.lstsq(covariance, x)[0]
         coef = np.linalg.lstsq(weighted.T @ x, weighted.T @ y)[0]
     return float(chdtrc(full.restrictions, wald(y - x @ coef, covariance)))

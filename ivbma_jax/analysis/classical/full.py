@@ -1,4 +1,9 @@
-"""One linear IV model, as short vectors that have the cross-products of the data's columns."""
+"""The full linear IV model, in which every variable is included, on compressed data.
+
+Least squares needs only the columns' cross-products. So each column is replaced by a compressed vector, about as long
+as there are columns, and these vectors have the same cross-products as the data. Projections and residuals of them
+stand for those of the rows, and `sandwich.row_expander` recovers the rows where they are needed.
+"""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -13,63 +18,82 @@ from ivbma_jax.data.reduction import arrange
 NEGLIGIBLE = 1e-9
 
 
-class Compact(NamedTuple):
-    """[X, intercept, W, Z, y], less `centre` and divided by `lengths`, with the rows reduced to a few."""
+class CompressedData(NamedTuple):
+    """The columns [X, intercept, W, Z, y] as compressed vectors of length 1.
 
-    matrix: Float[np.ndarray, "short width"]
+    Attributes:
+        matrix: the vectors.
+        centre: what was subtracted from each column.
+        lengths: what each column was then divided by.
+    """
+
+    matrix: Float[np.ndarray, "compressed width"]
     centre: Float[np.ndarray, " width"]
     lengths: Float[np.ndarray, " width"]
 
 
 @memoise
-def compact(data: Dataset) -> Compact:
+def compress(data: Dataset) -> CompressedData:
+    """Compress the data's columns, which are centred if there is an intercept."""
     matrix, centre = arrange(data.reduction, data.names, data.intercept, data.intercept)
     matrix, lengths = unit_columns(matrix)
-    return Compact(matrix, centre, lengths)
+    return CompressedData(matrix, centre, lengths)
 
 
 class FullModel(NamedTuple):
-    """A model with all its variables in, once the intercept and the controls are partialled out.
+    """A linear IV model without selection, once the intercept and the controls are partialled out.
 
     Attributes:
+        data: the data set, which has one outcome.
         instruments: an orthonormal basis, so that a redundant instrument does not count.
-        x, y: from columns of unit length.
-        units: what takes a coefficient back to the data's units.
-        residual_df: of a first stage.
+        x: the endogenous variables' residuals, from columns of unit length.
+        y: the outcome's residuals, likewise.
+        units: the factors that take coefficients back to the data's units.
+        residual_df: the residual degrees of freedom of a first stage.
         controls: an orthonormal basis of what was partialled out.
     """
 
     data: Dataset
-    instruments: Float[np.ndarray, "short rank"]
-    x: Float[np.ndarray, "short endogenous"]
-    y: Float[np.ndarray, " short"]
+    instruments: Float[np.ndarray, "compressed rank"]
+    x: Float[np.ndarray, "compressed endogenous"]
+    y: Float[np.ndarray, " compressed"]
     units: Float[np.ndarray, " endogenous"]
     residual_df: float
-    controls: Float[np.ndarray, "short held"]
+    controls: Float[np.ndarray, "compressed controls"]
 
     @classmethod
     def of(cls, data: Dataset, instruments: Collection[str], controls: Collection[str]) -> "FullModel":
-        """With these exogenous columns in each role, and the others left out."""
-        (matrix, _, lengths), names = compact(data), data.names
-        r, exogenous = len(names.endogenous), (*names.controls, *names.instruments)
-        columns = matrix[:, r + data.intercept : -1]
-        held = basis(np.c_[matrix[:, r : r + data.intercept], columns[:, np.isin(exogenous, list(controls))]])
-        excluded = basis(residual(columns[:, np.isin(exogenous, list(instruments))], held))
-        df = data.reduction.count - held.shape[1] - excluded.shape[1]
-        x, y = residual(matrix[:, :r], held), residual(matrix[:, -1], held)
-        return cls(data, excluded, x, y, lengths[-1] / lengths[:r], df, held)
+        """Build the model with these exogenous columns in each role, and the others left out."""
+        matrix, _, lengths = compress(data)
+        r = len(data.names.endogenous)
+        names = (*data.names.controls, *data.names.instruments)
+        intercept = matrix[:, r : r + data.intercept]
+        exogenous = matrix[:, r + data.intercept : -1]
+        control_basis = basis(np.c_[intercept, exogenous[:, np.isin(names, list(controls))]])
+        instrument_basis = basis(residual(exogenous[:, np.isin(names, list(instruments))], control_basis))
+        return cls(
+            data=data,
+            instruments=instrument_basis,
+            x=residual(matrix[:, :r], control_basis),
+            y=residual(matrix[:, -1], control_basis),
+            units=lengths[-1] / lengths[:r],
+            residual_df=data.reduction.count - control_basis.shape[1] - instrument_basis.shape[1],
+            controls=control_basis,
+        )
 
     @property
     def outcome_df(self) -> float:
+        """The residual degrees of freedom of the outcome equation."""
         return self.residual_df + self.restrictions
 
     @property
     def restrictions(self) -> int:
-        """How many instruments there are to spare."""
+        """The number of over-identifying restrictions: instruments less endogenous variables."""
         return self.instruments.shape[1] - self.x.shape[1]
 
     @property
-    def fitted(self) -> Float[np.ndarray, "short endogenous"]:
+    def fitted(self) -> Float[np.ndarray, "compressed endogenous"]:
+        """The first stages' fitted values."""
         return self.x - residual(self.x, self.instruments)
 
     @property
@@ -80,19 +104,19 @@ class FullModel(NamedTuple):
 
 @memoise
 def full_model(data: Dataset) -> FullModel:
-    """Every variable in the role that the formula gives it."""
+    """Build the model with every variable in the role that the formula gives it."""
     return FullModel.of(data, data.names.instruments, data.names.controls)
 
 
 def unit_columns(matrix: Float[np.ndarray, "rows columns"]) -> tuple[np.ndarray, np.ndarray]:
-    """The columns scaled to length 1, and what they were divided by."""
+    """Scale the columns to length 1, and return them with what they were divided by."""
     lengths = np.linalg.norm(matrix, axis=0)
     lengths = np.where(lengths > 0, lengths, 1)
     return matrix / lengths, lengths
 
 
 def basis(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows rank"]:
-    """An orthonormal basis for what is left of columns that began with length 1."""
+    """Return an orthonormal basis of the columns' span. Its tolerance is for residuals of columns of length 1."""
     left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
     return left[:, singular > NEGLIGIBLE]
 
@@ -100,4 +124,5 @@ def basis(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "rows 
 def residual(
     values: Float[np.ndarray, "rows ..."], orthonormal: Float[np.ndarray, "rows rank"]
 ) -> Float[np.ndarray, "rows ..."]:
+    """Return the residuals of `values` after projection on an orthonormal basis."""
     return values - orthonormal @ (orthonormal.T @ values)

@@ -8,7 +8,14 @@ import numpy as np
 
 from ivbma_jax.analysis.classical.estimators import Estimates
 from ivbma_jax.analysis.classical.full import FullModel, basis, full_model, residual
-from ivbma_jax.analysis.classical.sandwich import cluster_ways, correction, nested_ways, row_source, semidefinite
+from ivbma_jax.analysis.classical.sandwich import (
+    Codes,
+    cluster_ways,
+    nested_ways,
+    row_expander,
+    semidefinite,
+    small_sample_factor,
+)
 from ivbma_jax.analysis.memo import memoise
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.data.projections.leave_out import HatMatrix, leave_out_fit, other_levels
@@ -19,7 +26,7 @@ _MOST_CELLS = 2**27  # of one cluster's coordinates
 
 @memoise
 def ujive(data: Dataset) -> Estimates:
-    """The endogenous variables' coefficients and standard errors, which are always robust or clustered.
+    """Estimate the effects by UJIVE, with standard errors that are always robust or clustered.
 
     They are NaN if the full model is not identified, or if its leverages would take too long to find.
     """
@@ -27,23 +34,20 @@ def ujive(data: Dataset) -> Estimates:
 
 
 def jackknife_iv(full: FullModel) -> Estimates:
-    """UJIVE for one model. It leaves out whole clusters, unless the instruments are nested in them."""
-    data, r = full.data, full.x.shape[1]
-    crossed = [] if data.clusters is None else [way for way in data.clustered if way not in nested_ways(full)]
-    ways = [data.clusters[:, data.clustered.index(way)] for way in crossed]  # type: ignore[index]
-    clusters = min(ways, key=np.max, default=None)
+    """Compute UJIVE for one model. It leaves out whole clusters, unless the instruments are nested in them."""
+    data = full.data
+    r = full.x.shape[1]
+    clusters = _clusters_to_leave_out(full)
     width = other_levels(data.groups) + full.controls.shape[1] + full.instruments.shape[1]
     is_large = clusters is not None and np.bincount(clusters).max() * width > _MOST_CELLS
     if not full.identified or is_large or other_levels(data.groups) > _MOST_OTHER_LEVELS:
         return np.full((2, r), np.nan)
 
-    short, long = (
-        HatMatrix(data.groups, data.weights, row_source(data, columns))
-        for columns in (full.controls, np.hstack([full.controls, full.instruments]))
-    )
+    on_controls = HatMatrix(data.groups, data.weights, row_expander(data, full.controls))
+    on_all = HatMatrix(data.groups, data.weights, row_expander(data, np.hstack([full.controls, full.instruments])))
     vectors = np.column_stack([full.x, residual(full.x, full.instruments), full.y])
-    x, first_stage_errors, y = np.split(row_source(data, vectors)(slice(None)), [r, 2 * r], axis=1)
-    instrument = leave_out_fit(short, long, x, first_stage_errors, clusters)
+    x, first_stage_errors, y = np.split(row_expander(data, vectors)(slice(None)), [r, 2 * r], axis=1)
+    instrument = leave_out_fit(on_controls, on_all, x, first_stage_errors, clusters)
     if basis(instrument.T @ x).shape[1] < r:
         return np.full((2, r), np.nan)
 
@@ -53,9 +57,20 @@ def jackknife_iv(full: FullModel) -> Estimates:
     meat = np.zeros((r, r))
     for sign, codes in cluster_ways(data):
         scores = instrument * errors[:, None]
-        scores = scores if codes is None else np.column_stack([np.bincount(codes, own) for own in scores.T])
-        meat += sign * correction(data, full.outcome_df, len(scores)) * scores.T @ scores
+        if codes is not None:
+            scores = np.column_stack([np.bincount(codes, column) for column in scores.T])
+        meat += sign * small_sample_factor(data, full.outcome_df, len(scores)) * scores.T @ scores
     # Each pair of rows is in each other's instrument, which adds a term that grows with the number of instruments.
     endogeneity = first_stage_errors.T @ errors / full.residual_df
     meat = semidefinite(meat) + full.instruments.shape[1] * np.outer(endogeneity, endogeneity)
     return np.array([coef, np.sqrt(np.diag(bread @ meat @ bread.T))]) * full.units
+
+
+def _clusters_to_leave_out(full: FullModel) -> Codes | None:
+    """Pick the coarsest way of clustering in which the instruments are not nested. None leaves out single rows."""
+    data = full.data
+    if data.clusters is None:
+        return None
+    nested = nested_ways(full)
+    crossed = [codes for way, codes in zip(data.clustered, data.clusters.T, strict=True) if way not in nested]
+    return min(crossed, key=np.max, default=None)

@@ -1,6 +1,5 @@
 """The verdict on whether a fit's draws can be trusted."""
 
-import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -12,31 +11,43 @@ from jaxtyping import Bool, Float, Real
 
 from ivbma_jax.analysis.convergence.modes import Mode, describe, find_modes
 from ivbma_jax.analysis.convergence.ranks import exact, screen
+from ivbma_jax.analysis.draws.outcomes import joint_posterior
 from ivbma_jax.analysis.reading import listing
 from ivbma_jax.analysis.separation import separations
 from ivbma_jax.run.mixing import LEAST_ESS, MOST_R_HAT, RARE
 from ivbma_jax.run.posterior import Posterior, terms
 
-_KINDS = ("coef", "included", "probability")
-# The exact figures are computed for this many of the screen's worst, by each of the two measures, and then for any
-# that it puts within this factor of a limit.
-_WORST, _MARGIN = 2, 2
-# An indicator is stuck if its conditional probability called for this many visits to its other value, and five
-# times as many as it made.
-_LEAST_VISITS, _SHORTFALL = 50, 5
-_HOPELESS_ESS = 100
+_WORST = 2  # the exact figures are computed for this many of the screen's worst, by each of the two measures,
+_MARGIN = 2  # and then for any that the screen puts within this factor of a limit
+_LEAST_VISITS = 50  # an indicator is stuck if its conditional probability called for so many visits to its other value,
+_SHORTFALL = 5  # and for this many times as many as it made
+_HOPELESS_ESS = 100  # below which separation is looked for as the cause
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """The worst bulk or tail effective sample size and rank-normalised R-hat, and the quantities that have them.
+    """The verdict on whether a fit's draws can be trusted, as `Fit.convergence` gives it.
+
+    It judges every coefficient and inclusion indicator that is not rare, and the likelihood's other parameters.
+    `str(convergence)` gives the verdict in words, with a remedy if one is needed.
 
     Attributes:
-        modes: where the chains sit, if that is in different modes.
+        ess: the least bulk or tail effective sample size of any quantity. It is 0 if there are too few draws to tell.
+        slowest: the quantity that has that effective sample size.
+        r_hat: the greatest rank-normalised R-hat of any quantity.
+        least_settled: the quantity that has that R-hat.
+        modes: where the chains sit, if that is in different modes. Otherwise it is empty.
         stuck: the inclusions that hardly moved, although their conditional probabilities say that they should.
+        nested: whether the chains share starting points, so that `r_hat` is the nested R-hat.
+        separated: whether the effective sample size is very low, and a regressor separates a response.
         frozen: the continuous quantities that have one value in every draw, although the model leaves them free.
-        nested: whether the chains share starts, so that `r_hat` is the nested R-hat.
-        separated: whether the figures are far off, and a regressor separates a response.
+
+    Example:
+        ```python
+        if not fit.convergence.converged:
+            print(fit.convergence)
+            fit = fit.extend(4000)
+        ```
     """
 
     ess: float
@@ -51,6 +62,11 @@ class Convergence:
 
     @property
     def converged(self) -> bool:
+        """Whether the draws pass every check.
+
+        Returns:
+            True if `ess` is at least 400, `r_hat` is at most 1.01, and `modes`, `stuck` and `frozen` are all empty.
+        """
         return self.ess >= LEAST_ESS and self.r_hat <= MOST_R_HAT and not (self.modes or self.stuck or self.frozen)
 
     def __str__(self) -> str:
@@ -68,15 +84,13 @@ class Convergence:
                 "not; otherwise report the modes apart, or choose between them in the prior."
             )
         if self.stuck:
-            others = f" and of {len(self.stuck) - 1} more" * (len(self.stuck) > 1)
+            others = f" and of {len(self.stuck) - 1} more" if len(self.stuck) > 1 else ""
             return (
                 f"NOT converged: the inclusion of {self.stuck[0]}{others} is stuck, although its conditional "
                 "probability says that it should move. Use kernel='scan' if you did not, or raise thin."
             )
-        figures = (
-            f"least effective sample size {self.ess:,.0f} ({self.slowest}), "
-            f"greatest {'nested ' * self.nested}R-hat {self.r_hat:.3f}"
-        )
+        r_hat = "nested R-hat" if self.nested else "R-hat"
+        figures = f"least effective sample size {self.ess:,.0f} ({self.slowest}), greatest {r_hat} {self.r_hat:.3f}"
         if self.converged:
             return f"Converged: {figures}."
         remedy = "Raise draws or thin, or pass target_ess= with a higher max_draws; fit.extend(draws) keeps this work."
@@ -88,12 +102,17 @@ class Convergence:
 
 
 class _Quantity(NamedTuple):
-    """Something to judge, with the screen's figures."""
+    """A quantity to judge, with the screen's estimates of its effective sample size and R-hat."""
 
     label: str
     draws: Real[np.ndarray, "chains draws"]
     ess: float
     r_hat: float
+
+
+def verdict(posterior: Posterior) -> Convergence:
+    """Return the verdict to report. One outcome of a joint fit has converged only if the joint fit has."""
+    return assess(joint_posterior(posterior))
 
 
 def assess(posterior: Posterior) -> Convergence:
@@ -104,27 +123,34 @@ def assess(posterior: Posterior) -> Convergence:
 
 
 def _assess(posterior: Posterior) -> Convergence:
-    groups, (quantities, stuck) = posterior.settings.groups, _quantities(posterior)
+    """Find the worst figures, and then look for what lies behind them."""
+    groups = posterior.settings.groups
+    quantities, stuck = _screen_quantities(posterior)
     if not quantities:
-        return Convergence(0.0, "", np.inf, "")
+        return Convergence(ess=0.0, slowest="", r_hat=np.inf, least_settled="")
     labels, ess, r_hat = zip(*_exact_figures(quantities, groups), strict=True)
-    slowest, worst = int(np.nanargmin(ess)), int(np.nanargmax(r_hat))
-    verdict = functools.partial(Convergence, r_hat=r_hat[worst], least_settled=labels[worst], nested=bool(groups))
-    # Short chains may each keep one value of an inclusion, and still be right together.
-    modes = find_modes(posterior, by_inclusion=not groups) if groups or r_hat[worst] > MOST_R_HAT else ()
+    slowest = int(np.nanargmin(ess))
+    worst = int(np.nanargmax(r_hat))
+    found = Convergence(ess[slowest], labels[slowest], r_hat[worst], labels[worst], nested=bool(groups))
+    if groups or found.r_hat > MOST_R_HAT:
+        # Short chains may each keep one value of an inclusion, and still be right together.
+        found = replace(found, modes=find_modes(posterior, by_inclusion=not groups))
     if stuck:  # which is worth one draw, however many were kept
-        return verdict(1.0, f"inclusion of {stuck[0]}", modes=modes, stuck=stuck)
-    if not modes and (frozen := _frozen(posterior)):
-        return verdict(1.0, frozen[0], frozen=frozen)
-    found = verdict(ess[slowest], labels[slowest], modes=modes)
+        return replace(found, ess=1.0, slowest=f"inclusion of {stuck[0]}", stuck=stuck)
+    if not found.modes and (frozen := _frozen(posterior)):
+        return replace(found, ess=1.0, slowest=frozen[0], frozen=frozen)
     return replace(found, separated=found.ess < _HOPELESS_ESS and any(separations(posterior.data, posterior.model)))
 
 
 def _exact_figures(quantities: list[_Quantity], groups: int | None) -> Iterator[tuple[str, float, float]]:
-    """For the screen's worst, and for every other that could fail until one does."""
+    """Yield the label, exact effective sample size and exact R-hat of the quantities that could decide the verdict.
+
+    Those are the screen's worst, and every other that could fail, until one does.
+    """
     by_ess = sorted(range(len(quantities)), key=lambda index: quantities[index].ess)
     by_r_hat = sorted(range(len(quantities)), key=lambda index: -quantities[index].r_hat)
-    worst, failed = {*by_ess[:_WORST], *by_r_hat[:_WORST]}, False
+    worst = {*by_ess[:_WORST], *by_r_hat[:_WORST]}
+    failed = False
     for index in dict.fromkeys([*sorted(worst), *by_r_hat]):
         label, draws, ess, r_hat = quantities[index]
         doubtful = ess < _MARGIN * LEAST_ESS or _MARGIN * (r_hat - 1) > MOST_R_HAT - 1
@@ -134,10 +160,10 @@ def _exact_figures(quantities: list[_Quantity], groups: int | None) -> Iterator[
             yield label, ess, r_hat
 
 
-def _quantities(posterior: Posterior) -> tuple[list[_Quantity], tuple[str, ...]]:
-    """All that is to be judged, screened, and the labels of the stuck inclusions."""
+def _screen_quantities(posterior: Posterior) -> tuple[list[_Quantity], tuple[str, ...]]:
+    """Screen every quantity that is to be judged, and return them with the labels of the stuck inclusions."""
+    layout = posterior.layout
     quantities, stuck = [], []
-    labels = np.array([f"{variable} in {equation}" for equation, variable in terms(posterior.layout)], object)
 
     def add(names: list[str], draws: np.ndarray, judged: Bool[np.ndarray, " quantities"]) -> None:
         if judged.any():
@@ -145,54 +171,64 @@ def _quantities(posterior: Posterior) -> tuple[list[_Quantity], tuple[str, ...]]
             for index in np.flatnonzero(judged & ~np.isnan(ess)):
                 quantities.append(_Quantity(names[index], draws[..., index], ess[index], np.fmax(r_hat[index], 0)))
 
-    first = posterior.layout.outcomes * len(posterior.layout.outcome_terms)
-    for side, names in (("outcome", labels[:first]), ("first_stage", labels[first:])):
-        coef, included, probability = (_flat(posterior.draws[f"{side}_{kind}"]) for kind in _KINDS)
+    labels = np.array([f"{variable} in {equation}" for equation, variable in terms(layout)], object)
+    outcome_terms = layout.outcomes * len(layout.outcome_terms)
+    for side, names in (("outcome", labels[:outcome_terms]), ("first_stage", labels[outcome_terms:])):
+        coef = _flat(posterior.draws[f"{side}_coef"])
+        included = _flat(posterior.draws[f"{side}_included"])
+        probability = _flat(posterior.draws[f"{side}_probability"])
         share = included.view(np.uint8).sum(1, dtype=np.uint32).sum(0) / max(math.prod(posterior.shape), 1)
         moves = np.abs(share - 0.5) <= 0.5 - RARE
         add(list(names), coef, share >= RARE)
         add([f"inclusion of {name}" for name in names], included, moves)
-        stuck += list(names[~moves & _lags(share, probability)])
-    monitored, m = posterior.model.likelihood.monitored(posterior.draws), posterior.layout.outcomes
+        stuck += list(names[~moves & _visits_too_rarely(share, probability)])
+
+    monitored = posterior.model.likelihood.monitored(posterior.draws)
     if posterior.model.error_prior.exogeneity_log_odds is not None:
-        monitored["exogeneity"] = (posterior.draws["error_cov"][..., :m, m:] == 0).all((2, 3)).astype(np.float32)
+        endogeneity = posterior.draws["error_cov"][..., : layout.outcomes, layout.outcomes :]
+        monitored["exogeneity"] = (endogeneity == 0).all((2, 3)).astype(np.float32)
     for label, values in monitored.items():
         values = _flat(values)
-        varies = (values != np.median(values[:, :: max(values.shape[1] // 100, 1)], axis=(0, 1))).mean((0, 1)) >= RARE
+        thinned = values[:, :: max(values.shape[1] // 100, 1)]
+        varies = (values != np.median(thinned, axis=(0, 1))).mean((0, 1)) >= RARE
         add([label] * len(varies), values, varies)
     return quantities, tuple(stuck)
 
 
 def _frozen(posterior: Posterior) -> tuple[str, ...]:
-    """The labels of included coefficients, and of parts of the likelihood, that should vary and do not."""
+    """Return the labels of included coefficients, and of parts of the likelihood, that should vary and do not."""
     draws, layout, likelihood = posterior.draws, posterior.layout, posterior.model.likelihood
 
-    def is_constant(values: np.ndarray) -> Bool[np.ndarray, " quantities"]:
-        values = _flat(values)
-        suspect = (values[:, -1] == values[:, 0]).all(0)  # which spares a pass over nearly all
-        suspect[suspect] = (values[..., suspect] == values[:, :1, suspect]).all((0, 1))
-        return suspect
+    def is_frozen_coefficient(side: str) -> Bool[np.ndarray, " terms"]:
+        included = _flat(draws[f"{side}_included"])
+        return _is_constant(draws[f"{side}_coef"]) & included[:, 0].all(0) & included[:, -1].all(0)
 
-    def is_held(side: str) -> Bool[np.ndarray, " terms"]:
-        held = is_constant(draws[f"{side}_coef"]) & _flat(draws[f"{side}_included"])[:, 0].all(0)
-        return held & _flat(draws[f"{side}_included"])[:, -1].all(0)
+    is_frozen = np.concatenate([is_frozen_coefficient("outcome"), is_frozen_coefficient("first_stage")])
+    frozen = [f"{variable} in {equation}" for equation, variable in itertools.compress(terms(layout), is_frozen)]
 
-    held = np.concatenate([is_held("outcome"), is_held("first_stage")])
-    frozen = [f"{variable} in {equation}" for equation, variable in itertools.compress(terms(layout), held)]
     is_outcome = np.arange(len(layout.equations)) < layout.outcomes
     is_endogeneity = is_outcome[:, None] != is_outcome[None]
     is_free = is_endogeneity if likelihood.fixes_covariance else ~likelihood.shares_scale
     if posterior.model.error_prior.exogeneity_log_odds is not None:  # chains start on both sides of that point mass
         is_free = is_free & (draws["error_cov"][0, 0] != 0)
-    frozen += ["the error covariance"] * bool(is_constant(draws["error_cov"][..., is_free]).any())
-    frozen += [f"the {name.replace('_', ' ')}" for name in likelihood.recorded if is_constant(draws[name]).any()]
+    if _is_constant(draws["error_cov"][..., is_free]).any():
+        frozen.append("the error covariance")
+    frozen += [f"the {name.replace('_', ' ')}" for name in likelihood.recorded if _is_constant(draws[name]).any()]
     return tuple(frozen)
 
 
-def _lags(
+def _is_constant(draws: np.ndarray) -> Bool[np.ndarray, " quantities"]:
+    """Tell whether each quantity keeps its first value throughout every chain."""
+    draws = _flat(draws)
+    constant = (draws[:, -1] == draws[:, 0]).all(0)  # which spares a pass over nearly all
+    constant[constant] = (draws[..., constant] == draws[:, :1, constant]).all((0, 1))
+    return constant
+
+
+def _visits_too_rarely(
     share: Float[np.ndarray, " terms"], probability: Float[np.ndarray, "chains draws terms"]
 ) -> Bool[np.ndarray, " terms"]:
-    """Whether each indicator took its rarer value far less often than its conditional probability called for."""
+    """Tell whether each indicator took its rarer value far less often than its conditional probability called for."""
     chains, draws = probability.shape[:2]
     mean = probability[:, :: max(draws // 500, 1)].mean((0, 1), dtype=float)
     seen, expected = np.where(share < 0.5, [share, mean], [1 - share, 1 - mean])
@@ -200,4 +236,5 @@ def _lags(
 
 
 def _flat(draws: np.ndarray) -> np.ndarray:
+    """Reshape draws to (chains, draws, quantities)."""
     return draws.reshape(*draws.shape[:2], int(np.prod(draws.shape[2:])))

@@ -9,15 +9,15 @@ from jaxtyping import Real
 from ivbma_jax.analysis.classical.dependence import understatement
 from ivbma_jax.analysis.classical.full import full_model
 from ivbma_jax.analysis.classical.influence import decisive_rows
-from ivbma_jax.analysis.classical.sandwich import is_sandwich, nested_ways
+from ivbma_jax.analysis.classical.sandwich import nested_ways, uses_sandwich
 from ivbma_jax.analysis.classical.strength import deciding_f, strength
 from ivbma_jax.analysis.convergence.verdict import Convergence, assess
 from ivbma_jax.analysis.draws.observed import categories, is_binary, regressors, responses
-from ivbma_jax.analysis.draws.outcomes import alone, whole
+from ivbma_jax.analysis.draws.outcomes import joint_posterior, single_equation
 from ivbma_jax.analysis.draws.selection import draws_of, terms_of
 from ivbma_jax.analysis.memo import memoise
 from ivbma_jax.analysis.reading import Reading
-from ivbma_jax.analysis.separation import Split, separations, separator
+from ivbma_jax.analysis.separation import Split, separating_column, separations
 from ivbma_jax.analysis.summaries.effects import observed_effects
 from ivbma_jax.analysis.summaries.needed_controls import terms_of_columns
 from ivbma_jax.data.checks.values import listing
@@ -31,7 +31,7 @@ _EXTREME = 6  # standard deviations
 
 def verdict(posterior: Posterior) -> Convergence:
     """A margin has converged only if the whole has."""
-    return assess(whole(posterior))
+    return assess(joint_posterior(posterior))
 
 
 @memoise
@@ -63,7 +63,7 @@ def would_be_separated(posterior: Posterior, equation: str, binary: Real[np.ndar
     """By a single column, if it were fitted as a probit."""
     terms = terms_of(posterior.layout, equation)
     columns = {name: values for name, values in regressors(posterior.data).items() if name in terms}
-    return bool(separator(posterior.data, columns, [Split(binary == 0, binary == 1)]))
+    return bool(separating_column(posterior.data, columns, [Split(binary == 0, binary == 1)]))
 
 
 def _unaveraged_stages(posterior: Posterior) -> Iterator[str]:
@@ -76,7 +76,7 @@ def _unaveraged_stages(posterior: Posterior) -> Iterator[str]:
 
 
 def _binary_responses(posterior: Posterior) -> Iterator[str]:
-    if is_sandwich(posterior.data) or posterior.data.absorbed:  # where a linear probability is the usual choice
+    if uses_sandwich(posterior.data) or posterior.data.absorbed:  # where a linear probability is the usual choice
         return
     for name, values in gaussian_responses(posterior):  # a probit treatment would take the effect from its form
         if (
@@ -89,9 +89,11 @@ def _binary_responses(posterior: Posterior) -> Iterator[str]:
 
 def _understated_errors(posterior: Posterior) -> Iterator[str]:
     data = posterior.data
-    if is_sandwich(data) or posterior.model.likelihood.needs_rows:
+    if uses_sandwich(data) or posterior.model.likelihood.needs_rows:
         return
-    found = {name: worst for name in data.names.outcomes if (worst := understatement(alone(posterior, name).data))}
+    found = {
+        name: worst for name in data.names.outcomes if (worst := understatement(single_equation(posterior, name).data))
+    }
     if not found:
         return
     outcome = max(found, key=lambda name: found[name].ratio)
@@ -136,7 +138,7 @@ def _nested_instruments(data: Dataset) -> Iterator[str]:
 
 def _influential_rows(posterior: Posterior) -> Iterator[str]:
     for name in posterior.layout.names.outcomes:
-        single = alone(posterior, name)
+        single = single_equation(posterior, name)
         if (found := decisive_rows(single.data)) is None:
             continue
         (before, error), (after, error_after) = found.with_rows, found.without_rows

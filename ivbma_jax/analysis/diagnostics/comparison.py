@@ -7,9 +7,9 @@ from ivbma_jax.analysis.classical import ESTIMATORS
 from ivbma_jax.analysis.classical.anderson_rubin import MOST_SEARCHED, Intervals, anderson_rubin, in_words
 from ivbma_jax.analysis.classical.full import full_model
 from ivbma_jax.analysis.classical.two_stage_bma import two_stage_bma
-from ivbma_jax.analysis.diagnostics.instruments import believed_model
+from ivbma_jax.analysis.diagnostics.instruments import valid_instrument_model
 from ivbma_jax.analysis.diagnostics.second_opinion import read_second_opinion, second_opinion
-from ivbma_jax.analysis.draws.outcomes import alone
+from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.analysis.memo import memoise
 from ivbma_jax.analysis.reading import Reading, listing
 from ivbma_jax.analysis.summaries.effects import observed_effects
@@ -23,7 +23,7 @@ def two_stage_table(posterior: Posterior) -> pd.DataFrame:
     """`Fit.two_stage_bma`."""
     posterior.data.require_rows("two_stage_bma")
     if posterior.layout.outcomes > 1:  # the first stages do not depend on the outcome
-        tables = [two_stage_table(alone(posterior, name)) for name in posterior.layout.names.outcomes]
+        tables = [two_stage_table(single_equation(posterior, name)) for name in posterior.layout.names.outcomes]
         return (table := pd.concat(tables))[~table.index.duplicated()].loc[term_index(posterior)]
     found = two_stage_bma(posterior.data, posterior.layout, posterior.settings.prior, posterior.settings.seed)
     if np.isnan(found.mean).any():
@@ -68,7 +68,7 @@ def _read_distance(table: pd.DataFrame, doubtful: bool) -> list[Reading]:
 
 def confidence_sets(posterior: Posterior) -> tuple[dict[str, Intervals], list[Reading]]:
     """Anderson-Rubin sets, with the probably invalid instruments as controls."""
-    model = believed_model(posterior)
+    model = valid_instrument_model(posterior)
     if (found := anderson_rubin(model)) is None:
         text = (
             "There is no Anderson-Rubin set: it needs an identified full model, more clusters than instruments, which "

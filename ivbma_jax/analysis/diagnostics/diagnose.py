@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit, logsumexp
 
 from ivbma_jax.analysis.classical.full import full_model
-from ivbma_jax.analysis.classical.sandwich import is_sandwich
+from ivbma_jax.analysis.classical.sandwich import uses_sandwich
 from ivbma_jax.analysis.classical.strength import strength
 from ivbma_jax.analysis.diagnostics.comparison import compare_estimates, confidence_sets
 from ivbma_jax.analysis.diagnostics.instruments import (
@@ -22,7 +22,7 @@ from ivbma_jax.analysis.diagnostics.suitability import read_families
 from ivbma_jax.analysis.diagnostics.validity import check_draws
 from ivbma_jax.analysis.diagnostics.variants import diagnose_variants
 from ivbma_jax.analysis.draws.choices import choices_of
-from ivbma_jax.analysis.draws.outcomes import alone
+from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.analysis.reading import Reading, listing, merged
 from ivbma_jax.run.posterior import Posterior
 
@@ -43,7 +43,7 @@ def diagnose(posterior: Posterior, two_stage_bma: bool = False) -> Parts:
 
 
 def _of_equation(posterior: Posterior, equation: str, two_stage_bma: bool) -> Parts:
-    single = alone(posterior, equation)
+    single = single_equation(posterior, equation)
     checks = check_draws(single)
     return {
         "validity": _validity(single, checks),
@@ -92,7 +92,7 @@ def _validity(posterior: Posterior, checks: pd.DataFrame) -> tuple[pd.Series, li
 
 
 def _averaged_test(posterior: Posterior, tested: pd.DataFrame, matters: bool) -> tuple[dict, list[Reading]]:
-    if posterior.model.likelihood.is_latent[0] or is_sandwich(posterior.data) or tested.empty:
+    if posterior.model.likelihood.is_latent[0] or uses_sandwich(posterior.data) or tested.empty:
         return {}, []
     p = tested["sargan"].mean()
     return {"sargan_p": p}, [_read_test("Sargan's test averaged over models", p, matters)]
@@ -107,12 +107,12 @@ def _full_model_test(posterior: Posterior) -> tuple[dict, list[Reading]]:
         reason = f"{name_of_test(data)} with every instrument is not available: there are too few rows or clusters."
         return {}, [Reading(reason)] * (full_model(data).restrictions > 0)
     reading = _read_test(f"{name_of_test(data)} with every instrument", p, not posterior.layout.doubtful)
-    figures = {f"full_model_{'hansen' if is_sandwich(data) else 'sargan'}_p": p}
+    figures = {f"full_model_{'hansen' if uses_sandwich(data) else 'sargan'}_p": p}
     return figures, [Reading(disagreement(data, p), True) if reading.worrying else reading]
 
 
 def _bayesian_test(posterior: Posterior, tested: pd.DataFrame, matters: bool) -> tuple[dict, list[Reading]]:
-    if posterior.model.likelihood.needs_rows or is_sandwich(posterior.data):
+    if posterior.model.likelihood.needs_rows or uses_sandwich(posterior.data):
         return {}, [Reading("The Bayesian Sargan test is not available: it needs normal errors of one variance.")]
     if tested.empty:
         return {}, []

@@ -8,9 +8,9 @@ import pandas as pd
 from ivbma_jax.analysis.classical.associations import mean_f
 from ivbma_jax.analysis.classical.estimators import overidentification
 from ivbma_jax.analysis.classical.full import FullModel, full_model
-from ivbma_jax.analysis.classical.sandwich import is_sandwich, nested_ways
+from ivbma_jax.analysis.classical.sandwich import nested_ways, uses_sandwich
 from ivbma_jax.analysis.classical.strength import deciding_f, strength
-from ivbma_jax.analysis.draws.outcomes import alone
+from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.analysis.memo import memoise
 from ivbma_jax.analysis.reading import Reading, listing
 from ivbma_jax.analysis.summaries.summary import instruments
@@ -45,7 +45,7 @@ def probably_invalid(posterior: Posterior) -> pd.Series:
 
 
 @memoise
-def believed_model(posterior: Posterior) -> FullModel:
+def valid_instrument_model(posterior: Posterior) -> FullModel:
     """The full model, with the probably invalid instruments as controls if enough others remain."""
     names, invalid = posterior.layout.names, list(probably_invalid(posterior).index)
     valid = [name for name in names.instruments if name not in invalid]
@@ -57,15 +57,15 @@ def believed_model(posterior: Posterior) -> FullModel:
 @memoise
 def instrument_strength(posterior: Posterior) -> Strength:
     if posterior.layout.outcomes > 1:  # which differ only in the instruments that they take as valid
-        each = (instrument_strength(alone(posterior, name)) for name in posterior.layout.names.outcomes)
+        each = (instrument_strength(single_equation(posterior, name)) for name in posterior.layout.names.outcomes)
         return max(each, key=lambda found: (found.weak.sum(), -found.f.min()))
     if posterior.data.associations:
         return Strength(f := mean_f(posterior.data), f * np.nan, f < WEAK_F)
-    names, f = posterior.layout.names, _deciding(believed_model(posterior))
+    names, f = posterior.layout.names, _deciding(valid_instrument_model(posterior))
     acting = instruments(posterior)
     favoured = acting.index[(acting["role"] == "instrument") & (acting["probability"] > 0.5)]
     low = ~(f >= WEAK_F)
-    if not low.any() or favoured.empty or nested_ways(believed_model(posterior)):
+    if not low.any() or favoured.empty or nested_ways(valid_instrument_model(posterior)):
         return Strength(f, f * np.nan, f < WEAK_F)
     controls = [*names.controls, *probably_invalid(posterior).index]
     if posterior.data.reduction.count - len(controls) - len(favoured) < _LEAST_DF:
@@ -85,13 +85,13 @@ def f_name(data: Dataset) -> str:
         return "conditional F"
     if data.associations:
         return "mean F"
-    return "effective F" if is_sandwich(data) else "first-stage F"
+    return "effective F" if uses_sandwich(data) else "first-stage F"
 
 
 def read_strength(posterior: Posterior) -> list[Reading]:
     (f, favoured_f, weak), name = instrument_strength(posterior), f_name(posterior.data)
-    subject = "probably valid" if believed_model(posterior) is not full_model(posterior.data) else "named"
-    if nested_ways(believed_model(posterior)):  # which `cautions` explains
+    subject = "probably valid" if valid_instrument_model(posterior) is not full_model(posterior.data) else "named"
+    if nested_ways(valid_instrument_model(posterior)):  # which `cautions` explains
         return [Reading("There is no first-stage F, since the instruments are nested in the clusters.")]
     readings = []
     if weak.any():
@@ -121,7 +121,7 @@ def full_model_p(data: Dataset) -> float:
 
 
 def name_of_test(data: Dataset) -> str:
-    return "Hansen's J test" if is_sandwich(data) else "Sargan's test"
+    return "Hansen's J test" if uses_sandwich(data) else "Sargan's test"
 
 
 def disagreement(data: Dataset, p: float) -> str:
@@ -150,7 +150,7 @@ def _read_invalid(posterior: Posterior) -> list[Reading]:
 
 def _read_test(posterior: Posterior) -> Reading:
     """Whether the instruments that are still believed agree."""
-    data, believed = posterior.data, believed_model(posterior)
+    data, believed = posterior.data, valid_instrument_model(posterior)
     are_all = believed is full_model(data)
     among, name = "the instruments" if are_all else "the remaining instruments", name_of_test(data)
     if believed.restrictions < 1 and believed.residual_df >= 1:

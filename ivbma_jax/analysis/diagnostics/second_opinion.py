@@ -14,12 +14,12 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from ivbma_jax.analysis.classical.estimators import Estimates, k_class, liml_kappa
+from ivbma_jax.analysis.classical.estimators import Estimates, liml_of
 from ivbma_jax.analysis.classical.full import FullModel
 from ivbma_jax.analysis.classical.ujive import jackknife_iv
-from ivbma_jax.analysis.diagnostics.instruments import believed_model, outcome_shares, probably_invalid
-from ivbma_jax.analysis.draws.outcomes import alone, margin, whole
-from ivbma_jax.analysis.draws.selection import spread_out
+from ivbma_jax.analysis.diagnostics.instruments import outcome_shares, probably_invalid, valid_instrument_model
+from ivbma_jax.analysis.draws.outcomes import joint_posterior, marginal_posterior, single_equation
+from ivbma_jax.analysis.draws.selection import evenly_spaced_draws
 from ivbma_jax.analysis.memo import memoise
 from ivbma_jax.analysis.prediction.cases import Cases
 from ivbma_jax.analysis.prediction.predictor import Predictor
@@ -50,7 +50,7 @@ class SecondOpinion(NamedTuple):
 @memoise
 def second_opinion(posterior: Posterior) -> SecondOpinion | None:
     """For one outcome equation, with the probably invalid instruments as controls. None if no estimate exists."""
-    full = believed_model(posterior)
+    full = valid_instrument_model(posterior)
     is_leave_out = bool(posterior.data.encoding and posterior.data.encoding.judges)
     candidates = [("UJIVE", jackknife_iv)] * (full.restrictions > 0)
     candidates += [("LIML" if full.restrictions else "UJIVE" if is_leave_out else "2SLS", _robust_liml)]
@@ -67,7 +67,7 @@ def read_second_opinion(posterior: Posterior) -> list[Reading]:
         return []
     effects, (estimate, error) = observed_effects(posterior), opinion.estimates
     mean, sd = effects["mean"].to_numpy(), effects["sd"].to_numpy()
-    error = np.fmax(error, _liml(believed_model(posterior))[1])
+    error = np.fmax(error, _liml(valid_instrument_model(posterior))[1])
     noise = np.sqrt(np.maximum(np.abs(error**2 - sd**2), (_LEAST_NOISE * np.maximum(error, sd)) ** 2))
     limit = noise * ndtri(1 - _LEVEL / 2 / len(mean))
     if not (far := np.abs(mean - estimate) > limit).any():
@@ -77,8 +77,8 @@ def read_second_opinion(posterior: Posterior) -> list[Reading]:
     figures = (
         f"{mean[worst]:.3g} against {estimate[worst]:.3g}, whose standard error is {opinion.estimates[1, worst]:.2g}"
     )
-    if opinion.name == "UJIVE" and believed_model(posterior).restrictions:
-        figures += f" (LIML gives {_liml(believed_model(posterior))[0, worst]:.3g})"
+    if opinion.name == "UJIVE" and valid_instrument_model(posterior).restrictions:
+        figures += f" (LIML gives {_liml(valid_instrument_model(posterior))[0, worst]:.3g})"
     if posterior.model.likelihood.is_latent[0] and (np.abs(_implied(posterior, opinion) - estimate) <= limit).all():
         text = (
             f"The average effect of {names} differs from {opinion.name}: {figures}. The fitted model would give that "
@@ -90,7 +90,7 @@ def read_second_opinion(posterior: Posterior) -> list[Reading]:
 
 
 def _liml(full: FullModel) -> Estimates:
-    return k_class(full, liml_kappa(full))
+    return liml_of(full)
 
 
 def _robust_liml(full: FullModel) -> Estimates:
@@ -100,10 +100,13 @@ def _robust_liml(full: FullModel) -> Estimates:
 def _implied(posterior: Posterior, opinion: SecondOpinion) -> Float[np.ndarray, " endogenous"]:
     """The classical estimate with each row's outcome replaced by its expectation under the fit."""
     data, name = posterior.data, posterior.layout.names.outcome
-    outcome = margin(whole(posterior), name)  # a multinomial needs all its equations
+    outcome = marginal_posterior(joint_posterior(posterior), name)  # a multinomial needs all its equations
     equations = tuple(range(outcome.layout.outcomes))
     category = 0 if len(equations) == 1 else 1 + outcome.layout.equations.index(name)
-    predictor, expected = Predictor(outcome, spread_out(outcome, _DRAWS), "forecast", equations), np.empty(len(data.y))
+    predictor, expected = (
+        Predictor(outcome, evenly_spaced_draws(outcome, _DRAWS), "forecast", equations),
+        np.empty(len(data.y)),
+    )
     for rows, predictive in predictor.blocks(Cases.of(outcome.data, data.intercept)):
         means = predictive.means().mean(-2)
         expected[rows] = means.reshape(-1, means.shape[-1])[category]
@@ -169,4 +172,4 @@ def _likely_cause(posterior: Posterior, effect: int, mean: float, estimate: floa
 
 def second_opinions(posterior: Posterior) -> dict[str, SecondOpinion | None]:
     """By outcome equation."""
-    return {name: second_opinion(alone(posterior, name)) for name in posterior.layout.names.outcomes}
+    return {name: second_opinion(single_equation(posterior, name)) for name in posterior.layout.names.outcomes}

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from ivbma_jax.analysis.classical.estimators import k_class
 from ivbma_jax.analysis.diagnostics.cautions import verdict
-from ivbma_jax.analysis.diagnostics.instruments import believed_model, instrument_strength
+from ivbma_jax.analysis.diagnostics.instruments import instrument_strength, valid_instrument_model
 from ivbma_jax.analysis.draws.density import bandwidth, density
 from ivbma_jax.analysis.reading import Reading, listing
 from ivbma_jax.analysis.summaries.needed_controls import prior_covariance
@@ -27,7 +27,7 @@ def read_prior_share(posterior: Posterior) -> list[Reading]:
     supported = np.zeros(len(f))
     if weak.any() and not posterior.model.likelihood.is_latent[0]:
         # Noise alone gives an F of 1, so only the rest of the first stage's fit is information.
-        supported = k_class(believed_model(posterior), 1.0)[1] ** 2 / np.maximum(1 - 1 / f.to_numpy(), 1e-9)
+        supported = k_class(valid_instrument_model(posterior), 1.0)[1] ** 2 / np.maximum(1 - 1 / f.to_numpy(), 1e-9)
     leaning = [
         name
         for j, (name, values) in enumerate(effects.items())

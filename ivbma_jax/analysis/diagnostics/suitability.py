@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Int, Real
 
-from ivbma_jax.analysis.classical.sandwich import is_sandwich
+from ivbma_jax.analysis.classical.sandwich import uses_sandwich
 from ivbma_jax.analysis.diagnostics.cautions import gaussian_responses, would_be_separated
 from ivbma_jax.analysis.draws.observed import is_binary
 from ivbma_jax.analysis.reading import Reading
@@ -34,7 +34,7 @@ def read_families(posterior: Posterior) -> list[Reading]:
         else:
             text = f"{name} is binary, and is fitted as a linear probability. families={{{name!r}: 'probit'}} would"
             texts.append(f"{text} keep its probabilities between 0 and 1.")
-    if is_sandwich(posterior.data) and any("families=" in text for text in texts):
+    if uses_sandwich(posterior.data) and any("families=" in text for text in texts):
         texts.append("A family cannot be combined with robust or clustered errors, which do not need one to be valid.")
     return list(map(Reading, texts))
 

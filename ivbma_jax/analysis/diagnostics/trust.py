@@ -5,7 +5,7 @@ from ivbma_jax.analysis.diagnostics.instruments import read_agreement, read_borr
 from ivbma_jax.analysis.diagnostics.second_opinion import read_second_opinion
 from ivbma_jax.analysis.diagnostics.shape import read_modes, read_prior_share
 from ivbma_jax.analysis.diagnostics.variants import read_heterogeneity, read_variant_strength
-from ivbma_jax.analysis.draws.outcomes import alone
+from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.analysis.memo import memoise
 from ivbma_jax.analysis.reading import Reading, merged
 from ivbma_jax.run.posterior import Posterior
@@ -18,7 +18,7 @@ _SUMMARY_READERS = (read_variant_strength, read_modes, read_heterogeneity)
 def trust(posterior: Posterior) -> tuple[Reading, ...]:
     """The worrying ones first."""
     readers = _SUMMARY_READERS if posterior.data.associations else _READERS
-    each = {name: alone(posterior, name) for name in posterior.layout.names.outcomes}
+    each = {name: single_equation(posterior, name) for name in posterior.layout.names.outcomes}
     readings = merged({name: [reading for read in readers for reading in read(one)] for name, one in each.items()})
     readings += cautions(posterior)
     if not verdict(posterior).converged:

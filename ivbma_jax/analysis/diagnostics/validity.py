@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from scipy.special import chdtrc
 
 from ivbma_jax.analysis.classical.full import basis, residual, unit_columns
-from ivbma_jax.analysis.draws.selection import spread_out
+from ivbma_jax.analysis.draws.selection import evenly_spaced_draws
 from ivbma_jax.analysis.summaries.models import is_matched
 from ivbma_jax.data.reduction import arrange
 from ivbma_jax.run.posterior import Posterior
@@ -42,7 +42,7 @@ def check_draws(posterior: Posterior) -> pd.DataFrame:
     matrix, lengths = unit_columns(
         arrange(posterior.data.reduction, layout.names, layout.intercept, posterior.model.centred)[0]
     )
-    draws = spread_out(posterior, int(np.clip(_MOST_WORK / len(lengths) ** 3, *_DRAWS)))
+    draws = evenly_spaced_draws(posterior, int(np.clip(_MOST_WORK / len(lengths) ** 3, *_DRAWS)))
     names = ("outcome_included", "first_stage_included", "outcome_coef", "first_stage_coef", "error_cov")
     outcome, first_stages, coef, first_coef, cov = (posterior.pooled(name)[draws] for name in names)
 

@@ -11,13 +11,16 @@ _DIGITS = 9  # that survive the removal of effects and their return, of a column
 
 
 def responses(data: Dataset) -> Columns:
-    """By equation."""
+    """Return each equation's observed response, by name."""
     values = (*np.atleast_2d(data.y.T), *data.x.T) if data.observed is None else data.observed.T
     return dict(zip((*data.names.outcomes, *data.names.endogenous), values, strict=True))
 
 
 def regressors(data: Dataset) -> Columns:
-    """X, W and Z. Values that were equal are equal again."""
+    """Return the columns of X, W and Z, by name.
+
+    Where absorbed effects are put back, the sums are rounded, so that values that were equal are equal again.
+    """
     columns = [*data.x.T, *data.w.T, *data.z.T]
     if data.groups is not None and data.encoding is not None and data.encoding.effects is not None:
         from ivbma_jax.data.projections.absorb import row_effects
@@ -28,7 +31,7 @@ def regressors(data: Dataset) -> Columns:
 
 
 def categories(data: Dataset) -> list[tuple[str, tuple[str, ...]]]:
-    """The terms that expand to a category's dummies."""
+    """List the terms that expand to a categorical variable's dummies, each with its columns."""
     return [
         (term, columns)
         for term, columns in data.names.terms
@@ -37,8 +40,14 @@ def categories(data: Dataset) -> list[tuple[str, tuple[str, ...]]]:
 
 
 def is_binary(values: Real[np.ndarray, " rows"]) -> bool:
-    return len(values) > 4 and all(np.isin(part, (0, 1)).all() for part in (values[:_ROWS_TO_LOOK_AT], values))
+    """Tell whether there are more than four values, and all are 0 or 1."""
+    if (
+        len(values) <= 4 or not np.isin(values[:_ROWS_TO_LOOK_AT], (0, 1)).all()
+    ):  # which spares most columns a full pass
+        return False
+    return bool(np.isin(values, (0, 1)).all())
 
 
 def _rounded(values: Real[np.ndarray, " rows"]) -> Real[np.ndarray, " rows"]:
+    """Round to `_DIGITS` digits of the largest value, and turn -0.0 into 0.0."""
     return values.round(_DIGITS - int(np.log10(np.abs(values).max() or 1))) + 0.0

@@ -1,4 +1,4 @@
-"""One of several outcomes as a posterior of its own, on which every analysis of one outcome runs unchanged."""
+"""The marginal posterior of one of several outcomes, on which every analysis of one outcome runs unchanged."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -17,109 +17,148 @@ _BY_EQUATION = ("error_scale", "equation_inclusion", "expected_size", "max_size"
 
 
 def outcome_equations(posterior: Posterior) -> dict[str, tuple[int, ...]]:
-    """Each outcome as the user named it, with its equations: a multinomial has several."""
-    named = {equation: choice for choice in choices_of(posterior.model) for equation in choice.equations}
-    return dict(
-        (named[equation].name, named[equation].equations) if equation in named else (name, (equation,))
-        for equation, name in enumerate(posterior.layout.names.outcomes)
-    )
+    """Map each outcome, as the user named it, to the positions of its equations. A multinomial has several."""
+    choice_of = {equation: choice for choice in choices_of(posterior.model) for equation in choice.equations}
+    outcomes = {}
+    for equation, name in enumerate(posterior.layout.names.outcomes):
+        if equation in choice_of:
+            outcomes[choice_of[equation].name] = choice_of[equation].equations
+        else:
+            outcomes[name] = (equation,)
+    return outcomes
 
 
 def outcome_names(posterior: Posterior) -> tuple[str, ...]:
+    """Return the outcomes' names. A multinomial counts once."""
     return tuple(outcome_equations(posterior))
 
 
 def outcome_labels(posterior: Posterior) -> list[str]:
-    """What has a mean: each outcome or, for a multinomial, each category. Among other outcomes it is "mode[car]"."""
-    names, categories = outcome_names(posterior), {c.name: c.categories for c in choices_of(posterior.model)}
+    """Label everything that has a mean: each outcome or, for a multinomial, each category.
+
+    Among other outcomes, a category's label reads "mode[car]".
+    """
+    names = outcome_names(posterior)
+    categories = {choice.name: choice.categories for choice in choices_of(posterior.model)}
     if len(names) == 1:
         return list(categories.get(names[0], names))
-    return [label for name in names for label in [f"{name}[{each}]" for each in categories.get(name, ())] or [name]]
+    labels = []
+    for name in names:
+        if name in categories:
+            labels += [f"{name}[{category}]" for category in categories[name]]
+        else:
+            labels.append(name)
+    return labels
 
 
-def margin(posterior: Posterior, name: str) -> Posterior:
-    """That outcome's data, model and draws, with the first stages'. A multinomial keeps all its equations."""
+def marginal_posterior(posterior: Posterior, name: str) -> Posterior:
+    """Keep one outcome's data, model and draws, with the first stages'. A multinomial keeps all its equations."""
     outcomes = outcome_equations(posterior)
     for outcome, equations in outcomes.items():
-        if isinstance(name, str) and name in (outcome, *(posterior.layout.equations[index] for index in equations)):
-            return _keeping(posterior, equations)
+        equation_names = [posterior.layout.equations[index] for index in equations]
+        if isinstance(name, str) and name in (outcome, *equation_names):
+            return _cached_marginal(posterior, equations)
     raise InputError(f"There is no outcome {name!r}. {nearest(str(name), outcomes)}")
 
 
-def alone(posterior: Posterior, equation: str) -> Posterior:
-    """A single outcome equation. One of a multinomial's poses as a probit, which is right for all but prediction."""
-    return _keeping(posterior, (posterior.layout.equations.index(equation),))
+def single_equation(posterior: Posterior, equation: str) -> Posterior:
+    """Keep a single outcome equation, with the first stages.
+
+    One of a multinomial's equations is then treated as a probit, which is right for all but prediction.
+    """
+    return _cached_marginal(posterior, (posterior.layout.equations.index(equation),))
 
 
-def whole(posterior: Posterior) -> Posterior:
-    """The joint posterior that a margin was cut from, or the posterior itself."""
-    return posterior.computed.get("whole", posterior)
+def joint_posterior(posterior: Posterior) -> Posterior:
+    """Return the joint posterior that a marginal one was taken from, or else the posterior itself."""
+    return posterior.computed.get("joint", posterior)
 
 
-def is_margin(posterior: Posterior) -> bool:
-    """Whether it is part of a larger posterior, so that no chain can go on from it."""
-    return whole(posterior) is not posterior
+def is_marginal(posterior: Posterior) -> bool:
+    """Tell whether a posterior is part of a larger one, so that no chain can go on from it."""
+    return joint_posterior(posterior) is not posterior
 
 
-def _keeping(posterior: Posterior, outcomes: tuple[int, ...]) -> Posterior:
+def _cached_marginal(posterior: Posterior, outcomes: tuple[int, ...]) -> Posterior:
+    """Return the marginal posterior of some outcome equations, which is built only once."""
     if len(outcomes) == posterior.layout.outcomes:
         return posterior
-    if (key := f"outcomes {outcomes}") not in posterior.computed:
-        posterior.computed[key] = _cut(posterior, outcomes)
-        posterior.computed[key].computed["whole"] = whole(posterior)
+    key = f"outcomes {outcomes}"
+    if key not in posterior.computed:
+        marginal = _marginalise(posterior, outcomes)
+        marginal.computed["joint"] = joint_posterior(posterior)
+        posterior.computed[key] = marginal
     return posterior.computed[key]
 
 
-def _cut(posterior: Posterior, outcomes: tuple[int, ...]) -> Posterior:
+def _marginalise(posterior: Posterior, outcomes: tuple[int, ...]) -> Posterior:
+    """Build the posterior of these outcome equations and the first stages."""
     layout, likelihood = posterior.layout, posterior.model.likelihood
     kept = [*outcomes, *range(layout.outcomes, len(layout.equations))]
-    broken = {index for choice in likelihood.choices if not set(choice) <= set(kept) for index in choice}
-    families = {
-        layout.equations[index]: "probit" if index in broken else likelihood.families[index]
-        for index in kept
-        if likelihood.is_latent[index]
-    }
     data = posterior.data.of_outcomes([layout.equations[index] for index in outcomes])
     if not any(likelihood.responses[index].takes_exposure for index in kept):
         data = replace(data, exposure=None)
-    gone = set(layout.equations) - {layout.equations[index] for index in kept}
-    settings = posterior.settings.replace(families=families or None, prior=_without(posterior, gone))
 
-    draws = _of_outcomes(posterior.draws, outcomes)
+    in_partial_choice = {index for choice in likelihood.choices if not set(choice) <= set(kept) for index in choice}
+    families = {
+        layout.equations[index]: "probit" if index in in_partial_choice else likelihood.families[index]
+        for index in kept
+        if likelihood.is_latent[index]
+    }
+    dropped = set(layout.equations) - {layout.equations[index] for index in kept}
+    settings = posterior.settings.replace(families=families or None, prior=_prior_without(posterior, dropped))
+
+    # Of the chains' last states, only the fixed effects are read again, by prediction.
+    iteration, states = posterior.position
+    last_states = {name: values[..., kept] for name, values in states.items() if name == "effects_totals"}
+    return Posterior(
+        data=data,
+        settings=settings,
+        model=settings.model(data),
+        draws=_marginal_draws(posterior, outcomes, kept),
+        position=(iteration, last_states),
+        prior_draws=_select_outcomes(prior_draws(posterior), outcomes),
+    )
+
+
+def _marginal_draws(posterior: Posterior, outcomes: tuple[int, ...], kept: list[int]) -> Record:
+    """Restrict the draws to the `kept` equations, which are these outcomes' and the first stages."""
+    draws = _select_outcomes(posterior.draws, outcomes)
     for name in ("proposed", "accepted"):  # the moves were the joint model's
         draws.pop(name, None)
     for name, axes in recorded_axes(posterior).items():
-        if name in draws and (count := sum(axis in ("equation", "other_equation") for axis in axes)):
-            draws[name] = draws[name][(..., *np.ix_(*[kept] * count))]
-    owns = [draws.pop(family.recorded_as(index) or "", None) for index, family in enumerate(likelihood.responses)]
-    for place, index in enumerate(kept):
-        if recorded := likelihood.responses[index].recorded_as(place):
-            draws[recorded] = owns[index]
+        equation_axes = sum(axis in ("equation", "other_equation") for axis in axes)
+        if name in draws and equation_axes:
+            draws[name] = draws[name][(..., *np.ix_(*[kept] * equation_axes))]
 
-    iteration, states = posterior.position
-    last = {name: values[..., kept] for name, values in states.items() if name == "effects_totals"}
-    prior = _of_outcomes(prior_draws(posterior), outcomes)
-    return Posterior(data, settings, settings.model(data), draws, (iteration, last), prior)
+    # A family's parameters are recorded under its equation's position, which changes.
+    families = posterior.model.likelihood.responses
+    family_parameters = [draws.pop(family.recorded_as(index) or "", None) for index, family in enumerate(families)]
+    for position, index in enumerate(kept):
+        if recorded := families[index].recorded_as(position):
+            draws[recorded] = family_parameters[index]
+    return draws
 
 
-def _of_outcomes(draws: Record, outcomes: Sequence[int]) -> Record:
-    place = list(outcomes) if len(outcomes) > 1 else outcomes[0]
+def _select_outcomes(draws: Record, outcomes: Sequence[int]) -> Record:
+    """Keep these outcomes in the outcome equations' draws. A single outcome has no axis."""
+    index = list(outcomes) if len(outcomes) > 1 else outcomes[0]
     kinds = [name.removeprefix("outcome_") for name in draws if name.startswith("outcome_")]
-    return draws | {f"outcome_{kind}": np.ascontiguousarray(by_outcome(draws, kind)[:, :, place]) for kind in kinds}
+    return draws | {f"outcome_{kind}": np.ascontiguousarray(by_outcome(draws, kind)[:, :, index]) for kind in kinds}
 
 
-def _without(posterior: Posterior, equations: Collection[str]) -> Prior:
-    """The prior, less what it says of some equations."""
-    prior, layout = posterior.settings.prior, posterior.layout
+def _prior_without(posterior: Posterior, equations: Collection[str]) -> Prior:
+    """Return the prior, less what it says of some equations."""
+    prior = posterior.settings.prior
 
-    def rest(value: Any) -> Any:
-        return (
-            {key: own for key, own in layout.by_column(value).items() if key not in equations}
-            if isinstance(value, Mapping)
-            else value
-        )
+    def for_the_rest(setting: Any) -> Any:
+        if not isinstance(setting, Mapping):
+            return setting
+        return {name: value for name, value in posterior.layout.by_column(setting).items() if name not in equations}
 
-    by_variable = prior.variable_inclusion and {name: rest(value) for name, value in prior.variable_inclusion.items()}
-    df = None if prior.error_df is None else prior.error_df - len(equations)  # as for a block of an inverse Wishart
-    changes = {field: rest(getattr(prior, field)) for field in _BY_EQUATION}
-    return prior.replace(**changes, variable_inclusion=by_variable, error_df=df)
+    changes = {field: for_the_rest(getattr(prior, field)) for field in _BY_EQUATION}
+    if prior.variable_inclusion:
+        changes["variable_inclusion"] = {name: for_the_rest(value) for name, value in prior.variable_inclusion.items()}
+    if prior.error_df is not None:
+        changes["error_df"] = prior.error_df - len(equations)  # as for a block of an inverse Wishart
+    return prior.replace(**changes)

@@ -1,5 +1,7 @@
 """The posterior of absorbed effects, whether the chains drew them or they were integrated out."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -11,29 +13,32 @@ Groups = Int[np.ndarray, "rows factors"]
 
 
 def are_drawn(posterior: Posterior) -> bool:
+    """Tell whether the chains drew the absorbed effects, and did not integrate them out."""
     return any(layer.absorbs for layer in posterior.model.likelihood.layers)
 
 
 def drawn_effects(
     posterior: Posterior, draws: Int[np.ndarray, " draws"], groups: Groups
 ) -> Float[np.ndarray, "equations draws rows"]:
-    """The sum of each row's effects.
+    """Return the sum of each row's absorbed effects under each of these draws.
 
-    A draw records a few levels. For any other, it borrows from a draw that has it or from a chain's last state.
-    The regressors are demeaned, so the effects depend little on the coefficients that they are then paired with.
+    A draw records a few consecutive levels. For any other, it borrows from a draw that has it or from a chain's last
+    state. The regressors are demeaned, so the effects depend little on the coefficients that they are then paired with.
     """
-    values, order, starts, counts = _pool(posterior)
-    levels = posterior.pooled("effect_levels")
-    kept, total = levels.shape[1], np.zeros(1)
+    recorded = _recorded_effects(posterior)
+    levels_by_draw = posterior.pooled("effect_levels")
+    total_draws, per_draw = levels_by_draw.shape
+    total = np.zeros(1)
     for level in (groups + _first_levels(posterior.data)).T:
-        place = (level - levels[draws, :1]) % len(counts)
-        borrowed = order[starts[level] + draws[:, None] * counts[level] // len(levels)]
-        total = total + values[np.where(place < kept, draws[:, None] * kept + place, borrowed)]
+        position = (level - levels_by_draw[draws, :1]) % len(recorded.counts)
+        in_this_draw = draws[:, None] * per_draw + position
+        borrowed = recorded.order[recorded.starts[level] + draws[:, None] * recorded.counts[level] // total_draws]
+        total = total + recorded.values[np.where(position < per_draw, in_this_draw, borrowed)]
     return np.moveaxis(total, -1, 0)
 
 
 def leverage(data: Dataset, groups: Groups | None) -> Float[np.ndarray, " #rows"] | float:
-    """The variance of a row's estimated effects, over the error's.
+    """Return the variance of a row's estimated effects, as a multiple of the error's variance.
 
     It is exact for one factor or a balanced panel. Without `groups`, it is the average over the rows.
     """
@@ -45,16 +50,34 @@ def leverage(data: Dataset, groups: Groups | None) -> Float[np.ndarray, " #rows"
 
 
 def _first_levels(data: Dataset) -> Int[np.ndarray, " factors"]:
+    """Return where each factor's levels begin, when all the factors' levels are numbered in one run."""
     assert data.groups is not None
     sizes = data.groups.max(0) + 1
     return np.cumsum(sizes) - sizes
 
 
+class _RecordedEffects(NamedTuple):
+    """Every value of an absorbed effect that a fit holds.
+
+    Attributes:
+        values: those of the draws, and then those of the chains' last states.
+        order: the positions in `values`, sorted by level.
+        starts: where each level begins in `order`.
+        counts: how many values each level has.
+    """
+
+    values: Float[np.ndarray, "records equations"]
+    order: Int[np.ndarray, " records"]
+    starts: Int[np.ndarray, " levels"]
+    counts: Int[np.ndarray, " levels"]
+
+
 @memoise
-def _pool(posterior: Posterior) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Every value on record, their order by level, and where each level's begin and how many there are."""
-    last, sample = posterior.position[1]["effects_totals"], posterior.pooled("effect_sample")
-    values = np.concatenate([part.reshape(-1, last.shape[-1]) for part in (sample, last)])
-    levels = np.append(posterior.pooled("effect_levels"), np.tile(np.arange(last.shape[1]), len(last)))
+def _recorded_effects(posterior: Posterior) -> _RecordedEffects:
+    """Gather the recorded effects, and index them by level."""
+    last_states = posterior.position[1]["effects_totals"]
+    chains, all_levels, equations = last_states.shape
+    values = np.concatenate([part.reshape(-1, equations) for part in (posterior.pooled("effect_sample"), last_states)])
+    levels = np.append(posterior.pooled("effect_levels"), np.tile(np.arange(all_levels), chains))
     counts = np.bincount(levels)
-    return values, np.argsort(levels, kind="stable"), np.cumsum(counts) - counts, counts
+    return _RecordedEffects(values, np.argsort(levels, kind="stable"), np.cumsum(counts) - counts, counts)

@@ -24,24 +24,42 @@ from ivbma_jax.run.settings import whole_number
 
 SCORES = ("squared_error", "absolute_error", "variance", "crps", "log_score")
 CHOICE_SCORES = ("brier", "log_score")
-_CHAINS, _DRAWS_FOR_A_CHOICE = 4, 250
+_CHAINS = 4
+_DRAWS_FOR_A_CHOICE = 250  # per chain, since a multinomial's probabilities are costly
 _MOST_FOLDS = 5000
 _BATCH_BYTES = 2**29
 
 
 @dataclass(frozen=True, repr=False)
 class CrossValidation:
-    """The result of `Fit.cross_validate`.
+    """Out-of-sample scores for each row, as `Fit.cross_validate` returns them. Print it for their means.
+
+    A higher log score is better. Of the other scores, a lower one is.
 
     Attributes:
-        scores: for each row, its fold, the observed outcome, the predictive mean and the five scores. A multinomial
-            has the observed category, the likeliest, and two scores. Several outcomes are an outer level of the index.
+        scores: a row for each row of the data, with its `fold`, the `observed` outcome, the predictive `mean`, and
+            five scores: `squared_error` of that mean, `absolute_error` of the predictive median, the predictive
+            `variance`, `crps` (the continuous ranked probability score) and `log_score` (the log predictive density).
+            A multinomial has the `observed` and `likeliest` categories, and the scores `brier` and `log_score`.
+            Several outcomes are an outer level of the index.
+
+    Example:
+        ```python
+        validation = fit.cross_validate(folds=10)
+        validation.summary().loc["log_score"]
+        validation.scores.nsmallest(5, "log_score")  # the rows that are predicted worst
+        ```
     """
 
     scores: pd.DataFrame
 
     def summary(self) -> pd.DataFrame:
-        """Each score's mean over the rows, with its standard error."""
+        """Average each score over the rows, leaving out those that have none.
+
+        Returns:
+            A row for each score, with its `mean` and that mean's standard error `se`. Several outcomes are an outer
+            level of the index.
+        """
         if self.scores.index.nlevels > 1:
             parts = self.scores.groupby(level="outcome", sort=False)
             return pd.concat({name: _summary(part) for name, part in parts}, names=["outcome"])
@@ -57,7 +75,7 @@ class CrossValidation:
 
 
 def _summary(scores: pd.DataFrame) -> pd.DataFrame:
-    """Without the scores that belong to another kind of outcome."""
+    """Average one outcome's scores, without those that belong to another kind of outcome."""
     is_choice = "brier" in scores and scores["brier"].notna().any()
     scores = scores[list(CHOICE_SCORES if is_choice else SCORES)]
     return pd.DataFrame({"mean": scores.mean(), "se": scores.sem()}).rename_axis("score")
@@ -66,27 +84,31 @@ def _summary(scores: pd.DataFrame) -> pd.DataFrame:
 def cross_validate(
     posterior: Posterior, folds: int | None, kind: str, draws: int, seed: int, progress: bool
 ) -> CrossValidation:
-    """`Fit.cross_validate`."""
+    """Refit without each fold, and score the held-out rows. `Fit.cross_validate` describes the arguments."""
     check_kind(kind)
-    data, draws, seed = posterior.data, whole_number("draws", draws, 1), whole_number("seed", seed, 0)
+    draws = whole_number("draws", draws, 1)
+    seed = whole_number("seed", seed, 0)
+    data = posterior.data
     if len(data.clustered) > 1:
         raise InputError(
             "cross_validate is not supported with two ways of clustering: no fold is then independent of the others. "
             "Validate a fit that is clustered in one way."
         )
     units = np.arange(len(data.y)) if data.clusters is None else data.clusters[:, 0]
-    fold = _assign(int(units.max()) + 1, folds, seed)[units]
+    fold = _assign_folds(int(units.max()) + 1, folds, seed)[units]
     _check_levels(data, fold)
-    count, cases = fold.max() + 1, Cases.of(data, data.intercept)
+    count = fold.max() + 1
+    cases = Cases.of(data, data.intercept)
     draw_bytes = sum(values[0, 0].nbytes for values in posterior.draws.values())
-    at_once = max(_BATCH_BYTES // (4 * cases.design.nbytes + _CHAINS * draws * draw_bytes), 1)
+    folds_at_once = max(_BATCH_BYTES // (4 * cases.design.nbytes + _CHAINS * draws * draw_bytes), 1)
 
-    # As the whole data set made them, so that every fold knows every category.
+    # The families are as the whole data set made them, so that every fold knows every category.
     families = dict(zip(posterior.layout.equations, posterior.model.likelihood.families, strict=True))
-    outcomes, unsettled = outcome_equations(posterior), set()
+    outcomes = outcome_equations(posterior)
     values = np.full((len(outcomes), len(fold), 1 + len(SCORES)), np.nan)
-    for first in range(0, count, at_once):
-        held_out = [np.flatnonzero(fold == number) for number in range(first, min(first + at_once, count))]
+    unconverged_folds = set()
+    for first in range(0, count, folds_at_once):
+        held_out = [np.flatnonzero(fold == number) for number in range(first, min(first + folds_at_once, count))]
         settings = posterior.settings.replace(chains=_CHAINS, seed=seed + first, families=families)
         splits = [data.hold_out(rows) for rows in held_out]
         try:
@@ -96,10 +118,14 @@ def cross_validate(
         for rows, (_, held), refit in zip(held_out, splits, refits, strict=True):
             new = Cases.of(held, data.intercept)
             known = new.complete
-            for scores, equations in zip(values, outcomes.values() if known.any() else (), strict=False):
-                found, settled = _score(refit, equations, new.take(known), kind)
+            if not known.any():
+                continue
+            for scores, equations in zip(values, outcomes.values(), strict=True):
+                found, converged = _score(refit, equations, new.take(known), kind)
                 scores[rows[known], : found.shape[1]] = found
-                unsettled |= set() if settled else {fold[rows[0]]}
+                if not converged:
+                    unconverged_folds.add(fold[rows[0]])
+
     if unscored := np.isnan(values[0, :, 0]).sum():
         warnings.warn(
             f"{unscored:,} of {len(fold):,} rows have NaN for scores, and are left out of the summary: the other "
@@ -107,43 +133,48 @@ def cross_validate(
             DataWarning,
             stacklevel=3,
         )
-    if unsettled:
+    if unconverged_folds:
         warnings.warn(
-            f"In {len(unsettled)} of {count} folds the predictions have NOT converged (the limits are {LEAST_ESS} "
-            f"effective draws and an R-hat of {MOST_R_HAT}). Raise draws in cross_validate.",
+            f"In {len(unconverged_folds)} of {count} folds the predictions have NOT converged (the limits are "
+            f"{LEAST_ESS} effective draws and an R-hat of {MOST_R_HAT}). Raise draws in cross_validate.",
             ConvergenceWarning,
             stacklevel=3,
         )
     tables = {
-        name: pd.DataFrame({"fold": fold, **_named(posterior, equations, cases, scores)}, index=row_index(data))
+        name: pd.DataFrame({"fold": fold, **_columns(posterior, equations, cases, scores)}, index=row_index(data))
         for (name, equations), scores in zip(outcomes.items(), values, strict=True)
     }
     return CrossValidation(pd.concat(tables, names=["outcome"]) if len(tables) > 1 else tables.popitem()[1])
 
 
-def _named(
+def _columns(
     posterior: Posterior, equations: tuple[int, ...], cases: Cases, values: Float[np.ndarray, "rows 6"]
 ) -> dict[str, np.ndarray]:
-    """What was observed of an outcome, and the columns that `_score` gave it."""
+    """Name the columns that `_score` gave an outcome, and put what was observed before them."""
     for choice in choices_of(posterior.model):
         if choice.equations == equations:
-            labels = np.array([*choice.categories, None])
-            found = {"observed": choice.chosen(cases.observed), "likeliest": np.nan_to_num(values[:, 0], nan=-1)}
+            labels = np.array([*choice.categories, None])  # the last is for rows without a prediction
+            likeliest = np.nan_to_num(values[:, 0], nan=-1).astype(int)
             scores = dict(zip(CHOICE_SCORES, values.T[1:], strict=False))
-            return {name: labels[numbers.astype(int)] for name, numbers in found.items()} | scores
+            return {"observed": labels[choice.chosen(cases.observed)], "likeliest": labels[likeliest], **scores}
     return {"observed": cases.observed[:, equations[0]], **dict(zip(("mean", *SCORES), values.T, strict=True))}
 
 
 def _check_levels(data: Dataset, fold: Int[np.ndarray, " rows"]) -> None:
-    for name, levels in zip(data.absorbed, () if data.groups is None else data.groups.T, strict=False):
-        if len(np.unique(levels * (fold.max() + 1) + fold)) == levels.max() + 1:
+    """Refuse folds that leave no held-out row with a known fixed effect."""
+    if data.groups is None:
+        return
+    for name, levels in zip(data.absorbed, data.groups.T, strict=True):
+        pairs_of_level_and_fold = np.unique(levels * (fold.max() + 1) + fold)
+        if len(pairs_of_level_and_fold) == levels.max() + 1:
             raise InputError(
                 f"Each level of {name!r} lies within one fold, as when it is both absorbed and clustered, so no "
                 "held-out row has a known fixed effect. Validate a fit without cluster."
             )
 
 
-def _assign(rows: int, folds: int | None, seed: int) -> Int[np.ndarray, " rows"]:
+def _assign_folds(rows: int, folds: int | None, seed: int) -> Int[np.ndarray, " rows"]:
+    """Deal rows or clusters into folds at random. If `folds` is None, each is a fold."""
     if folds is not None:
         return np.random.default_rng(seed).permutation(rows) % whole_number("folds", folds, 2, min(rows, _MOST_FOLDS))
     if rows > _MOST_FOLDS:
@@ -154,26 +185,29 @@ def _assign(rows: int, folds: int | None, seed: int) -> Int[np.ndarray, " rows"]
 def _score(
     refit: Posterior, equations: tuple[int, ...], cases: Cases, kind: str
 ) -> tuple[Float[np.ndarray, "rows figures"], bool]:
-    """One outcome's prediction and scores, and whether the chains agree on the predictions."""
-    blocks, settled = [], True
+    """Predict and score one outcome, and tell whether the chains agree on the predictions."""
     draws = np.arange(np.prod(refit.shape)).reshape(refit.shape)
-    if len(equations) > 1:  # whose probabilities are costly
+    if len(equations) > 1:
         draws = draws[:, :: max(refit.shape[1] // _DRAWS_FOR_A_CHOICE, 1)]
+    blocks = []
+    converged = True
     for rows, predictive in Predictor(refit, draws.ravel(), kind, equations).blocks(cases):
-        means, observed = predictive.means(), cases.observed[rows]
+        means = predictive.means()
+        observed = cases.observed[rows]
         if isinstance(predictive, Predictive):
             blocks.append(_number_scores(predictive, means.mean(0), observed[:, equations[0]]))
         else:
             blocks.append(_choice_scores(means.mean(1), predictive.choice.chosen(observed)))
         figures = mixing(np.moveaxis(means, -2, 0).reshape(*draws.shape, -1))
-        settled &= bool(((figures.ess >= LEAST_ESS) & (figures.r_hat <= MOST_R_HAT))[figures.sd > 0].all())
-    return np.hstack(blocks).T, settled
+        passes = (figures.ess >= LEAST_ESS) & (figures.r_hat <= MOST_R_HAT)
+        converged &= bool(passes[figures.sd > 0].all())
+    return np.hstack(blocks).T, converged
 
 
 def _number_scores(
     predictive: Predictive, mean: Float[np.ndarray, " rows"], y: Float[np.ndarray, " rows"]
 ) -> Float[np.ndarray, "6 rows"]:
-    """The predictive mean and `SCORES`."""
+    """Return the predictive mean and `SCORES` for a numeric outcome."""
     densities = predictive.log_density(y)
     errors = [(y - mean) ** 2, np.abs(y - predictive.quantile(0.5))]
     log_score = logsumexp(densities, axis=0) - np.log(len(densities))
@@ -181,8 +215,10 @@ def _number_scores(
 
 
 def _choice_scores(
-    shares: Float[np.ndarray, "categories rows"], chosen: Int[np.ndarray, " rows"]
+    probabilities: Float[np.ndarray, "categories rows"], chosen: Int[np.ndarray, " rows"]
 ) -> Float[np.ndarray, "3 rows"]:
-    """The likeliest category and `CHOICE_SCORES`."""
-    is_chosen = np.arange(len(shares))[:, None] == chosen
-    return np.array([shares.argmax(0), ((shares - is_chosen) ** 2).sum(0), np.log((shares * is_chosen).sum(0))])
+    """Return the likeliest category and `CHOICE_SCORES` for a multinomial outcome."""
+    is_chosen = np.arange(len(probabilities))[:, None] == chosen
+    brier = ((probabilities - is_chosen) ** 2).sum(0)
+    log_score = np.log((probabilities * is_chosen).sum(0))
+    return np.array([probabilities.argmax(0), brier, log_score])

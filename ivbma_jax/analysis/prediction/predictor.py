@@ -9,11 +9,11 @@ from scipy.special import log_softmax, ndtri
 
 from ivbma_jax.analysis.draws.choices import Choice, choices_of
 from ivbma_jax.analysis.prediction import absorbed
-from ivbma_jax.analysis.prediction.cases import Cases, Sample
+from ivbma_jax.analysis.prediction.cases import Cases, DrawSubset
 from ivbma_jax.analysis.prediction.distribution import Predictive, stratified
 from ivbma_jax.analysis.prediction.latents import ByDraw, Latents
 from ivbma_jax.analysis.prediction.points import GAUSS_NODES, Points, gauss, sobol
-from ivbma_jax.analysis.prediction.shares import Shares
+from ivbma_jax.analysis.prediction.shares import CategoryProbabilities
 from ivbma_jax.errors import InputError, nearest
 from ivbma_jax.likelihood.families.prediction import NODES
 from ivbma_jax.likelihood.families.probit import Probit
@@ -22,11 +22,13 @@ from ivbma_jax.run.posterior import Posterior
 KINDS = ("forecast", "causal")
 MOST_CELLS = 1_000_000  # in one block's largest array
 _NODES_EACH = (1, 64, 24)  # of the quadrature over each latent first-stage error, by how many there are
-# Quasi-random points: to condition on latent first stages, for categories' probabilities, and for their mean over rows.
-_MANY_POINTS, _SOME_POINTS, _FEW_POINTS = 128, 32, 16
+_MANY_POINTS = 128  # quasi-random points, to condition on latent first stages
+_SOME_POINTS = 32  # for categories' probabilities
+_FEW_POINTS = 16  # for their mean over the rows
 
 
 def check_kind(kind: str) -> None:
+    """Raise an `InputError` unless `kind` is a kind of prediction."""
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"There is no kind={kind!r}. {nearest(str(kind), KINDS)}")
 
@@ -51,80 +53,107 @@ class Predictor:
     ) -> None:
         check_kind(kind)
         layout, likelihood = posterior.layout, posterior.model.likelihood
-        self._posterior, self._count, self._families = posterior, len(draws), likelihood.responses
-        self._sample, self._wanted = Sample(posterior, draws), tuple(equations or range(layout.outcomes))
-        self._stages = tuple(range(layout.outcomes, len(layout.equations))) if kind == "forecast" else ()
-        every = (*self._stages, *self._wanted)
-        choices = [choice for choice in choices_of(posterior.model) if choice.equations[0] in every]
+        self._posterior = posterior
+        self._families = likelihood.responses
+        self._draws = DrawSubset(posterior, draws)
+        self._draw_count = len(draws)
+        self._predicted = tuple(equations or range(layout.outcomes))
+        self._given = tuple(range(layout.outcomes, len(layout.equations))) if kind == "forecast" else ()
+        involved = (*self._given, *self._predicted)
+        choices = [choice for choice in choices_of(posterior.model) if choice.equations[0] in involved]
         self._choices = {equation: choice for choice in choices for equation in choice.equations}
 
-        # A lone outcome's latent value is left to its family.
-        hidden = [index for index in (every if len(self._wanted) > 1 else self._stages) if likelihood.is_latent[index]]
-        self._points: Callable[[int], Points | None] = lambda rows: None
-        width = NODES ** any(self._families[equation].has_link for equation in self._wanted)
-        if not choices and len(hidden) < len(_NODES_EACH) and set(hidden) <= set(self._stages):
-            self._nodes = _NODES_EACH[len(hidden)]
-            width = max(len(every) ** 2, self._nodes ** len(hidden) * width)
+        # These latent values are integrated out here. That of a lone outcome is left to its family.
+        candidates = involved if len(self._predicted) > 1 else self._given
+        integrated = [equation for equation in candidates if likelihood.is_latent[equation]]
+        link_nodes = NODES if any(self._families[equation].has_link for equation in self._predicted) else 1
+        self._points_for: Callable[[int], Points | None]
+        if not choices and len(integrated) < len(_NODES_EACH) and set(integrated) <= set(self._given):
+            # A few latent first stages take a product quadrature.
+            self._nodes = _NODES_EACH[len(integrated)]
+            self._points_for = lambda rows: None
+            width = self._nodes ** len(integrated) * link_nodes
         else:
-            probits = [equation for equation in hidden if isinstance(self._families[equation], Probit)]
+            # Otherwise points are followed through the latent values, and a probit is a choice between two.
+            probits = [equation for equation in integrated if isinstance(self._families[equation], Probit)]
             self._choices = {equation: Choice("", ("0", "1"), (equation,)) for equation in probits} | self._choices
-            self._nodes, self._points = NODES, self._rule(hidden, for_averages)
-            width = max(len(every) ** 2, width, NODES ** bool(set(hidden) - set(self._choices)))
-        points = self._points(1)
-        self.cells = self._sample.errors.weights.shape[1] * width * (len(points.log_weights) if points else 1)
+            self._nodes = NODES
+            self._points_for = self._integration_rule(integrated, for_averages)
+            width = NODES if set(integrated) - set(self._choices) else link_nodes
+        points = self._points_for(1)
+        point_count = 1 if points is None else len(points.log_weights)
+        components = self._draws.errors.weights.shape[1]
+        self.cells = components * max(len(involved) ** 2, width) * point_count
 
-    def _rule(self, hidden: list[int], for_averages: bool) -> Callable[[int], Points]:
-        """The points for a block of so many rows. A t's scale takes an axis, and the last latent value needs none."""
-        axes = len(hidden) - (set(self._wanted) <= set(hidden)) + (self._sample.errors.df is not None)
-        is_smooth, seeds = set(hidden) <= set(self._choices), itertools.count()
+    def _integration_rule(self, integrated: list[int], for_averages: bool) -> Callable[[int], Points]:
+        """Return a function that gives the integration points for a block of so many rows."""
+        axes = len(integrated)
+        if set(self._predicted) <= set(integrated):  # the last latent value needs no axis
+            axes -= 1
+        if self._draws.errors.df is not None:  # a t's scale takes one
+            axes += 1
         if for_averages and axes > 1:
-            return lambda rows: sobol(axes, _FEW_POINTS, self._count, rows, next(seeds))
+            seeds = itertools.count()
+            return lambda rows: sobol(axes, _FEW_POINTS, self._draw_count, rows, next(seeds))
+        is_smooth = set(integrated) <= set(self._choices)
         if is_smooth and axes < len(GAUSS_NODES):
             points = gauss(axes)
         else:
-            points = sobol(axes, _MANY_POINTS if set(hidden) & set(self._stages) else _SOME_POINTS, self._count)
+            count = _MANY_POINTS if set(integrated) & set(self._given) else _SOME_POINTS
+            points = sobol(axes, count, self._draw_count)
         return lambda rows: points
 
     def spans(self, cases: Cases) -> Iterator[slice]:
-        """A few rows at a time, to bound the memory."""
-        step = max(MOST_CELLS // (self.cells * self._count), 1)
+        """Divide the rows into blocks that are small enough to bound the memory."""
+        step = max(MOST_CELLS // (self.cells * self._draw_count), 1)
         return (slice(start, start + step) for start in range(0, len(cases.design), step))
 
-    def blocks(self, cases: Cases) -> Iterator[tuple[slice, Predictive | Shares]]:
+    def blocks(self, cases: Cases) -> Iterator[tuple[slice, Predictive | CategoryProbabilities]]:
+        """Yield each block of rows with its predictive distribution."""
         return ((rows, self(cases.take(rows))) for rows in self.spans(cases))
 
-    def __call__(self, cases: Cases) -> Predictive | Shares:
-        """For one response, which may be a multinomial."""
-        latents, first = self._latents(cases), self._wanted[0]
-        if first in self._choices:
-            return Shares(latents, self._choices[first])
-        log_weights = log_softmax(latents.log_weights, axis=1)
-        return Predictive(log_weights, latents.bell(first), self._families[first], self._sample.own(first))
+    def __call__(self, cases: Cases) -> Predictive | CategoryProbabilities:
+        """Return the predictive distribution of one response, which may be a multinomial."""
+        latents = self._predicted_latents(cases)
+        equation = self._predicted[0]
+        if equation in self._choices:
+            return CategoryProbabilities(latents, self._choices[equation])
+        return Predictive(
+            log_weights=log_softmax(latents.log_weights, axis=1),
+            latent=latents.marginal(equation),
+            family=self._families[equation],
+            family_parameters=self._draws.family_parameters(equation),
+        )
 
     def log_density(self, cases: Cases) -> ByDraw:
-        """Of the observed responses, jointly."""
-        latents = self._latents(cases)
-        return self._seen(latents, self._wanted, cases).log_mass() - latents.log_mass()
+        """Return the joint log density of the predicted responses at their observed values."""
+        latents = self._predicted_latents(cases)
+        return self._condition(latents, self._predicted, cases).log_mass() - latents.log_mass()
 
-    def draw(self, cases: Cases, random: np.random.Generator) -> Float[np.ndarray, "draws rows wanted"]:
-        return self._sample.observe(self._latents(cases), random)
+    def draw(self, cases: Cases, random: np.random.Generator) -> Float[np.ndarray, "draws rows predicted"]:
+        """Draw the predicted responses jointly, once for each posterior draw and row."""
+        return self._draws.draw_responses(self._predicted_latents(cases), random)
 
-    def _latents(self, cases: Cases) -> Latents:
-        latents = self._sample.latents(cases, (*self._stages, *self._wanted), self._points(len(cases.design)))
-        latents, data = self._seen(latents, self._stages, cases), self._posterior.data
+    def _predicted_latents(self, cases: Cases) -> Latents:
+        """Return the distribution of the predicted latent responses, given the first stages if this is a forecast."""
+        data = self._posterior.data
+        latents = self._draws.latents(cases, (*self._given, *self._predicted), self._points_for(len(cases.design)))
+        latents = self._condition(latents, self._given, cases)
         if not data.absorbed or absorbed.are_drawn(self._posterior):
             return latents
-        # Effects that were estimated by least squares have an error of their own.
-        noise = ndtri(stratified(self._count, 3 + len(self._wanted))[3:])
-        errors = (latents.roots()[..., 0, :] * noise).sum(1)
+        # Effects that were estimated by least squares have an error too. `Predictive` uses the first three streams.
+        noise = ndtri(stratified(self._draw_count, 3 + len(self._predicted))[3:])
+        errors = (latents.covariance_roots()[..., 0, :] * noise).sum(1)
         return latents.shifted(errors * np.sqrt(absorbed.leverage(data, cases.groups)))
 
-    def _seen(self, latents: Latents, equations: Sequence[int], cases: Cases) -> Latents:
-        """Latent responses come last, since they multiply the components."""
+    def _condition(self, latents: Latents, equations: Sequence[int], cases: Cases) -> Latents:
+        """Condition on these observed responses. Those with a latent scale come last, as they multiply components."""
         for equation in sorted(equations, key=lambda equation: self._families[equation].is_latent):
-            if (choice := self._choices.get(equation)) is None:
-                observed, own = cases.observed[:, equation], self._sample.own(equation)
-                latents = latents.seen(equation, self._families[equation], observed, own, self._nodes)
+            choice = self._choices.get(equation)
+            if choice is None:
+                parameters = self._draws.family_parameters(equation)
+                observed = cases.observed[:, equation]
+                latents = latents.given_observed(equation, self._families[equation], observed, parameters, self._nodes)
             elif equation == choice.equations[0]:
-                latents = latents.negative(choice.equations, choice.contrasts[choice.chosen(cases.observed)])
+                latents = latents.given_negative(choice.equations, choice.contrasts[choice.chosen(cases.observed)])
         return latents

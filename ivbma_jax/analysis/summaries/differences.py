@@ -17,27 +17,40 @@ Coefficient = str | tuple[str, str]
 
 
 def difference(posterior: Posterior, first: Coefficient, second: Coefficient) -> pd.Series:
-    """`Fit.difference`."""
-    layout = posterior.layout
-    a, b = _locate(layout, first), _locate(layout, second)
+    """Summarise the posterior of the first coefficient less the second. `Fit.difference` says how to name them."""
+    a, b = _locate(posterior.layout, first), _locate(posterior.layout, second)
     if a == b:
         raise InputError(f"Both name {a[1]!r} in the equation of {a[0]!r}. Give two different coefficients.")
     _warn_of_scales(posterior, a[0], b[0])
     values = _draws(posterior, *a) - _draws(posterior, *b)
-    found = mixing(values, posterior.settings.groups)
-    figures = {"mean": found.mean[0], "sd": found.sd[0]}
-    figures |= zip(("q2.5", "median", "q97.5"), np.quantile(values, (0.025, 0.5, 0.975)), strict=True)
-    figures |= {"P(>0)": (values > 0).mean(), "P(<0)": (values < 0).mean(), "mcse": found.mcse[0], "ess": found.ess[0]}
-    latent = dict(zip(layout.equations, posterior.model.likelihood.is_latent, strict=True))
-    labels = (f"{variable} in {equation}" + " (latent scale)" * bool(latent[equation]) for equation, variable in (a, b))
-    return pd.Series(figures, name=" less ".join(labels))
+    moments = mixing(values, posterior.settings.groups)
+    low, median, high = np.quantile(values, (0.025, 0.5, 0.975))
+    figures = {
+        "mean": moments.mean[0],
+        "sd": moments.sd[0],
+        "q2.5": low,
+        "median": median,
+        "q97.5": high,
+        "P(>0)": (values > 0).mean(),
+        "P(<0)": (values < 0).mean(),
+        "mcse": moments.mcse[0],
+        "ess": moments.ess[0],
+    }
+    return pd.Series(figures, name=f"{_label(posterior, *a)} less {_label(posterior, *b)}")
+
+
+def _label(posterior: Posterior, equation: str, variable: str) -> str:
+    """Name a coefficient for a reader."""
+    is_latent = posterior.model.likelihood.is_latent[posterior.layout.equations.index(equation)]
+    return f"{variable} in {equation} (latent scale)" if is_latent else f"{variable} in {equation}"
 
 
 def _locate(layout: Layout, given: Any) -> tuple[str, str]:
-    """A coefficient's equation and variable. Where there is only one outcome, or one effect, that need not be named."""
+    """Return a coefficient's equation and variable. Where there is only one outcome or effect, it need not be named."""
     outcomes, effects = layout.names.outcomes, layout.names.endogenous
+    parts = given if isinstance(given, tuple | list) else [given]
     for name, (base, *_), columns in layout.names.choices:
-        if f"{name}[{base}]" in (given if isinstance(given, tuple | list) else [given]):
+        if f"{name}[{base}]" in parts:
             raise InputError(
                 f"{base!r} is the base of {name!r}, so the coefficients of {columns[0]!r} and the others are "
                 "differences from it already. See fit.summary()."
@@ -51,19 +64,24 @@ def _locate(layout: Layout, given: Any) -> tuple[str, str]:
         return pairs[0]
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise InputError(f"Name a coefficient as (equation, variable), such as {(outcomes[0], effects[0])!r}.")
-    equation, variable = choose_equation(layout, given[0]), given[1]
+    equation = choose_equation(layout, given[0])
+    variable = given[1]
     if variable not in (known := terms_of(layout, equation)):
         raise InputError(f"The equation of {equation!r} has no {variable!r}. {nearest(str(variable), known)}")
     return equation, variable
 
 
 def _draws(posterior: Posterior, equation: str, variable: str) -> Float[np.ndarray, "chains draws"]:
+    """Return one coefficient's draws."""
     position = terms_of(posterior.layout, equation).index(variable)
     return draws_of(posterior.draws, posterior.layout, equation, "coef")[..., position].astype(float)
 
 
 def _warn_of_scales(posterior: Posterior, *equations: str) -> None:
-    """The equations of one choice share their scale. Any other that the data leave open is a convention of its own."""
+    """Warn if the equations are on different scales, one of which the data leave open.
+
+    The equations of one multinomial share their scale. Any other open scale is fixed by a separate convention.
+    """
     likelihood, names = posterior.model.likelihood, posterior.layout.equations
     positions = {names.index(name) for name in equations}
     if len(positions) == 1 or any(positions <= set(choice) for choice in likelihood.choices):

@@ -23,9 +23,10 @@ _match = jax.jit(match)
 def ranked_models(
     posterior: Posterior, equation: str, most: int
 ) -> tuple[Bool[np.ndarray, "models terms"], Int[np.ndarray, "chains draws"]]:
-    """An equation's most visited models, and the rank of each draw's model among all of them."""
+    """Return an equation's `most` visited models, and the rank of each draw's model among all that were visited."""
     included = draws_of(posterior.draws, posterior.layout, equation, "included")
     pooled = included.reshape(-1, included.shape[-1])
+    # Each model's bits become one value, which is much faster to sort than a row.
     packed = np.ascontiguousarray(np.packbits(pooled, axis=1))
     keys = packed.view(f"V{packed.shape[1]}").ravel()
     _, first, inverse, visits = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
@@ -35,7 +36,7 @@ def ranked_models(
 
 
 def top_models(posterior: Posterior, equation: str | None, most: int) -> pd.DataFrame:
-    """`Fit.top_models`."""
+    """Tabulate an equation's `most` probable models, with their probabilities and variables."""
     equation = choose_equation(posterior.layout, equation)
     masks, ranks = ranked_models(posterior, equation, most)
     visits = [mixing(ranks == rank) for rank in range(len(masks))]
@@ -49,13 +50,18 @@ def top_models(posterior: Posterior, equation: str | None, most: int) -> pd.Data
 
 
 def median_model(posterior: Posterior) -> dict[str, tuple[str, ...]]:
-    """`Fit.median_model`."""
-    layout, model = posterior.layout, {}
+    """List the variables of each equation whose inclusion probability is above one half.
+
+    It warns if that model is not identified.
+    """
+    layout = posterior.layout
+    model = {}
     for equation in layout.equations:
         probability = draws_of(posterior.draws, layout, equation, "probability").mean((0, 1), dtype=float)
         model[equation] = tuple(compress(terms_of(layout, equation), probability > 0.5))
     masks = np.array([np.isin(layout.first_stage_terms, kept) for kept in model.values()])
-    if not all(is_matched(masks[layout.outcomes :] & ~outcome) for outcome in masks[: layout.outcomes]):
+    outcomes, first_stages = np.split(masks, [layout.outcomes])
+    if not all(is_matched(first_stages & ~outcome) for outcome in outcomes):
         warnings.warn(
             "The median-probability model is not identified: it leaves an endogenous variable without an "
             "instrument of its own. Use the average over models.",
@@ -66,30 +72,31 @@ def median_model(posterior: Posterior) -> dict[str, tuple[str, ...]]:
 
 
 def is_matched(edges: Bool[np.ndarray, "stages columns"]) -> bool:
-    """Whether every first stage can be given a column of its own."""
+    """Tell whether the first stages can each be given a different one of their columns."""
     return bool(_match(edges)[0])
 
 
 def model_size(posterior: Posterior) -> pd.DataFrame:
-    """`Fit.model_size`."""
-    layout, rows = posterior.layout, []
+    """Summarise the prior and posterior number of columns in each equation."""
+    layout = posterior.layout
+    rows = []
     for equation in layout.equations:
-        prior, found = (
-            draws_of(draws, layout, equation, "included").sum(-1) for draws in (prior_draws(posterior), posterior.draws)
-        )
-        interval = np.quantile(found, (0.025, 0.975), method="inverted_cdf")
-        rows.append((len(terms_of(layout, equation)), prior.mean(), prior.std(), found.mean(), found.std(), *interval))
+        prior = draws_of(prior_draws(posterior), layout, equation, "included").sum(-1)
+        sizes = draws_of(posterior.draws, layout, equation, "included").sum(-1)
+        interval = np.quantile(sizes, (0.025, 0.975), method="inverted_cdf")
+        rows.append((len(terms_of(layout, equation)), prior.mean(), prior.std(), sizes.mean(), sizes.std(), *interval))
     columns = ["columns", "prior_mean", "prior_sd", "mean", "sd", "q2.5", "q97.5"]
     return pd.DataFrame(rows, index=pd.Index(layout.equations, name="equation"), columns=columns)
 
 
 def jointness(posterior: Posterior, equation: str | None) -> pd.DataFrame:
-    """`Fit.jointness`."""
+    """Tabulate how often each pair of an equation's uncertain variables is included together."""
     layout = posterior.layout
     equation = choose_equation(layout, equation)
     included = draws_of(posterior.draws, layout, equation, "included")
     uncertain = np.abs(included.mean((0, 1)) - 0.5) <= 0.5 - _RARE
-    names, total = np.array(terms_of(layout, equation))[uncertain], np.prod(posterior.shape)
+    names = np.array(terms_of(layout, equation))[uncertain]
+    total = np.prod(posterior.shape)
     together = np.zeros((len(names), len(names)))
     for chain in included[..., uncertain]:
         together += chain.T.astype(float) @ chain

@@ -14,21 +14,31 @@ from ivbma_jax.sampler.acceptance import metropolis_moves
 
 
 def term_index(posterior: Posterior) -> pd.MultiIndex:
+    """Return the index of every (equation, variable), with the outcome equations first."""
     return pd.MultiIndex.from_tuples(terms(posterior.layout), names=["equation", "variable"])
 
 
 @memoise
 def summarise(posterior: Posterior) -> pd.DataFrame:
-    """`Fit.summary`."""
-    coef, included, probability = map(posterior.mixing, ("coef", "included", "probability"))
-    given = []
+    """Summarise every coefficient and its inclusion. `Fit.summary` describes the columns."""
+    coef = posterior.mixing("coef")
+    included = posterior.mixing("included")
+    probability = posterior.mixing("probability")
+    by_row = []
     for values, mask in zip(_series(posterior.draws, "coef"), _series(posterior.draws, "included"), strict=True):
         kept = values[mask].astype(float)
-        moments = (kept.mean(), kept.std()) if len(kept) else (np.nan, np.nan)
-        given.append((*np.quantile(values, (0.025, 0.5, 0.975)), *moments))
-    columns = {"pip": probability.mean.clip(0, 1), "mean": coef.mean, "sd": coef.sd}
-    columns |= zip(("q2.5", "median", "q97.5", "cond_mean", "cond_sd"), np.transpose(given) + 0.0, strict=True)
-    columns |= {
+        given_inclusion = (kept.mean(), kept.std()) if len(kept) else (np.nan, np.nan)
+        by_row.append((*np.quantile(values, (0.025, 0.5, 0.975)), *given_inclusion))
+    low, median, high, cond_mean, cond_sd = np.transpose(by_row) + 0.0  # adding zero turns -0.0 into 0.0
+    columns = {
+        "pip": probability.mean.clip(0, 1),
+        "mean": coef.mean,
+        "sd": coef.sd,
+        "q2.5": low,
+        "median": median,
+        "q97.5": high,
+        "cond_mean": cond_mean,
+        "cond_sd": cond_sd,
         "ess": np.fmin(coef.ess, included.ess),
         "r_hat": np.fmax(coef.r_hat, included.r_hat),
         "prior_pip": by_term(prior_draws(posterior), "probability").mean((0, 1), dtype=float).round(2),
@@ -39,27 +49,30 @@ def summarise(posterior: Posterior) -> pd.DataFrame:
 
 @memoise
 def signs(posterior: Posterior) -> pd.DataFrame:
-    """The probability that each outcome coefficient is above zero, and below. Several outcomes are told apart."""
-    layout, coef = posterior.layout, by_outcome(posterior.draws, "coef")
+    """Tabulate the probability that each outcome coefficient is above zero, and that it is below.
+
+    The index is the variable or, with several outcomes, the (equation, variable).
+    """
+    layout = posterior.layout
+    coef = by_outcome(posterior.draws, "coef")
     figures = {"P(>0)": (coef > 0).mean((0, 1)).ravel(), "P(<0)": (coef < 0).mean((0, 1)).ravel()}
     index = term_index(posterior)[: len(figures["P(>0)"])] if layout.outcomes > 1 else layout.outcome_terms
     return pd.DataFrame(figures, index)
 
 
 def acting_as_instrument(draws: Record, layout: Layout) -> Bool[np.ndarray, "samples endogenous first_stage_terms"]:
-    """For each draw, what is in a first stage and in no outcome's equation."""
-    first_stages, outcome = (
-        draws["first_stage_included"],
-        by_outcome(draws, "included").any(2)[..., layout.endogenous :],
-    )
+    """Tell, for each draw and first stage, which variables are in it and in no outcome's equation."""
+    first_stages = draws["first_stage_included"]
+    outcome = by_outcome(draws, "included").any(2)[..., layout.endogenous :]
     outcome = np.pad(outcome, ((0, 0), (0, 0), (0, first_stages.shape[-1] - outcome.shape[-1])))
     return (first_stages & ~outcome[:, :, None]).reshape(-1, *first_stages.shape[2:])
 
 
 @memoise
 def instruments(posterior: Posterior) -> pd.DataFrame:
-    """`Fit.instruments`."""
-    layout, acting = posterior.layout, acting_as_instrument(posterior.draws, posterior.layout)
+    """Tabulate each exogenous variable's probability of acting as an instrument, overall and by first stage."""
+    layout = posterior.layout
+    acting = acting_as_instrument(posterior.draws, layout)
     index = pd.Index(layout.first_stage_terms, name="variable")
     roles = np.where(index.isin(layout.names.instruments), "instrument", "control")
     table = pd.DataFrame({"role": roles, "probability": acting.any(1).mean(0)}, index=index)
@@ -69,8 +82,9 @@ def instruments(posterior: Posterior) -> pd.DataFrame:
 
 
 def theories(posterior: Posterior) -> pd.DataFrame:
-    """`Fit.theories`."""
-    layout, rows = posterior.layout, {}
+    """Tabulate the prior and posterior probability that each theory has a variable in each equation."""
+    layout = posterior.layout
+    rows = {}
     if not posterior.settings.prior.theories:
         raise InputError("The prior names no theories. Fit with ivb.Prior(theories={'name': [variables]}).")
     sources = [by_term(draws, "included") for draws in (prior_draws(posterior), posterior.draws)]
@@ -85,7 +99,7 @@ def theories(posterior: Posterior) -> pd.DataFrame:
 
 
 def exogeneity(posterior: Posterior) -> float:
-    """`Fit.exogeneity`."""
+    """Return the share of draws in which no outcome's error is correlated with any first stage's."""
     if posterior.model.error_prior.exogeneity_log_odds is None:
         raise InputError("The prior gives exogeneity no probability. Fit with ivb.Prior(exogeneity=True).")
     outcomes = posterior.layout.outcomes
@@ -93,7 +107,10 @@ def exogeneity(posterior: Posterior) -> float:
 
 
 def acceptance(posterior: Posterior) -> pd.Series:
-    """`Fit.acceptance`. A move that was never proposed is left out, as are all in fits saved before format 4."""
+    """Return each Metropolis move's acceptance rate.
+
+    A move that was never proposed is left out, as are all in fits saved before format 4.
+    """
     rates = {}
     if "proposed" in posterior.draws:
         proposed, accepted = (posterior.draws[name].sum((0, 1)) for name in ("proposed", "accepted"))
@@ -103,6 +120,6 @@ def acceptance(posterior: Posterior) -> pd.Series:
 
 
 def _series(draws: Record, kind: str) -> np.ndarray:
-    """A row of pooled draws for each term."""
+    """Return the pooled draws of "coef" or "included", with a contiguous row for each term."""
     values = by_term(draws, kind)
     return np.ascontiguousarray(values.reshape(-1, values.shape[-1]).T)

@@ -9,7 +9,7 @@ from ivbma_jax.analysis.classical import ESTIMATORS
 from ivbma_jax.analysis.classical.associations import inverse_variance_weighted
 from ivbma_jax.analysis.diagnostics.shape import prior_sd
 from ivbma_jax.analysis.draws.density import density
-from ivbma_jax.analysis.draws.outcomes import alone
+from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.analysis.draws.selection import draws_of, is_outcome, terms_of
 from ivbma_jax.analysis.summaries.rules import rule_labels
 from ivbma_jax.analysis.summaries.summary import summarise
@@ -65,7 +65,7 @@ def _draw_coefficient(figure: FigureBase, fit: Posterior, variable: str, equatio
     )
     entries = _draw_posterior(axes, coef.astype(float), included)
     if is_effect:
-        own, position = alone(fit, equation), names.index(variable)
+        own, position = single_equation(fit, equation), names.index(variable)
         entries |= {} if latent else _draw_classical(axes, own, position)
         entries |= _draw_prior(axes, prior_sd(own, position), summarise(fit).loc[(equation, variable), "prior_pip"])
     if not included.all():

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ivbma_jax.analysis.diagnostics.cautions import cautions, verdict
 from ivbma_jax.analysis.diagnostics.comparison import two_stage_table
-from ivbma_jax.analysis.draws.outcomes import outcome_names, whole
+from ivbma_jax.analysis.draws.outcomes import joint_posterior, outcome_names
 from ivbma_jax.analysis.draws.selection import is_outcome
 from ivbma_jax.analysis.summaries import models
 from ivbma_jax.analysis.summaries.rules import held_by
@@ -76,8 +76,8 @@ def write_report(
         alerts=list(dict.fromkeys(alerts)),
         chapters=chapters,
         warning=WARNING,
-        provenance=rerun.provenance(whole(fit), source),
-        command=rerun.command(whole(fit), source, reading or {}),
+        provenance=rerun.provenance(joint_posterior(fit), source),
+        command=rerun.command(joint_posterior(fit), source, reading or {}),
         snippet=rerun.python_snippet(fit, source, reading or {}),
     )
     _write(Path(path), page)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ivbma_jax import __version__
-from ivbma_jax.analysis.draws.outcomes import is_margin, outcome_names, whole
+from ivbma_jax.analysis.draws.outcomes import is_marginal, joint_posterior, outcome_names
 from ivbma_jax.output.facts import latent_families
 from ivbma_jax.run.posterior import Posterior
 from ivbma_jax.run.settings import Settings
@@ -35,8 +35,8 @@ def provenance(posterior: Posterior, source: str | os.PathLike | None) -> dict[s
 
 
 def python_snippet(posterior: Posterior, source: str | os.PathLike | None, reading: Mapping[str, Any]) -> str:
-    if is_margin(posterior):
-        return f"{python_snippet(whole(posterior), source, reading)}.outcome({outcome_names(posterior)[0]!r})"
+    if is_marginal(posterior):
+        return f"{python_snippet(joint_posterior(posterior), source, reading)}.outcome({outcome_names(posterior)[0]!r})"
     data, (preset, changes) = posterior.data, posterior.settings.prior.nearest_preset()
     options = _options(posterior)
     if data.formula is None:

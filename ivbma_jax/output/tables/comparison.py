@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ivbma_jax.analysis.draws.outcomes import alone
+from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.analysis.summaries.effects import observed_effects
 from ivbma_jax.analysis.summaries.rules import FORCED, NEEDED, held_by
 from ivbma_jax.analysis.summaries.summary import summarise
@@ -25,7 +25,7 @@ from ivbma_jax.output.tables.fit_table import (
     written,
 )
 from ivbma_jax.output.tables.markup import (
-    Figure,
+    NumberCell,
     Row,
     Sheet,
     as_csv,
@@ -134,7 +134,7 @@ class Comparison:
         foot, long = foot_rows([table_facts(fit, labels) for fit in fits], _LONGEST_FACT)
         remarks = [_KEY + "".join(dict.fromkeys(latent_note(fit, labels) for fit in fits))]
         remarks += dict.fromkeys(note for fit in fits for note in base_notes(fit.layout.names, fit.layout.equations))
-        marks = {cell.mark for row in body for cell in row if isinstance(cell, Figure)}
+        marks = {cell.mark for row in body for cell in row if isinstance(cell, NumberCell)}
         remarks += rule_notes(rule for found in cells for rule in found["rule"] if rule[:1] in marks)
         if NEEDED[0] in marks:
             remarks += [f"{title}: {note}" for title, fit in self.fits.items() for note in needed_notes(fit, labels)]
@@ -182,12 +182,12 @@ def _rows(name: str, label: str, fits: list[Posterior], cells: list[pd.DataFrame
     rows: list[Row] = [
         [
             heading,
-            *("" if at is None else Figure(form.format(**at, low=at["q2.5"], high=at["q97.5"])) for at in found),
+            *("" if at is None else NumberCell(form.format(**at, low=at["q2.5"], high=at["q97.5"])) for at in found),
         ]
         for heading, form in forms
     ]
     if not is_effect or any(at is not None and at["rule"] != FORCED for at in found):
-        pips = ("" if at is None else Figure(at["pip"], at["rule"][:1]) for at in found)
+        pips = ("" if at is None else NumberCell(at["pip"], at["rule"][:1]) for at in found)
         rows.append([f"{label}, inclusion", *pips])
     return rows
 
@@ -197,10 +197,13 @@ def _average_effects(columns: list[Outcome], digits: int, labels: dict[str, str]
     found: dict[str, dict[int, pd.Series]] = {}
     for position, (fit, outcome) in enumerate(columns):
         if fit.model.likelihood.is_latent[0]:
-            for name, figures in observed_effects(alone(fit, outcome)).iterrows():
+            for name, figures in observed_effects(single_equation(fit, outcome)).iterrows():
                 found.setdefault(name, {})[position] = figures
     return [
-        [heading, *(Figure(form.format(number(at[i][column], digits))) if i in at else "" for i in range(len(columns)))]
+        [
+            heading,
+            *(NumberCell(form.format(number(at[i][column], digits))) if i in at else "" for i in range(len(columns))),
+        ]
         for name, at in found.items()
         for heading, column, form in ((f"{labels.get(name, name)}, average effect", "mean", "{}"), ("", "sd", "({})"))
     ]

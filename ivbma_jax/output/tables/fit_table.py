@@ -20,7 +20,7 @@ from ivbma_jax.output.facts import (
     table_facts,
     table_warnings,
 )
-from ivbma_jax.output.tables.markup import Figure, Row, Sheet, as_csv, as_latex, as_markdown, check_format, number
+from ivbma_jax.output.tables.markup import NumberCell, Row, Sheet, as_csv, as_latex, as_markdown, check_format, number
 from ivbma_jax.run.posterior import Posterior
 from ivbma_jax.run.settings import whole_number
 
@@ -48,7 +48,7 @@ def table(posterior: Posterior, format: str, equation: str | None, digits: int, 
     panels: list[tuple[str, Sequence[Row]]] = []
     for name, panel in cells.groupby(level="equation", sort=False):
         rows = [
-            [labels.get(variable, variable), Figure(pip, rule[:1]), *map(Figure, moments)]
+            [labels.get(variable, variable), NumberCell(pip, rule[:1]), *map(NumberCell, moments)]
             for (_, variable), pip, *moments, rule in panel.itertuples()
         ]
         panels.append((f"{'Outcome' if is_outcome(layout, name) else 'First stage'}: {labels.get(name, name)}", rows))

@@ -19,14 +19,14 @@ _LATEX = str.maketrans(
 _LEAST_NOTE_WIDTH = 60
 
 
-class Figure(NamedTuple):
+class NumberCell(NamedTuple):
     """A cell of numbers, brackets and commas, with a letter that refers to a note."""
 
     text: str
     mark: str = ""
 
 
-Row = Sequence[str | Figure]
+Row = Sequence[str | NumberCell]
 
 
 class Sheet(NamedTuple):
@@ -47,8 +47,8 @@ def number(value: float, digits: int) -> str:
     return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".") if value else "0"
 
 
-def plain(cell: str | Figure) -> str:
-    return cell.text + f" ({cell.mark})" * bool(cell.mark) if isinstance(cell, Figure) else " ".join(cell.split())
+def plain(cell: str | NumberCell) -> str:
+    return cell.text + f" ({cell.mark})" * bool(cell.mark) if isinstance(cell, NumberCell) else " ".join(cell.split())
 
 
 def as_latex(sheet: Sheet) -> str:
@@ -81,8 +81,8 @@ def as_latex(sheet: Sheet) -> str:
 def as_markdown(sheet: Sheet) -> str:
     """One table, notes included, so that they stay with it."""
 
-    def text(cell: str | Figure) -> str:
-        return plain(cell) if isinstance(cell, Figure) else re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", plain(cell))
+    def text(cell: str | NumberCell) -> str:
+        return plain(cell) if isinstance(cell, NumberCell) else re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", plain(cell))
 
     width = len(sheet.header)
     rows = [list(map(text, sheet.header)), [":--", *["--:"] * (width - 1)]]
@@ -102,8 +102,8 @@ def as_csv(frame: pd.DataFrame, texts: pd.DataFrame | None = None) -> str:
     return pd.concat([part.reset_index(drop=True) for part in parts], axis=1).to_csv(index=False, lineterminator="\n")
 
 
-def _latex_cell(cell: str | Figure) -> str:
-    if not isinstance(cell, Figure):
+def _latex_cell(cell: str | NumberCell) -> str:
+    if not isinstance(cell, NumberCell):
         return plain(cell).translate(_LATEX)
     text = re.sub(r"e([-+]\d+)", lambda match: rf" \times 10^{{{int(match[1])}}}", cell.text)
     return f"${text}$" + rf"\rlap{{\textsuperscript{{{cell.mark}}}}}" * bool(cell.mark)

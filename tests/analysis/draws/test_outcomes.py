@@ -7,7 +7,7 @@ from scipy import stats
 
 import ivbma_jax as ivb
 from ivbma_jax.analysis.diagnostics.trust import trust
-from ivbma_jax.analysis.draws.outcomes import is_margin, margin, whole
+from ivbma_jax.analysis.draws.outcomes import is_marginal, joint_posterior, marginal_posterior
 from ivbma_jax.analysis.prediction.predict import pointwise
 
 RIGHT = " ~ w1 + [x ~ z1 + z2]"
@@ -44,8 +44,8 @@ def test_a_margin_is_the_fit_of_that_outcome_alone(invent, d, case):
     prior = ivb.Prior(error_scale={"y": 2}, variable_inclusion={"w1": {"y": 0.3}})
     both = invent("y + v" + RIGHT, d, outcome_coef=coef, error_cov=COV, prior=prior, **shared, **joint)
     one = invent("v" + RIGHT, d, outcome_coef=coef[:, 1], error_cov=COV[1:, 1:], **shared, **single)
-    cut = ivb.Fit.of(margin(both, "v"), warn=False)
-    assert (whole(cut), is_margin(both)) == (both, False)
+    cut = ivb.Fit.of(marginal_posterior(both, "v"), warn=False)
+    assert (joint_posterior(cut), is_marginal(both)) == (both, False)
     assert cut.convergence == both.convergence
 
     for found in (cut.summary(), both.summary().loc[["v", "x"]]):
@@ -65,7 +65,7 @@ def test_a_margin_is_the_fit_of_that_outcome_alone(invent, d, case):
 
 def test_a_wrong_name_is_refused(invent, d):
     with pytest.raises(ivb.InputError, match="no outcome 'x'"):
-        margin(invent("y + v" + RIGHT, d, **TRUTH), "x")
+        marginal_posterior(invent("y + v" + RIGHT, d, **TRUTH), "x")
 
 
 @pytest.mark.parametrize("df", [np.inf, 5])
@@ -120,7 +120,7 @@ def test_every_outcome_must_be_identified_in_the_median_model(invent, d):
     with pytest.warns(ivb.DataWarning, match="not identified"):
         fit.median_model()
     assert fit.instruments()["probability"].sum() == 0
-    assert ivb.Fit.of(margin(fit, "y"), warn=False).instruments()["probability"].sum() == 2
+    assert ivb.Fit.of(marginal_posterior(fit, "y"), warn=False).instruments()["probability"].sum() == 2
 
 
 @pytest.mark.slow
@@ -129,7 +129,7 @@ def test_a_sampled_margin_agrees_with_a_separate_fit(formula, make_frame):
     d = make_frame(400).eval("v = 0.5 * y - x + z2 ** 2")
     options = {"chains": 4, "draws": 2000, "average": False}
     both, one = ivb.fit("v + " + formula, d, **options), ivb.fit(formula, d, **options).summary()
-    found = ivb.Fit.of(margin(both, "y")).summary()
+    found = ivb.Fit.of(marginal_posterior(both, "y")).summary()
     # The other outcome tells a little about the first stage, so the two are close and not equal.
     np.testing.assert_array_less(np.abs(found["mean"] - one["mean"]), 0.3 * one["sd"])
     np.testing.assert_allclose(found["sd"], one["sd"], rtol=0.1)
