@@ -7,8 +7,8 @@ from typing import Any, Unpack
 
 from jaxtyping import ArrayLike
 
+from ivbma_jax.analysis.cautions.before_sampling import before_sampling
 from ivbma_jax.analysis.convergence.verdict import assess
-from ivbma_jax.analysis.diagnostics.cautions import before_sampling
 from ivbma_jax.data.arrays import from_arrays
 from ivbma_jax.data.choices import check_same_choices
 from ivbma_jax.data.dataset import Dataset

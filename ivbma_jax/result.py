@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from ivbma_jax.analysis.convergence.verdict import Convergence
-from ivbma_jax.analysis.diagnostics.cautions import cautions, verdict
+from ivbma_jax.analysis.checks import cautions
+from ivbma_jax.analysis.convergence.verdict import Convergence, verdict
 from ivbma_jax.analysis.draws.outcomes import is_marginal, joint_posterior, marginal_posterior, outcome_names
 from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError
 from ivbma_jax.run.length import Length

@@ -1,7 +1,7 @@
 """Readings: what a statistic or a check means, in a few sentences for the user."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Reading(NamedTuple):
@@ -14,6 +14,9 @@ class Reading(NamedTuple):
 
     text: str
     worrying: bool = False
+
+
+Parts = dict[str, tuple[Any, list[Reading]]]  # the figures and the readings of each part of the diagnostics
 
 
 def merged(by_outcome: Mapping[str, Sequence[Reading]]) -> list[Reading]:

@@ -13,23 +13,24 @@ from ivbma_jax.run.posterior import Posterior
 
 
 class Outcome(NamedTuple):
-    """One outcome equation, with the margin of the fit that holds it."""
+    """One outcome equation's name, with the marginal posterior of the outcome that it belongs to."""
 
     fit: Posterior
     name: str
 
 
 def by_outcome(fits: Mapping[str, Posterior]) -> dict[str, Outcome]:
-    """Each fit's outcome equations under its title, which is followed by their names where there are several."""
-    return {
-        title + f": {name}" * (fit.layout.outcomes > 1): Outcome(marginal_posterior(fit, name), name)
-        for title, fit in fits.items()
-        for name in fit.layout.names.outcomes
-    }
+    """List each fit's outcome equations under its title, which is followed by their names where there are several."""
+    outcomes = {}
+    for title, fit in fits.items():
+        for name in fit.layout.names.outcomes:
+            heading = f"{title}: {name}" if fit.layout.outcomes > 1 else title
+            outcomes[heading] = Outcome(marginal_posterior(fit, name), name)
+    return outcomes
 
 
 def chosen_equations(posterior: Posterior, equation: Any) -> tuple[str, ...]:
-    """By default every outcome's. The name of an unordered response stands for all of its equations."""
+    """Return the equations that a user means: by default every outcome's, and for a multinomial all of its."""
     layout = posterior.layout
     if equation is None:
         return layout.names.outcomes
@@ -40,12 +41,12 @@ def chosen_equations(posterior: Posterior, equation: Any) -> tuple[str, ...]:
 
 
 def stacked(posterior: Posterior, equation: Any, table: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
-    """The chosen equation's table, or those of several under their names."""
+    """Make a table for each chosen equation. Several are stacked under their names."""
     tables = {name: table(name) for name in chosen_equations(posterior, equation)}
     return pd.concat(tables, names=["equation"]) if len(tables) > 1 else tables.popitem()[1]
 
 
 def with_signs(posterior: Posterior, equation: str) -> pd.DataFrame:
-    """An outcome equation's summary, with the probability of each sign."""
+    """Return an outcome equation's summary, with the probability of each sign."""
     found = signs(posterior)
     return summarise(posterior).loc[equation].join(found if posterior.layout.outcomes == 1 else found.loc[equation])

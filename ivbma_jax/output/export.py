@@ -9,35 +9,41 @@ from ivbma_jax.run.posterior import Posterior
 from ivbma_jax.run.saving.labelled import outcome_axis
 
 
-def pointwise_groups(posterior: Posterior, **wanted: bool) -> dict[str, xr.Dataset]:
-    """Those of `log_likelihood` and `posterior_predictive` that are wanted. They are never saved."""
+def pointwise_groups(posterior: Posterior, log_likelihood: bool, posterior_predictive: bool) -> dict[str, xr.Dataset]:
+    """Compute whichever of these two groups are asked for. They are never saved."""
     from ivbma_jax.analysis.prediction.predict import pointwise, row_index
     from ivbma_jax.analysis.prediction.replicates import endogenous_log_likelihood, replicate_endogenous
 
-    if any(wanted.values()):
-        posterior.data.require_rows(" and ".join(filter(wanted.get, wanted)))
-    chains, draws = map(np.arange, posterior.shape)
-    labels = {"chain": chains, "draw": draws, "observation": row_index(posterior.data).to_numpy()}
-    outcomes = {axis: list(posterior.layout.names.outcomes) for axis in outcome_axis(posterior.layout)}
-    axes = {"log_likelihood": labels, "posterior_predictive": labels | outcomes}  # a row has one joint density
-    found = {
-        group: xr.Dataset({"y": (tuple(axes[group]), pointwise(posterior, group))}, axes[group])
-        for group, is_wanted in wanted.items()
-        if is_wanted
+    asked = {"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive}
+    wanted = [group for group, is_wanted in asked.items() if is_wanted]
+    if wanted:
+        posterior.data.require_rows(" and ".join(wanted))
+    layout = posterior.layout
+    chains, draws = posterior.shape
+    of_rows = {
+        "chain": np.arange(chains),
+        "draw": np.arange(draws),
+        "observation": row_index(posterior.data).to_numpy(),
     }
-    if "posterior_predictive" in found:  # ArviZ's checks expect a replicate of everything in `observed_data`
-        labels["endogenous"] = list(posterior.layout.names.endogenous)
-        found["posterior_predictive"]["x"] = xr.DataArray(replicate_endogenous(posterior), labels, tuple(labels))
-        if "log_likelihood" in found:
-            # `loo_pit` looks x up here too. As a coordinate it is found, while `loo` still sees y alone.
-            found["log_likelihood"].coords["x"] = xr.DataArray(
-                endogenous_log_likelihood(posterior), labels, tuple(labels)
-            )
-    return found
+    of_outcomes = of_rows | {axis: list(layout.names.outcomes) for axis in outcome_axis(layout)}
+    of_endogenous = of_rows | {"endogenous": list(layout.names.endogenous)}
+
+    groups = {}
+    for group in wanted:
+        coords = of_rows if group == "log_likelihood" else of_outcomes  # a row has one joint density
+        groups[group] = xr.Dataset({"y": (tuple(coords), pointwise(posterior, group))}, coords)
+    if posterior_predictive:  # ArviZ's checks expect a replicate of everything in `observed_data`
+        replicates = replicate_endogenous(posterior)
+        groups["posterior_predictive"]["x"] = xr.DataArray(replicates, of_endogenous, tuple(of_endogenous))
+    if posterior_predictive and log_likelihood:
+        # `loo_pit` looks x up here too. As a coordinate it is found, while `loo` still sees y alone.
+        densities = endogenous_log_likelihood(posterior)
+        groups["log_likelihood"].coords["x"] = xr.DataArray(densities, of_endogenous, tuple(of_endogenous))
+    return groups
 
 
 def wrap(datasets: dict[str, xr.Dataset]) -> Any:
-    """An `InferenceData` under ArviZ 0, or a `DataTree` under ArviZ 1."""
+    """Put the groups in an `InferenceData` under ArviZ 0, or a `DataTree` under ArviZ 1."""
     from importlib.metadata import version
 
     if not version("arviz").startswith("0."):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ivbma_jax as ivb
-from ivbma_jax.analysis.diagnostics.cautions import before_sampling
+from ivbma_jax.analysis.cautions.before_sampling import before_sampling
 from ivbma_jax.data.formula import from_formula
 from ivbma_jax.run.settings import Settings
 

@@ -20,11 +20,12 @@ from ivbma_jax.run.posterior import Posterior
 
 @memoise
 def two_stage_table(posterior: Posterior) -> pd.DataFrame:
-    """`Fit.two_stage_bma`."""
+    """Tabulate 2SBMA's averages of every (equation, variable), for the posterior's data."""
     posterior.data.require_rows("two_stage_bma")
     if posterior.layout.outcomes > 1:  # the first stages do not depend on the outcome
         tables = [two_stage_table(single_equation(posterior, name)) for name in posterior.layout.names.outcomes]
-        return (table := pd.concat(tables))[~table.index.duplicated()].loc[term_index(posterior)]
+        table = pd.concat(tables)
+        return table[~table.index.duplicated()].loc[term_index(posterior)]
     found = two_stage_bma(posterior.data, posterior.layout, posterior.settings.prior, posterior.settings.seed)
     if np.isnan(found.mean).any():
         raise InputError("2SBMA does not exist here: by BIC, the first stages hold too few instruments to identify it.")
@@ -32,8 +33,10 @@ def two_stage_table(posterior: Posterior) -> pd.DataFrame:
 
 
 def compare_estimates(posterior: Posterior, with_two_stage: bool) -> tuple[pd.DataFrame, list[Reading]]:
-    """For one outcome equation."""
-    names, table, readings = posterior.layout.names, observed_effects(posterior), []
+    """Set a single outcome equation's effects beside the classical estimates, and comment on their differences."""
+    names = posterior.layout.names
+    table = observed_effects(posterior)
+    readings = []
     if posterior.model.likelihood.is_latent[0]:
         readings.append(Reading("mean and sd are of average effects on the observed scale; the rest is linear."))
     for name, estimator in ESTIMATORS.items():
@@ -56,18 +59,25 @@ def compare_estimates(posterior: Posterior, with_two_stage: bool) -> tuple[pd.Da
 
 
 def _read_distance(table: pd.DataFrame, doubtful: bool) -> list[Reading]:
-    far = {name: (table["mean"] - table[name]).abs() > 2 * table[f"{name}_se"] for name in ("2sls", "liml")}
-    texts = ["The table's classical estimates take every instrument as valid."] * doubtful
-    if len(names := table.index[far["2sls"] & ~far["liml"]]):
+    """Explain what can set the posterior apart from 2SLS: doubtful instruments, or the likelihood."""
+
+    def is_far_from(name: str) -> pd.Series:
+        return (table["mean"] - table[name]).abs() > 2 * table[f"{name}_se"]
+
+    texts = []
+    if doubtful:
+        texts.append("The table's classical estimates take every instrument as valid.")
+    names = table.index[is_far_from("2sls") & ~is_far_from("liml")]
+    if len(names):
         texts.append(
             f"For {listing(names)} the posterior is far from 2SLS but agrees with LIML, whose likelihood it shares. "
             "LIML and 2SLS part when the instruments disagree, or are many and feeble."
         )
-    return list(map(Reading, texts))
+    return [Reading(text) for text in texts]
 
 
 def confidence_sets(posterior: Posterior) -> tuple[dict[str, Intervals], list[Reading]]:
-    """Anderson-Rubin sets, with the probably invalid instruments as controls."""
+    """Compute and describe the Anderson-Rubin sets, with the probably invalid instruments as controls."""
     model = valid_instrument_model(posterior)
     if (found := anderson_rubin(model)) is None:
         text = (

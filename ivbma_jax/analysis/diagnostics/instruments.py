@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ivbma_jax.analysis.classical.associations import mean_f
 from ivbma_jax.analysis.classical.estimators import overidentification
 from ivbma_jax.analysis.classical.full import FullModel, full_model
 from ivbma_jax.analysis.classical.sandwich import nested_ways, uses_sandwich
 from ivbma_jax.analysis.classical.strength import deciding_f, strength
 from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.analysis.memo import memoise
-from ivbma_jax.analysis.reading import Reading, listing
+from ivbma_jax.analysis.reading import Reading, listing, p_text
 from ivbma_jax.analysis.summaries.summary import instruments
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.run.posterior import Posterior
@@ -24,30 +23,36 @@ _ALARM_LEVEL = 0.01  # every fit is tested when it is printed, and one sound fit
 
 
 class Strength(NamedTuple):
-    """By endogenous variable. An F is NaN where it does not exist.
+    """The instruments' strength, by endogenous variable. An F is NaN where it does not exist.
 
     Attributes:
-        f: of the named instruments, less those that are probably invalid.
-        favoured_f: of those that probably act as instruments; NaN unless `f` is low or missing.
-        weak: `f` is low, and `favoured_f` is no higher than picking the best of many could make it.
+        f: the F of the named instruments, less those that are probably invalid.
+        favoured_f: the F of those that probably act as instruments; NaN unless `f` is low or missing.
+        weak: whether `f` is low, and `favoured_f` is no higher than picking the best of many could make it.
     """
 
     f: pd.Series
     favoured_f: pd.Series
     weak: pd.Series
 
+    @classmethod
+    def of(cls, f: pd.Series) -> "Strength":
+        """Judge by this F alone, with no favoured instruments."""
+        return cls(f, favoured_f=f * np.nan, weak=f < WEAK_F)
+
 
 @memoise
 def probably_invalid(posterior: Posterior) -> pd.Series:
-    """The named instruments that are probably in the outcome equation, with that probability."""
-    share = outcome_shares(posterior)
+    """Return the named instruments that are probably in the outcome equation, with that probability."""
+    share = outcome_inclusion(posterior)
     return share[share.index.isin(posterior.layout.names.instruments) & (share > 0.5)]
 
 
 @memoise
 def valid_instrument_model(posterior: Posterior) -> FullModel:
-    """The full model, with the probably invalid instruments as controls if enough others remain."""
-    names, invalid = posterior.layout.names, list(probably_invalid(posterior).index)
+    """Return the full model, with the probably invalid instruments as controls if enough others remain."""
+    names = posterior.layout.names
+    invalid = list(probably_invalid(posterior).index)
     valid = [name for name in names.instruments if name not in invalid]
     if not invalid or len(valid) < len(names.endogenous):
         return full_model(posterior.data)
@@ -56,75 +61,92 @@ def valid_instrument_model(posterior: Posterior) -> FullModel:
 
 @memoise
 def instrument_strength(posterior: Posterior) -> Strength:
-    if posterior.layout.outcomes > 1:  # which differ only in the instruments that they take as valid
-        each = (instrument_strength(single_equation(posterior, name)) for name in posterior.layout.names.outcomes)
-        return max(each, key=lambda found: (found.weak.sum(), -found.f.min()))
-    if posterior.data.associations:
-        return Strength(f := mean_f(posterior.data), f * np.nan, f < WEAK_F)
-    names, f = posterior.layout.names, _deciding(valid_instrument_model(posterior))
-    acting = instruments(posterior)
-    favoured = acting.index[(acting["role"] == "instrument") & (acting["probability"] > 0.5)]
-    low = ~(f >= WEAK_F)
-    if not low.any() or favoured.empty or nested_ways(valid_instrument_model(posterior)):
-        return Strength(f, f * np.nan, f < WEAK_F)
+    """Measure the strength of the instruments in a fit to rows.
+
+    Idle instruments dilute the F of strong ones. So where it is low, the instruments that the posterior favours are
+    judged too. With several outcomes, which differ only in the instruments that they take as valid, the worst counts.
+    """
+    names = posterior.layout.names
+    if posterior.layout.outcomes > 1:
+        by_outcome = [instrument_strength(single_equation(posterior, name)) for name in names.outcomes]
+        return max(by_outcome, key=lambda found: (found.weak.sum(), -found.f.min()))
+    model = valid_instrument_model(posterior)
+    f = _deciding_f(model)
+    is_low_or_missing = ~(f >= WEAK_F)
+    favoured = _probably_acting(posterior, "instrument")
+    if not is_low_or_missing.any() or favoured.empty or nested_ways(model):
+        return Strength.of(f)
+
     controls = [*names.controls, *probably_invalid(posterior).index]
     if posterior.data.reduction.count - len(controls) - len(favoured) < _LEAST_DF:
-        shares = outcome_shares(posterior)
-        controls = [name for name in controls if shares[name] > 0.5]
-    elif len(favoured) + len(controls) >= len(names.instruments) + len(names.controls):
-        return Strength(f, f * np.nan, f < WEAK_F)
-    favoured_f = _deciding(FullModel.of(posterior.data, favoured, controls)).where(low)
+        inclusion = outcome_inclusion(posterior)
+        controls = [name for name in controls if inclusion[name] > 0.5]
+    elif len(favoured) + len(controls) >= len(names.instruments) + len(names.controls):  # all of them are favoured
+        return Strength.of(f)
+    favoured_f = _deciding_f(FullModel.of(posterior.data, favoured, controls)).where(is_low_or_missing)
     # The best of many looks stronger than it is, and overruling a low F takes more than filling a gap does.
-    bar = WEAK_F * (1 + f.notna()) + 2 * np.log(len(names.instruments) / len(favoured))
-    return Strength(f, favoured_f, low & f.fillna(favoured_f).notna() & ~(favoured_f >= bar))
+    selection_allowance = 2 * np.log(len(names.instruments) / len(favoured))
+    threshold = np.where(f.notna(), 2 * WEAK_F, WEAK_F) + selection_allowance
+    has_an_f = f.notna() | favoured_f.notna()
+    return Strength(f, favoured_f, weak=is_low_or_missing & has_an_f & ~(favoured_f >= threshold))
 
 
 def f_name(data: Dataset) -> str:
-    """What `Strength.f` is called."""
+    """Name the statistic in `instrument_strength`."""
     if len(data.names.endogenous) > 1:
         return "conditional F"
-    if data.associations:
-        return "mean F"
     return "effective F" if uses_sandwich(data) else "first-stage F"
 
 
 def read_strength(posterior: Posterior) -> list[Reading]:
-    (f, favoured_f, weak), name = instrument_strength(posterior), f_name(posterior.data)
-    subject = "probably valid" if valid_instrument_model(posterior) is not full_model(posterior.data) else "named"
-    if nested_ways(valid_instrument_model(posterior)):  # which `cautions` explains
+    """Say whether the instruments pass the rule of thumb for strength."""
+    model = valid_instrument_model(posterior)
+    if nested_ways(model):  # which `before_sampling` explains
         return [Reading("There is no first-stage F, since the instruments are nested in the clusters.")]
+    f, favoured_f, weak = instrument_strength(posterior)
+    subject = "The named instruments" if model is full_model(posterior.data) else "The probably valid instruments"
     readings = []
     if weak.any():
-        figures = _with_figures(f.fillna(favoured_f)[weak])
-        text = (
-            f"The {subject} instruments are weak for {figures}: the rule of thumb asks for {WEAK_F}"
-            + ", and for more of the best of many" * bool(f[weak].isna().any())
-            + ". "
-            + "The effects are not jointly identified with any precision. " * (len(f) > 1)
-            + "The estimate leans on the prior, and its interval may be too narrow"
-        )
-        sets = "" if posterior.model.likelihood.is_latent[0] else ": see the Anderson-Rubin set in fit.diagnostics()"
-        readings.append(Reading(f"{text}{sets}.", True))
-    if (diluted := ~weak & ~(f >= WEAK_F) & favoured_f.notna()).any():
+        text = f"{subject} are weak for {_with_f(f.fillna(favoured_f)[weak])}: the rule of thumb asks for {WEAK_F}"
+        if f[weak].isna().any():
+            text += ", and for more of the best of many"
+        if len(f) > 1:
+            text += ". The effects are not jointly identified with any precision"
+        text += ". The estimate leans on the prior, and its interval may be too narrow"
+        if not posterior.model.likelihood.is_latent[0]:
+            text += ": see the Anderson-Rubin set in fit.diagnostics()"
+        readings.append(Reading(f"{text}.", worrying=True))
+    diluted = ~weak & ~(f >= WEAK_F) & favoured_f.notna()
+    if diluted.any():
         text = "The full model hides it, but the instruments that the posterior favours are strong for"
-        readings.append(Reading(f"{text} {_with_figures(favoured_f[diluted])}."))
-    if (unknown := f.isna() & favoured_f.isna()).any():
-        text = f"There is no first-stage F for {listing(f.index[unknown])}: the full model has too few rows, clusters"
-        readings.append(Reading(f"{text} or instruments. Nothing shows that the instruments are strong.", True))
+        readings.append(Reading(f"{text} {_with_f(favoured_f[diluted])}."))
+    unknown = f.isna() & favoured_f.isna()
+    if unknown.any():
+        text = (
+            f"There is no first-stage F for {listing(f.index[unknown])}: the full model has too few rows, clusters "
+            "or instruments. Nothing shows that the instruments are strong."
+        )
+        readings.append(Reading(text, worrying=True))
+    if readings:
+        return readings
+    name = f_name(posterior.data)
     least = f"every {name} is at least" if len(f) > 1 else f"the {name} is"
-    return readings or [Reading(f"The {subject} instruments pass the rule of thumb: {least} {_figure(f.min())}.")]
+    return [Reading(f"{subject} pass the rule of thumb: {least} {_f_text(f.min())}.")]
 
 
 @memoise
 def full_model_p(data: Dataset) -> float:
+    """Return the p-value of the test of over-identifying restrictions, with every named instrument."""
     return overidentification(full_model(data))
 
 
 def name_of_test(data: Dataset) -> str:
+    """Name the test of over-identifying restrictions that these data get."""
     return "Hansen's J test" if uses_sandwich(data) else "Sargan's test"
 
 
 def disagreement(data: Dataset, p: float) -> str:
+    """Word the warning that the instruments fail that test."""
     return (
         f"The instruments disagree ({name_of_test(data)}, {p_text(p)}): some are invalid, or the effect is not "
         "the same for all. The estimate may drift far from 2SLS, as LIML does. To let the data choose among them, "
@@ -133,12 +155,14 @@ def disagreement(data: Dataset, p: float) -> str:
 
 
 def read_agreement(posterior: Posterior) -> list[Reading]:
+    """Name the instruments that are probably invalid, and say whether the others agree."""
     return [*_read_invalid(posterior), _read_test(posterior)]
 
 
 def _read_invalid(posterior: Posterior) -> list[Reading]:
-    """What a fit with doubtful instruments has made of them."""
-    data, invalid = posterior.data, probably_invalid(posterior)
+    """Name the doubtful instruments that the posterior takes as invalid, if there are any."""
+    data = posterior.data
+    invalid = probably_invalid(posterior)
     if invalid.empty:
         return []
     named = listing(f"{name} ({share:.2f})" for name, share in invalid.items())
@@ -149,53 +173,65 @@ def _read_invalid(posterior: Posterior) -> list[Reading]:
 
 
 def _read_test(posterior: Posterior) -> Reading:
-    """Whether the instruments that are still believed agree."""
-    data, believed = posterior.data, valid_instrument_model(posterior)
-    are_all = believed is full_model(data)
-    among, name = "the instruments" if are_all else "the remaining instruments", name_of_test(data)
-    if believed.restrictions < 1 and believed.residual_df >= 1:
+    """Say whether the instruments that are probably valid agree."""
+    data = posterior.data
+    model = valid_instrument_model(posterior)
+    all_are_valid = model is full_model(data)
+    among = "the instruments" if all_are_valid else "the remaining instruments"
+    if model.restrictions < 1 and model.residual_df >= 1:
         return Reading(f"With none of {among} to spare, validity is assumed and cannot be tested.")
     if posterior.model.likelihood.is_latent[0]:
         return Reading(f"Whether {among} agree is not tested for an outcome with a latent scale.")
-    if np.isnan(p := full_model_p(data) if are_all else overidentification(believed)):
+    p = full_model_p(data) if all_are_valid else overidentification(model)
+    if np.isnan(p):
         return Reading(f"There are too few rows or clusters to test whether {among} agree.")
     if p >= _ALARM_LEVEL:
         sign = "no" if p >= SARGAN_LEVEL else "a mild"
-        return Reading(f"{name} finds {sign} sign of conflict among {among} ({p_text(p)}).")
+        return Reading(f"{name_of_test(data)} finds {sign} sign of conflict among {among} ({p_text(p)}).")
     if posterior.layout.doubtful:
-        text = f"{among.capitalize()} disagree ({name}, {p_text(p)}): the posterior has not singled out"
-        return Reading(f"{text} which are invalid, and the estimate may drift.", True)
-    return Reading(disagreement(data, p), True)
+        text = (
+            f"{among.capitalize()} disagree ({name_of_test(data)}, {p_text(p)}): the posterior has not singled out "
+            "which are invalid, and the estimate may drift."
+        )
+        return Reading(text, worrying=True)
+    return Reading(disagreement(data, p), worrying=True)
 
 
-def read_borrowed(posterior: Posterior) -> list[Reading]:
-    acting = instruments(posterior)
-    borrowed = acting.index[(acting["role"] == "control") & (acting["probability"] > 0.5)]
+def read_controls_as_instruments(posterior: Posterior) -> list[Reading]:
+    """Warn if some controls probably act as instruments."""
+    controls = _probably_acting(posterior, "control")
+    if controls.empty:
+        return []
     text = (
-        f"Controls probably act as instruments ({listing(borrowed)}): the effects assume that they do not affect "
+        f"Controls probably act as instruments ({listing(controls)}): the effects assume that they do not affect "
         f"{posterior.layout.names.outcome} directly. To forbid that, set controls_as_instruments=False."
     )
-    return [Reading(text, True)] * bool(len(borrowed))
+    return [Reading(text, worrying=True)]
 
 
-def p_text(p: float) -> str:
-    return "p < 0.0001" if p < 1e-4 else f"p = {p:.2g}"
-
-
-def outcome_shares(posterior: Posterior) -> pd.Series:
-    """The share of draws in which each variable is in the outcome equation."""
+def outcome_inclusion(posterior: Posterior) -> pd.Series:
+    """Return the share of draws in which each variable is in the outcome equation."""
     terms = posterior.layout.outcome_terms
     return pd.Series(posterior.mixing("included").mean[: len(terms)], terms)
 
 
-def _deciding(model: FullModel) -> pd.Series:
+def _probably_acting(posterior: Posterior, role: str) -> pd.Index:
+    """Name the variables in this role of the formula, "instrument" or "control", that probably act as instruments."""
+    acting = instruments(posterior)
+    return acting.index[(acting["role"] == role) & (acting["probability"] > 0.5)]
+
+
+def _deciding_f(model: FullModel) -> pd.Series:
+    """Return the F that says whether each effect is well identified, or NaN if there is none."""
     table = strength(model)
     return pd.Series(np.nan, model.data.names.endogenous) if table is None else deciding_f(table)
 
 
-def _figure(f: float) -> str:
+def _f_text(f: float) -> str:
+    """Write an F for a sentence."""
     return f"{f:,.1f}" if f < 1e6 else "over a million"
 
 
-def _with_figures(f: pd.Series) -> str:
-    return listing(f"{name} (F = {_figure(value)})" for name, value in f.items())
+def _with_f(f: pd.Series) -> str:
+    """List some endogenous variables, each with its F."""
+    return listing(f"{name} (F = {_f_text(value)})" for name, value in f.items())

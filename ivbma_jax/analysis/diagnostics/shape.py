@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ivbma_jax.analysis.classical.estimators import k_class
-from ivbma_jax.analysis.diagnostics.cautions import verdict
+from ivbma_jax.analysis.convergence.verdict import verdict
 from ivbma_jax.analysis.diagnostics.instruments import instrument_strength, valid_instrument_model
 from ivbma_jax.analysis.draws.density import bandwidth, density
 from ivbma_jax.analysis.reading import Reading, listing
@@ -12,68 +12,89 @@ from ivbma_jax.analysis.summaries.needed_controls import prior_covariance
 from ivbma_jax.run.posterior import Posterior
 
 _MOSTLY = 0.5  # of the posterior's precision
-_LEAST_MASS, _DEEPEST_SHARE = 0.03, 0.5  # a mode has this much mass, beyond a valley this far down its peak
-_LEAST_ESS, _STANDARD_ERRORS = 200, 5
+_LEAST_MASS = 0.03  # a mode has this much mass,
+_DEEPEST_SHARE = 0.5  # beyond a valley whose density is at most this share of the lower peak's,
+_STANDARD_ERRORS = 5  # and this far below it
+_LEAST_ESS = 200  # that the density's bandwidth assumes
 
 
 def prior_sd(posterior: Posterior, column: int) -> float:
-    """Of an outcome coefficient's normal prior in the data's units, within the median-probability model."""
+    """Return an outcome coefficient's prior sd in the data's units, within the median-probability model."""
     return float(np.sqrt(prior_covariance(posterior, np.array([column]))[0, 0]))
 
 
 def read_prior_share(posterior: Posterior) -> list[Reading]:
-    """The posterior is hardly narrower than the effect's prior, or far narrower than weak instruments can make it."""
-    effects, (f, _, weak) = _effects(posterior), instrument_strength(posterior)
-    supported = np.zeros(len(f))
+    """Warn of the effects whose posterior is mostly their prior.
+
+    Such a posterior is hardly narrower than the effect's prior, or far narrower than weak instruments can make it.
+    """
+    f, _, weak = instrument_strength(posterior)
+    variance_from_data = np.zeros(len(f))
     if weak.any() and not posterior.model.likelihood.is_latent[0]:
         # Noise alone gives an F of 1, so only the rest of the first stage's fit is information.
-        supported = k_class(valid_instrument_model(posterior), 1.0)[1] ** 2 / np.maximum(1 - 1 / f.to_numpy(), 1e-9)
-    leaning = [
-        name
-        for j, (name, values) in enumerate(effects.items())
-        if len(values) > 1
-        and (
-            values.var() > _MOSTLY * prior_sd(posterior, j) ** 2
-            or (weak[name] and values.var() < _MOSTLY * supported[j])
-        )
-    ]
+        _, error = k_class(valid_instrument_model(posterior), 1.0)
+        variance_from_data = error**2 / np.maximum(1 - 1 / f.to_numpy(), 1e-9)
+    mostly_prior = []
+    for j, (name, values) in enumerate(_effect_draws(posterior).items()):
+        if len(values) <= 1:
+            continue
+        as_wide_as_prior = values.var() > _MOSTLY * prior_sd(posterior, j) ** 2
+        narrower_than_data = weak[name] and values.var() < _MOSTLY * variance_from_data[j]
+        if as_wide_as_prior or narrower_than_data:
+            mostly_prior.append(name)
+    if not mostly_prior:
+        return []
     text = (
-        f"The posterior of the effect of {listing(leaning)} is mostly the prior: with every control in, the "
+        f"The posterior of the effect of {listing(mostly_prior)} is mostly the prior: with every control in, the "
         "instruments alone say much less. See how it moves in ivb.sensitivity."
     )
-    return [Reading(text, True)] * bool(leaning)
+    return [Reading(text, worrying=True)]
 
 
 def read_modes(posterior: Posterior) -> list[Reading]:
-    readings, ess = [], np.nan_to_num(posterior.mixing("coef").ess)
-    for j, (name, values) in enumerate(_effects(posterior).items()):
-        if len(found := modes(values, max(ess[j], _LEAST_ESS))) > 1:
-            weighed = verdict(posterior).converged  # otherwise the masses only say where the chains began
-            places = " and ".join(f"{place:.3g}" + f" ({mass:.0%})" * weighed for place, mass in found)
-            text = f"The effect of {name} has separate modes, near {places}. Report them, not the mean"
-            readings.append(Reading(f"{text}: see fit.plot_coefficient({name!r}).", True))
+    """Warn of each effect whose posterior has separate modes."""
+    ess = np.nan_to_num(posterior.mixing("coef").ess)
+    readings = []
+    for j, (name, values) in enumerate(_effect_draws(posterior).items()):
+        peaks = modes(values, max(ess[j], _LEAST_ESS))
+        if len(peaks) <= 1:
+            continue
+        if verdict(posterior).converged:
+            locations = [f"{location:.3g} ({mass:.0%})" for location, mass in peaks]
+        else:  # the masses then only say where the chains began
+            locations = [f"{location:.3g}" for location, _ in peaks]
+        text = (
+            f"The effect of {name} has separate modes, near {' and '.join(locations)}. Report them, not the mean: "
+            f"see fit.plot_coefficient({name!r})."
+        )
+        readings.append(Reading(text, worrying=True))
     return readings
 
 
 def modes(values: Float[np.ndarray, " draws"], ess: float) -> list[tuple[float, float]]:
-    """The place and the mass of each peak that a deep valley parts from the others."""
+    """Return the location and the mass of each peak of the density that a deep valley parts from the others."""
     grid, height = density(values, ess)
     if not len(grid):
         return []
-    left, right = np.maximum.accumulate(height), np.maximum.accumulate(height[::-1])[::-1]
-    mass = height.cumsum() / height.sum()
-    rim, noise = np.minimum(left, right), (8 * np.sqrt(np.pi) * ess * bandwidth(values, ess)) ** -0.5  # of √height
-    deep = (height < _DEEPEST_SHARE * rim) & (np.sqrt(rim) - np.sqrt(height) > _STANDARD_ERRORS * noise)
+    highest_to_left = np.maximum.accumulate(height)
+    highest_to_right = np.maximum.accumulate(height[::-1])[::-1]
+    lower_peak = np.minimum(highest_to_left, highest_to_right)
+    standard_error = (8 * np.sqrt(np.pi) * ess * bandwidth(values, ess)) ** -0.5  # of √height
+    is_beyond_chance = np.sqrt(lower_peak) - np.sqrt(height) > _STANDARD_ERRORS * standard_error
+    in_valley = (height < _DEEPEST_SHARE * lower_peak) & is_beyond_chance
+
+    cumulative = height.cumsum() / height.sum()
     cuts = [0]
-    for run in np.split(np.arange(len(grid)), np.flatnonzero(np.diff(deep)) + 1):
+    for run in np.split(np.arange(len(grid)), np.flatnonzero(np.diff(in_valley)) + 1):
         lowest = run[height[run].argmin()]
-        if deep[lowest] and min(mass[lowest] - mass[cuts[-1]], 1 - mass[lowest]) >= _LEAST_MASS:
+        smaller_side = min(cumulative[lowest] - cumulative[cuts[-1]], 1 - cumulative[lowest])
+        if in_valley[lowest] and smaller_side >= _LEAST_MASS:
             cuts.append(lowest)
     parts = np.split(np.arange(len(grid)), cuts[1:])
     return [(grid[part[height[part].argmax()]], height[part].sum() / height.sum()) for part in parts]
 
 
-def _effects(posterior: Posterior) -> dict[str, Float[np.ndarray, " draws"]]:
-    """Each effect's draws, in the models that include it."""
+def _effect_draws(posterior: Posterior) -> dict[str, Float[np.ndarray, " draws"]]:
+    """Return each effect's draws, from the models that include it."""
     coef, included = posterior.pooled("outcome_coef"), posterior.pooled("outcome_included")
     return {name: coef[included[:, j], j].astype(float) for j, name in enumerate(posterior.layout.names.endogenous)}

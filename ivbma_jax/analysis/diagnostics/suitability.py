@@ -1,25 +1,46 @@
 """Whether a response that is fitted as Gaussian plainly is not."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Int, Real
 
 from ivbma_jax.analysis.classical.sandwich import uses_sandwich
-from ivbma_jax.analysis.diagnostics.cautions import gaussian_responses, would_be_separated
-from ivbma_jax.analysis.draws.observed import is_binary
+from ivbma_jax.analysis.draws.observed import is_binary, regressors, responses
+from ivbma_jax.analysis.draws.selection import terms_of
 from ivbma_jax.analysis.reading import Reading
+from ivbma_jax.analysis.separation import Split, separating_column
 from ivbma_jax.run.posterior import Posterior
 
-_LEAST_HEAP, _LEAST_LEVELS, _TIMES_ANY, _TIMES_NEAR, _NEAR = 0.05, 10, 3, 10, 5
+_LEAST_LEVELS = 10  # distinct values, for a response to count as continuous
+_LEAST_HEAP = 0.05  # a heap at a bound holds this share of the rows,
+_TIMES_ANY = 3  # and either so many times the rows of any inner value,
+_TIMES_NEAR = 10  # or so many times those of any of the `_NEAR` nearest values
+_NEAR = 5
 # A count leans to the right, and its smallest values are common. Years of schooling and test scores do neither.
 _SKEW_AND_SMALL = ((1.0, 0.03), (0.4, 0.2), (0.1, 0.33))  # either may make up for the other
 _LEAST_SECOND = 0.01  # of the rows, next to the smallest value; fewer make that a heap
-_MOST_STEPS = 7
+_MOST_STEPS = 7  # consecutive whole numbers, for a response to look like categories
 _LEAST_SPAN = 0.5  # numbers that cover less of the way from 0 to 1 are either no fractions, or nearly linear ones
 
 
+def probit_hints(posterior: Posterior) -> Iterator[str]:
+    """Suggest a probit for each binary outcome that is fitted as Gaussian, where one would be of use.
+
+    None is suggested for a treatment, since the effect would then be taken partly from its functional form.
+    """
+    if uses_sandwich(posterior.data) or posterior.data.absorbed:  # where a linear probability is the usual choice
+        return
+    for name, values in _gaussian_responses(posterior).items():
+        is_binary_outcome = name in posterior.layout.names.outcomes and is_binary(values)
+        if is_binary_outcome and not _would_be_separated(posterior, name, values):
+            yield f"{name!r} is binary but is fitted as Gaussian. Consider families={{{name!r}: 'probit'}}."
+
+
 def read_families(posterior: Posterior) -> list[Reading]:
+    """Comment on each response that is fitted as Gaussian, but looks as if another family could suit it."""
     texts = []
-    for name, values in gaussian_responses(posterior):
+    for name, values in _gaussian_responses(posterior).items():
         if not is_binary(values):
             texts += _suggestion(name, values)
         elif name in posterior.layout.names.endogenous:
@@ -27,7 +48,7 @@ def read_families(posterior: Posterior) -> list[Reading]:
                 f"{name} is binary, and is rightly fitted as a linear probability: the effect then rests on the "
                 "instruments alone, where a nonlinear first stage would take part of it from its functional form."
             )
-        elif would_be_separated(posterior, name, values):
+        elif _would_be_separated(posterior, name, values):
             texts.append(
                 f"{name} is binary, and is rightly fitted as a linear probability: a probit would be separated."
             )
@@ -36,10 +57,27 @@ def read_families(posterior: Posterior) -> list[Reading]:
             texts.append(f"{text} keep its probabilities between 0 and 1.")
     if uses_sandwich(posterior.data) and any("families=" in text for text in texts):
         texts.append("A family cannot be combined with robust or clustered errors, which do not need one to be valid.")
-    return list(map(Reading, texts))
+    return [Reading(text) for text in texts]
+
+
+def _gaussian_responses(posterior: Posterior) -> dict[str, Real[np.ndarray, " rows"]]:
+    """Return the values of each response that has no family, by name. Without rows there are none."""
+    if not len(posterior.data.y):
+        return {}
+    pairs = zip(responses(posterior.data).items(), posterior.model.likelihood.is_latent, strict=True)
+    return {name: values for (name, values), is_latent in pairs if not is_latent}
+
+
+def _would_be_separated(posterior: Posterior, equation: str, binary: Real[np.ndarray, " rows"]) -> bool:
+    """Tell whether a single column would separate a binary response, if that were fitted as a probit."""
+    terms = terms_of(posterior.layout, equation)
+    columns = {name: values for name, values in regressors(posterior.data).items() if name in terms}
+    return bool(separating_column(posterior.data, columns, [Split(binary == 0, binary == 1)]))
 
 
 def _suggestion(name: str, values: Real[np.ndarray, " rows"]) -> list[str]:
+    """Suggest a family for a response that is not binary. The list holds one sentence, or none."""
+
     def use(family: str) -> str:
         return f"families={{{name!r}: {family}}}"
 
@@ -52,7 +90,8 @@ def _suggestion(name: str, values: Real[np.ndarray, " rows"]) -> list[str]:
         shares = " and ".join(f"{(values == bound).mean():.0%} at {bound:g}" for bound in heaps.values())
         bounds = ", ".join(f"{side}={bound!r}" for side, bound in heaps.items())
         text = f"{name} is heaped at a bound ({shares}), and is fitted as Gaussian. If it is censored there, use"
-        return [f"{text} {use(f'ivb.Censored({bounds})')}" + "; if it is a share, 'fraction'" * int(is_fraction) + "."]
+        alternative = "; if it is a share, 'fraction'" if is_fraction else ""
+        return [f"{text} {use(f'ivb.Censored({bounds})')}{alternative}."]
     if is_fraction:
         return [
             f"{name} lies between 0 and 1, and is fitted as Gaussian. If it is a share, use {use(repr('fraction'))}."
@@ -64,16 +103,21 @@ def _suggestion(name: str, values: Real[np.ndarray, " rows"]) -> list[str]:
 
 
 def _is_count(values: Real[np.ndarray, " rows"], levels: int) -> bool:
+    """Tell whether whole numbers with so many distinct values start near zero, and are skewed as counts are."""
     starts = (0, 1, 2) if levels > _MOST_STEPS else (0,)
     if values.min() not in starts or levels < 3 or (values != np.floor(values)).any():
         return False
-    above, skew = values - values.min(), (((values - values.mean()) / values.std()) ** 3).mean()
-    leans = any(skew >= least and (above <= 2).mean() >= share for least, share in _SKEW_AND_SMALL)
-    return leans and bool((above == 1).mean() >= _LEAST_SECOND)
+    above_least = values - values.min()
+    skewness = (((values - values.mean()) / values.std()) ** 3).mean()
+    small_share = (above_least <= 2).mean()
+    is_skewed = any(
+        skewness >= least_skew and small_share >= least_share for least_skew, least_share in _SKEW_AND_SMALL
+    )
+    return is_skewed and bool((above_least == 1).mean() >= _LEAST_SECOND)
 
 
 def _heaps(levels: Real[np.ndarray, " levels"], counts: Int[np.ndarray, " levels"]) -> dict[str, float]:
-    """The ends of the range that hold far more rows than any inner value, or than the nearest few."""
+    """Find the ends of the range that hold far more rows than any inner value, or than the nearest few."""
     if len(levels) < _LEAST_LEVELS:
         return {}
     heaps = {}

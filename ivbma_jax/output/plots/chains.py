@@ -1,26 +1,30 @@
 """Whether the chains agree."""
 
+import math
+
 import numpy as np
 from matplotlib.figure import Figure
 
-from ivbma_jax.analysis.convergence.verdict import LEAST_ESS, MOST_R_HAT
-from ivbma_jax.analysis.diagnostics.cautions import verdict
+from ivbma_jax.analysis.convergence.verdict import LEAST_ESS, MOST_R_HAT, verdict
 from ivbma_jax.output.plots.style import GUIDE, POSTERIOR, literal, new_figure, shades, tidy
 from ivbma_jax.run.posterior import Posterior, by_term, terms
 
-_MOST_EFFECTS, _MOST_CHAINS = 3, 8
+_MOST_EFFECTS = 3
+_MOST_CHAINS = 8
 _MOST_POINTS = 500
 
 
 def plot_convergence(fit: Posterior) -> Figure:
-    """`Fit.plot_convergence`: the slowest effects and the slowest other coefficient, then every term."""
-    effects, labels, coef = fit.layout.names.endogenous, terms(fit.layout), fit.mixing("coef")
+    """Trace the slowest effects and the slowest other coefficient, and then compare the chains on every term."""
+    labels = terms(fit.layout)
+    coef = fit.mixing("coef")
     slowest = np.argsort(coef.ess)  # a coefficient that never varies has NaN, and sorts last
-    is_effect = np.array([variable in effects for _, variable in labels])[slowest]
+    is_effect = np.array([variable in fit.layout.names.endogenous for _, variable in labels])[slowest]
     traced = [*slowest[is_effect][:_MOST_EFFECTS], *slowest[~is_effect][:1]]
-    chains, count = min(fit.shape[0], _MOST_CHAINS), fit.shape[1]
+    chains = min(fit.shape[0], _MOST_CHAINS)
     draws = {name: values[:chains] for name, values in fit.draws.items()}
-    series, steps = by_term(draws, "coef"), np.arange(0, count, -(-count // _MOST_POINTS))
+    series = by_term(draws, "coef")
+    steps = np.arange(0, fit.shape[1], math.ceil(fit.shape[1] / _MOST_POINTS))
 
     figure = new_figure(9, 2.9 + 1.7 * len(traced))
     *rows, (agreement, diagnostics) = figure.subplots(len(traced) + 1, 2, height_ratios=[1] * len(traced) + [1.6])
@@ -36,8 +40,8 @@ def plot_convergence(fit: Posterior) -> Figure:
 
     pooled = fit.mixing("probability").mean
     agreement.axline((0, 0), (1, 1), color=GUIDE, linewidth=0.8)
-    for colour, own in zip(shades(chains), by_term(draws, "probability").mean(1, dtype=float), strict=False):
-        agreement.plot(pooled, own, ".", color=colour, markersize=4)
+    for colour, of_chain in zip(shades(chains), by_term(draws, "probability").mean(1, dtype=float), strict=False):
+        agreement.plot(pooled, of_chain, ".", color=colour, markersize=4)
     tidy(agreement, "Inclusion probabilities", "All chains", "Each chain")
     diagnostics.plot(coef.ess, coef.r_hat, ".", color=POSTERIOR, markersize=5)
     diagnostics.axvline(LEAST_ESS, color=GUIDE, linestyle="--", linewidth=0.8)

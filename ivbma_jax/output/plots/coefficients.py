@@ -5,12 +5,11 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
-from ivbma_jax.analysis.classical import ESTIMATORS
-from ivbma_jax.analysis.classical.associations import inverse_variance_weighted
 from ivbma_jax.analysis.diagnostics.shape import prior_sd
 from ivbma_jax.analysis.draws.density import density
 from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.analysis.draws.selection import draws_of, is_outcome, terms_of
+from ivbma_jax.analysis.kinds import kind_of
 from ivbma_jax.analysis.summaries.rules import rule_labels
 from ivbma_jax.analysis.summaries.summary import summarise
 from ivbma_jax.data.reduction import arrange
@@ -30,14 +29,16 @@ from ivbma_jax.output.plots.style import (
     shown,
     tidy,
 )
+from ivbma_jax.output.wording import latent_remark
 from ivbma_jax.run.posterior import Posterior
 from ivbma_jax.run.settings import whole_number
 
-_HEADROOM, _MOST_WIDENING = 1.05, 2
+_HEADROOM = 1.05
+_MOST_WIDENING = 2  # widths of the density, by which a classical interval may stretch the axis on each side
 
 
 def plot_coefficient(fit: Posterior, variable: str, equation: str | None = None) -> Figure:
-    """`Fit.plot_coefficient`."""
+    """Plot a coefficient's posterior, with a panel for each chosen equation."""
     equations = chosen_equations(fit, equation)
     figure, parts = panels(len(equations), 6.5, 4)
     for part, name in zip(parts, equations, strict=True):
@@ -46,39 +47,40 @@ def plot_coefficient(fit: Posterior, variable: str, equation: str | None = None)
 
 
 def _draw_coefficient(figure: FigureBase, fit: Posterior, variable: str, equation: str) -> None:
-    """The curve's area is the share of draws that include the variable."""
+    """Draw one coefficient's posterior and its mass at zero, and for an effect its prior and classical estimates."""
     layout = fit.layout
     names = terms_of(layout, equation)
     if variable not in names:
         remedy = "Name a first stage with equation=." if variable in layout.first_stage_terms else None
         raise InputError(f"The equation of {equation!r} has no {variable!r}. {remedy or nearest(str(variable), names)}")
-    coef, included = (
-        draws_of(fit.draws, layout, equation, kind)[..., names.index(variable)].ravel() for kind in ("coef", "included")
-    )
+    position = names.index(variable)
+    coef = draws_of(fit.draws, layout, equation, "coef")[..., position].ravel()
+    included = draws_of(fit.draws, layout, equation, "included")[..., position].ravel()
     is_effect = is_outcome(layout, equation) and variable in layout.names.endogenous
-    latent = bool(fit.model.likelihood.is_latent[layout.equations.index(equation)])
+    is_latent = fit.model.likelihood.is_latent[layout.equations.index(equation)]
 
     axes = figure.subplots()
     title = "The effect of {} on {}" if is_effect else "{} in the equation of {}"
-    tidy(
-        axes, title.format(literal(variable), literal(equation)), "Coefficient" + " (latent scale)" * latent, "Density"
-    )
+    tidy(axes, title.format(literal(variable), literal(equation)), f"Coefficient{latent_remark(is_latent)}", "Density")
     entries = _draw_posterior(axes, coef.astype(float), included)
     if is_effect:
-        own, position = single_equation(fit, equation), names.index(variable)
-        entries |= {} if latent else _draw_classical(axes, own, position)
-        entries |= _draw_prior(axes, prior_sd(own, position), summarise(fit).loc[(equation, variable), "prior_pip"])
+        single = single_equation(fit, equation)
+        if not is_latent:
+            entries |= _draw_classical(axes, kind_of(single).classical_estimates(position))
+        entries |= _draw_prior(axes, prior_sd(single, position), summarise(fit).loc[(equation, variable), "prior_pip"])
     if not included.all():
         entries |= _draw_zero(axes, 1 - included.mean())
     legend(figure, entries, columns=3)
 
 
 def _draw_posterior(axes: Axes, coef: np.ndarray, included: np.ndarray) -> dict[str, Artist]:
+    """Draw the density, whose area is the share of draws that include the variable. Return the legend's entries."""
     entries: dict[str, Artist] = {}
-    (grid, height), share = density(coef[included]), included.mean()
+    grid, height = density(coef[included])
+    share = included.mean()
     if len(grid):
         label = "posterior" if share == 1 else f"posterior, included ({share:.2f})"
-        (entries[label],) = axes.plot(grid, share * height, color=POSTERIOR)
+        entries[label] = axes.plot(grid, share * height, color=POSTERIOR)[0]
         low, high = np.quantile(coef, (0.025, 0.975))
         entries["95% interval"] = axes.fill_between(
             grid, share * height, where=(low <= grid) & (grid <= high), color=POSTERIOR, alpha=0.2, linewidth=0
@@ -90,37 +92,40 @@ def _draw_posterior(axes: Axes, coef: np.ndarray, included: np.ndarray) -> dict[
     return entries
 
 
-def _draw_classical(axes: Axes, fit: Posterior, position: int) -> dict[str, Artist]:
-    """Estimates and 95% intervals in a strip above the density. One that is far away does not stretch the axis."""
+def _draw_classical(axes: Axes, estimates: dict[str, np.ndarray]) -> dict[str, Artist]:
+    """Draw estimates and their 95% intervals in a strip above the density, and return the legend's entries.
+
+    One that is far away does not stretch the axis.
+    """
     left, right = axes.get_xlim()
+    top = axes.get_ylim()[1]
     reach = _MOST_WIDENING * (right - left)
-    if fit.data.associations:
-        found = {"IVW": inverse_variance_weighted(fit.data).estimates[:, position]}
-    else:
-        found = {name: estimator(fit.data)[:, position] for name, estimator in ESTIMATORS.items()}
-        if np.allclose(found["LIML"], found["2SLS"], atol=0):
-            del found["LIML"], found["UJIVE"]  # with no instrument to spare
+    in_view = [left, right]
     entries: dict[str, Artist] = {}
-    top, ends = axes.get_ylim()[1], [left, right]
-    for row, (name, (estimate, error)) in enumerate(found.items(), start=1):
-        if np.isfinite(estimate):
-            interval, level = [estimate - 1.96 * error, estimate + 1.96 * error], top * (1 + 0.06 * row)
-            (entries[f"{name}: {estimate:.3g} ± {1.96 * error:.2g}"],) = axes.plot(
-                [interval[0], estimate, interval[1]], [level] * 3, "o-", markevery=[1], color=CLASSICAL[name]
-            )
-            ends += [end for end in (*interval, estimate) if left - reach < end < right + reach]
-    margin = 0.02 * np.ptp(ends)
-    axes.set(xlim=(min(ends) - margin, max(ends) + margin), ylim=(0, top * (1.06 + 0.06 * len(found))))
+    for row, (name, (estimate, error)) in enumerate(estimates.items(), start=1):
+        if not np.isfinite(estimate):
+            continue
+        points = [estimate - 1.96 * error, estimate, estimate + 1.96 * error]
+        height = top * (1 + 0.06 * row)
+        (line,) = axes.plot(points, [height] * 3, "o-", markevery=[1], color=CLASSICAL.get(name))
+        entries[f"{name}: {estimate:.3g} ± {1.96 * error:.2g}"] = line
+        in_view += [point for point in points if left - reach < point < right + reach]
+    margin = 0.02 * np.ptp(in_view)
+    axes.set(xlim=(min(in_view) - margin, max(in_view) + margin), ylim=(0, top * (1.06 + 0.06 * len(estimates))))
     return entries
 
 
 def _draw_prior(axes: Axes, sd: float, inclusion: float) -> dict[str, Artist]:
-    grid = np.linspace(*axes.set_xlim(axes.get_xlim()), 400)
+    """Draw the normal prior, whose area is its inclusion probability, and return the legend's entry."""
+    left, right = axes.get_xlim()
+    axes.set_xlim(left, right)  # so that the curve does not widen the axis
+    grid = np.linspace(left, right, 400)
     height = inclusion * np.exp(-((grid / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi))
     return {f"prior (sd {sd:.2g})": axes.plot(grid, height, color=PRIOR, linestyle=":", linewidth=1.3)[0]}
 
 
 def _draw_zero(axes: Axes, probability: float) -> dict[str, Artist]:
+    """Draw the point mass at zero against a second axis, and return the legend's entry."""
     left, right = axes.get_xlim()
     mass = axes.twinx()
     (line,) = mass.plot([0, 0], [0, probability], "o-", color=POSTERIOR, linewidth=3, markevery=[1], clip_on=False)
@@ -132,8 +137,9 @@ def _draw_zero(axes: Axes, probability: float) -> dict[str, Artist]:
 
 
 def plot_forest(fit: Posterior, equation: str | None = None, most: int = 100) -> Figure:
-    """`Fit.plot_forest`."""
-    layout, most = fit.layout, whole_number("most", most, 1)
+    """Plot the `most` probable coefficients with their intervals, with a panel for each chosen equation."""
+    layout = fit.layout
+    most = whole_number("most", most, 1)
     equations = chosen_equations(fit, equation)
     rows = min(len(terms_of(layout, equations[0])) - layout.intercept, most)
     figure, parts = panels(len(equations), 7, 1.4 + ROW_INCHES * rows)
@@ -143,7 +149,7 @@ def plot_forest(fit: Posterior, equation: str | None = None, most: int = 100) ->
 
 
 def _draw_forest(figure: FigureBase, fit: Posterior, equation: str, most: int) -> None:
-    """Scaling by each variable's spread puts unlike units on one axis."""
+    """Draw one equation's coefficients per standard deviation of each variable, which puts them on one axis."""
     layout, reduction = fit.layout, fit.data.reduction
     centred = arrange(reduction, layout.names, layout.intercept, True)[0][:, : len(layout.columns)]
     spread = dict(zip(layout.columns, np.linalg.norm(centred, axis=0) / np.sqrt(reduction.weight), strict=True))
@@ -153,7 +159,8 @@ def _draw_forest(figure: FigureBase, fit: Posterior, equation: str, most: int) -
     kept = table.sort_values(["effect", "pip"], ascending=False).head(most)
     scaled = kept[["mean", "q2.5", "q97.5"]].mul(kept.index.map(spread).to_numpy(), axis=0)
 
-    axes, rows = figure.subplots(), np.arange(len(kept))
+    axes = figure.subplots()
+    rows = np.arange(len(kept))
     axes.axvline(0, color=GUIDE, linewidth=0.8)
     axes.grid(axis="y", color=EXCLUDED)
     entries: dict[str, Artist] = {"95% interval": axes.hlines(rows, scaled["q2.5"], scaled["q97.5"], color=POSTERIOR)}
@@ -161,8 +168,8 @@ def _draw_forest(figure: FigureBase, fit: Posterior, equation: str, most: int) -
         entries[f"mean, inclusion {label} 0.5"] = axes.scatter(
             scaled["mean"][chosen], rows[chosen], 22, facecolors=face, edgecolors=POSTERIOR, zorder=3
         )
-    latent = fit.model.likelihood.is_latent[layout.equations.index(equation)]
-    title = f"Coefficients in the equation of {literal(equation)}" + " (latent scale)" * bool(latent)
+    is_latent = fit.model.likelihood.is_latent[layout.equations.index(equation)]
+    title = f"Coefficients in the equation of {literal(equation)}{latent_remark(is_latent)}"
     tidy(axes, title, "Per standard deviation of the variable" + shown(len(kept), len(table)))
     name_rows(axes, kept.index)
     right = axes.secondary_yaxis("right")

@@ -12,8 +12,8 @@ from ivbma_jax.analysis.draws.selection import draws_of, is_outcome, terms_of
 from ivbma_jax.analysis.summaries.models import ranked_models
 from ivbma_jax.analysis.summaries.rules import rule_labels
 from ivbma_jax.analysis.summaries.summary import summarise
+from ivbma_jax.output.categories import category_labels
 from ivbma_jax.output.equations import chosen_equations
-from ivbma_jax.output.facts import category_labels
 from ivbma_jax.output.plots.style import (
     EXCLUDED,
     GUIDE,
@@ -39,15 +39,17 @@ _MOST_MAP_ROWS = 100
 
 
 def plot_inclusion(fit: Posterior, most: int = 100) -> Figure:
-    """`Fit.plot_inclusion`: bars, or a heat map when the equations are many."""
-    layout, summary = fit.layout, summarise(fit)
+    """Plot the `most` probable variables' inclusion probabilities: as bars, or as a heat map for many equations."""
+    layout, names = fit.layout, fit.layout.names
+    summary = summarise(fit)
     pip, prior = (
         summary[name].unstack("equation").reindex(index=layout.columns, columns=layout.equations)
         for name in ("pip", "prior_pip")
     )
-    names, labels = layout.names, category_labels(fit)
+    labels = category_labels(fit)
     is_first = ~pip.rename(index=labels).index.duplicated()  # a category's dummies move together
     pip, prior = pip[is_first], prior[is_first]
+    # Variables are chosen by their highest probability, and shown by role: endogenous, instruments, then controls.
     role = np.select([pip.index.isin(names.endogenous), pip.index.isin(names.instruments)], [0, 1], 2)
     in_outcomes = pip.iloc[:, : layout.outcomes].max(axis=1).fillna(0)
     keys = pd.DataFrame({"role": role, "best": -pip.max(axis=1), "outcome": -in_outcomes})
@@ -78,7 +80,7 @@ def plot_inclusion(fit: Posterior, most: int = 100) -> Figure:
 
 
 def plot_models(fit: Posterior, equation: str | None = None, most: int = 50) -> Figure:
-    """`Fit.plot_models`: a map for each of the leading equations, or for one equation."""
+    """Map the `most` probable models of each of the first equations, or of the chosen ones."""
     layout = fit.layout
     equations = layout.equations[:_MOST_PANELS] if equation is None else chosen_equations(fit, equation)
     heights = [0.5 + ROW_INCHES * min(len(terms_of(layout, name)), _MOST_MAP_ROWS) for name in equations]
@@ -92,11 +94,13 @@ def plot_models(fit: Posterior, equation: str | None = None, most: int = 50) -> 
 
 
 def _map_models(axes: Axes, fit: Posterior, equation: str, most: int) -> None:
-    """A column for each model, as wide as its probability."""
+    """Draw a column for each of an equation's most probable models, as wide as its probability."""
     layout = fit.layout
     masks, ranks = ranked_models(fit, equation, most)
-    coef, names = draws_of(fit.draws, layout, equation, "coef"), np.array(terms_of(layout, equation))
+    coef = draws_of(fit.draws, layout, equation, "coef")
+    names = np.array(terms_of(layout, equation))
     positive = np.array([coef[ranks == rank].mean(0) > 0 for rank in range(len(masks))])
+    colour_codes = masks * (1 + positive)  # 0 for out, 1 for negative and 2 for positive
     edges = np.append(0, np.bincount(ranks.ravel())[: len(masks)].cumsum() / ranks.size)
     inclusion = draws_of(fit.draws, layout, equation, "included").mean((0, 1))
     order = np.argsort(-inclusion, kind="stable")[:_MOST_MAP_ROWS]
@@ -104,7 +108,7 @@ def _map_models(axes: Axes, fit: Posterior, equation: str, most: int) -> None:
     axes.pcolormesh(
         edges,
         np.arange(len(order) + 1) - 0.5,
-        (masks * (1 + positive))[:, order].T,
+        colour_codes[:, order].T,
         cmap=ListedColormap([EXCLUDED, NEGATIVE, POSITIVE]),
         vmin=0,
         vmax=2,
@@ -118,6 +122,7 @@ def _map_models(axes: Axes, fit: Posterior, equation: str, most: int) -> None:
 
 
 def _heat_map(pip: pd.DataFrame, label: str) -> Figure:
+    """Plot inclusion probabilities as a grid, with a row for each variable and a column for each equation."""
     figure = new_figure(3.5 + 0.24 * pip.shape[1], 2.4 + ROW_INCHES * len(pip))
     axes = figure.subplots()
     image = axes.imshow(

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ivbma_jax.analysis.diagnostics.cautions import cautions, verdict
+from ivbma_jax.analysis.checks import cautions
+from ivbma_jax.analysis.convergence.verdict import verdict
 from ivbma_jax.analysis.diagnostics.comparison import two_stage_table
 from ivbma_jax.analysis.draws.outcomes import joint_posterior, outcome_names
 from ivbma_jax.analysis.draws.selection import is_outcome
@@ -21,17 +22,21 @@ from ivbma_jax.analysis.summaries.summary import summarise
 from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError
 from ivbma_jax.output import display, facts
 from ivbma_jax.output.diagnostics import Diagnostics
+from ivbma_jax.output.presentation import presentation_of
 from ivbma_jax.output.report import rerun
 from ivbma_jax.output.sections import WARNING, Section, formatted
 from ivbma_jax.output.tables.markup import as_csv
 from ivbma_jax.run.posterior import Posterior
 from ivbma_jax.run.saving.storage import save
 
-_MOST_DENSITIES = _MOST_EQUATIONS = 6
-_PAIRS = 5
+_MOST_DENSITIES = 6
+_MOST_EQUATIONS = 6
+_PAIRS = 5  # of variables, from each end of the table of jointness
 
 
 class Picture(NamedTuple):
+    """A plot, ready to be embedded in the page."""
+
     description: str
     png: str  # in base 64
 
@@ -57,11 +62,20 @@ def write_report(
     reading: Mapping[str, Any] | None = None,
     two_stage_bma: bool = False,
 ) -> None:
-    """`Fit.report`. `source` and `reading` are the data file and the options that `read_table` was given."""
+    """Write a fit's report as one self-contained HTML page.
+
+    Args:
+        fit: the posterior.
+        path: the file to write.
+        source: the data file, to name in the instructions for a rerun.
+        reading: the options that `read_table` was given for it.
+        two_stage_bma: whether to add 2SBMA's estimates.
+    """
     import jinja2
 
     alerts = [*facts.worries(fit), *(text for text, _ in cautions(fit))]
-    alerts += [str(verdict(fit))] * (not verdict(fit).converged)
+    if not verdict(fit).converged:
+        alerts.append(str(verdict(fit)))
     chapters = {
         chapter: [block for name, build in parts.items() for block in _attempt(name, build, alerts)]
         for chapter, parts in _contents(fit, two_stage_bma).items()
@@ -84,21 +98,21 @@ def write_report(
 
 
 def _contents(fit: Posterior, two_stage_bma: bool) -> dict[str, dict[str, Callable[[], Any]]]:
-    """Each chapter's parts. A part makes a figure or a list of sections."""
-    from ivbma_jax.output.plots import associations, chains, coefficients, inclusion
+    """List each chapter's parts, by name. A part is a function that makes a figure or a list of sections."""
+    from ivbma_jax.output.plots import chains, coefficients, inclusion
 
-    densities = {
-        f"Posterior of the effect of {name}": functools.partial(coefficients.plot_coefficient, fit, name)
-        for name in fit.layout.names.endogenous[:_MOST_DENSITIES]
-    }
-    for name in fit.layout.names.endogenous[:_MOST_DENSITIES] if fit.data.associations else ():
-        densities[f"Associations with {name}"] = functools.partial(associations.plot_associations, fit, name)
-    forest = {"Forest plot": lambda: coefficients.plot_forest(fit)}
+    plotted = fit.layout.names.endogenous[:_MOST_DENSITIES]
+    effects: dict[str, Callable[[], Any]] = {"Effects": lambda: display.sections(fit)}
+    for name in plotted:
+        effects[f"Posterior of the effect of {name}"] = functools.partial(coefficients.plot_coefficient, fit, name)
+    for name in plotted:
+        effects |= presentation_of(fit).report_plots(name)
+    effects["Forest plot"] = lambda: coefficients.plot_forest(fit)
     diagnostics: dict[str, Callable[[], Any]] = {"Diagnostics": lambda: _diagnostics(fit)}
     if two_stage_bma:
         diagnostics["2SBMA"] = lambda: _two_stage(fit)
     return {
-        "Effects": {"Effects": lambda: display.sections(fit), **densities, **forest},
+        "Effects": effects,
         "Diagnostics": diagnostics,
         "Models": {
             "Inclusion probabilities": lambda: inclusion.plot_inclusion(fit),
@@ -111,6 +125,7 @@ def _contents(fit: Posterior, two_stage_bma: bool) -> dict[str, dict[str, Callab
 
 
 def _diagnostics(fit: Posterior) -> list[Section]:
+    """Lay out the diagnostics, and raise their warnings for `_attempt` to collect."""
     found = Diagnostics.of(fit)
     for message in found.warnings:
         warnings.warn(message, DataWarning, stacklevel=1)
@@ -118,48 +133,59 @@ def _diagnostics(fit: Posterior) -> list[Section]:
 
 
 def _two_stage(fit: Posterior) -> list[Section]:
+    """Lay out 2SBMA's estimates of each outcome equation."""
     table = two_stage_table(fit)
     return [Section(f"Two-stage BMA of the equation of {name}", table.loc[name]) for name in fit.layout.names.outcomes]
 
 
 def _coefficients(fit: Posterior) -> list[Section]:
+    """Lay out the full summary of each equation."""
     summary = _written(summarise(fit), ess="{:,.0f}", r_hat="{:.3f}", pip_mcse="{:.4f}")
     summary.insert(1, "rule", held_by(fit))
     return [Section(f"Equation of {name}", summary.loc[name]) for name in fit.layout.equations]
 
 
 def _written(table: pd.DataFrame, **formats: str) -> pd.DataFrame:
-    """Some columns as text, where `formatted` would give too many digits or too few."""
+    """Write some columns as text in these formats, where `formatted` would give too many digits or too few."""
     columns = {name: table[name].map(form.format, na_action="ignore") for name, form in formats.items()}
     return table.assign(**{name: column.astype(object).fillna("") for name, column in columns.items()})
 
 
 def _top_models(fit: Posterior) -> list[Section]:
-    found = []
+    """Lay out the five most probable models of each of the first equations."""
+    sections = []
     for name in fit.layout.equations[:_MOST_EQUATIONS]:
+        if not is_outcome(fit.layout, name):
+            heading = f"The most probable first stages for {name}"
+        elif fit.layout.outcomes > 1:
+            heading = f"The most probable outcome equations for {name}"
+        else:
+            heading = "The most probable outcome equations"
         top = _written(models.top_models(fit, name, 5), probability="{:.4f}", mcse="{:.4f}")
-        outcome = "outcome equations" + f" for {name}" * (fit.layout.outcomes > 1)
-        kind = outcome if is_outcome(fit.layout, name) else f"first stages for {name}"
-        found.append(Section(f"The most probable {kind}", top.assign(variables=top["variables"].map(", ".join))))
-    return found
+        sections.append(Section(heading, top.assign(variables=top["variables"].map(", ".join))))
+    return sections
 
 
 def _model_summaries(fit: Posterior) -> list[Section]:
+    """Lay out the median-probability model and the models' size."""
     median = tuple(f"{name}: {', '.join(kept) or 'nothing'}" for name, kept in models.median_model(fit).items())
     return [Section("The median-probability model", lines=median), Section("Model size", models.model_size(fit))]
 
 
 def _jointness(fit: Posterior) -> Iterator[Section]:
+    """Lay out the strongest complements and substitutes in each of the first outcome equations."""
     reading = "A positive doppelhofer_weeks marks complements, and a negative one substitutes."
     for name in fit.layout.names.outcomes[:_MOST_EQUATIONS]:
         if len(pairs := models.jointness(fit, name)):
             extremes = pairs if len(pairs) <= 2 * _PAIRS else pairs.iloc[[*range(_PAIRS), *range(-_PAIRS, 0)]]
-            heading = "Jointness in the outcome equation" + f" for {name}" * (fit.layout.outcomes > 1)
+            heading = "Jointness in the outcome equation"
+            if fit.layout.outcomes > 1:
+                heading += f" for {name}"
             yield Section(heading, extremes.set_axis(extremes.index.map(" and ".join)), (reading,))
 
 
 def _attempt(name: str, build: Callable[[], Any], alerts: list[str]) -> list[Section | Picture]:
-    """One part's blocks. Its warnings, or its failure, join `alerts` and are raised again as warnings."""
+    """Build one part's blocks. Its warnings, or its failure, join `alerts` and are raised again as warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -177,6 +203,7 @@ def _attempt(name: str, build: Callable[[], Any], alerts: list[str]) -> list[Sec
 
 
 def _write(path: Path, text: str) -> None:
+    """Write a text file, or raise an `InputError` that says why it cannot be written."""
     try:
         path.write_text(text, "utf-8", newline="")
     except OSError as error:

@@ -11,7 +11,8 @@ from typing import Any
 
 from ivbma_jax import __version__
 from ivbma_jax.analysis.draws.outcomes import is_marginal, joint_posterior, outcome_names
-from ivbma_jax.output.facts import latent_families
+from ivbma_jax.output.presentation import presentation_of
+from ivbma_jax.output.wording import latent_families
 from ivbma_jax.run.posterior import Posterior
 from ivbma_jax.run.settings import Settings
 
@@ -20,7 +21,9 @@ _PLACEHOLDER = "YOUR_DATA.csv"
 
 
 def provenance(posterior: Posterior, source: str | os.PathLike | None) -> dict[str, str]:
-    data, settings = posterior.data, posterior.settings.to_dict()
+    """List what produced a fit, by heading: its formula, data, prior and settings, and the libraries' versions."""
+    data = posterior.data
+    settings = posterior.settings.to_dict()
     versions = {"ivbma-jax": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}
     facts = {
@@ -35,87 +38,68 @@ def provenance(posterior: Posterior, source: str | os.PathLike | None) -> dict[s
 
 
 def python_snippet(posterior: Posterior, source: str | os.PathLike | None, reading: Mapping[str, Any]) -> str:
+    """Write Python that gives the fit again, from the file `source` and the options of `read_table` in `reading`."""
     if is_marginal(posterior):
         return f"{python_snippet(joint_posterior(posterior), source, reading)}.outcome({outcome_names(posterior)[0]!r})"
-    data, (preset, changes) = posterior.data, posterior.settings.prior.nearest_preset()
-    options = _options(posterior)
-    if data.formula is None:
-        options.pop("cluster", None)
-    lines, prior = ["import ivbma_jax as ivb", ""], f"ivb.Prior{'.paper' * (preset == 'paper')}"
-    if data.formula is None:
-        call = "ivb.fit_arrays"
-        given = [
-            "y, X, Z, W",
-            f"intercept={data.intercept}",
-            *["weights=weights"] * (data.weights is not None),
-            *["exposure=exposure"] * (data.exposure is not None),
-            *["cluster=cluster"] * bool(data.clustered),
-        ]
-    else:
-        call, given = "ivb.fit", [repr(data.formula), "data"]
+    call = presentation_of(posterior).call()
+    lines = ["import ivbma_jax as ivb", ""]
+    arguments = []
+    if posterior.data.formula is not None:
         file = repr(Path(source or _PLACEHOLDER).name)
-        lines.append(f"data = ivb.read_table({', '.join(filter(None, [file, _arguments(reading)]))})")
-        if data.associations:
-            call = "ivb.fit_summary"
-            given += ["correlation=correlation"] * (data.associations.correlation is not None)
-        if data.encoding and data.encoding.context:
-            given.append(f"context={{{', '.join(f'{name!r}: {name}' for name in data.encoding.context)}}}")
-    given += [
-        f"prior={prior}({_arguments(changes)})",
-        *(f"{name}={value!r}" for name, value in options.items()),
-    ]
-    return "\n".join([*lines, f"fit = {call}(", *(f"    {argument}," for argument in given), ")"])
+        to_read = f"{file}, {_arguments(reading)}" if reading else file
+        lines.append(f"data = ivb.read_table({to_read})")
+        arguments += [repr(posterior.data.formula), "data"]
+    arguments += call.placeholder_arguments
+    preset, changes = posterior.settings.prior.nearest_preset()
+    constructor = "ivb.Prior.paper" if preset == "paper" else "ivb.Prior"
+    arguments.append(f"prior={constructor}({_arguments(changes)})")
+    arguments += [f"{name}={value!r}" for name, value in _options(posterior, call.options).items()]
+    return "\n".join([*lines, f"fit = ivb.{call.function}(", *(f"    {argument}," for argument in arguments), ")"])
 
 
 def command(posterior: Posterior, source: str | os.PathLike | None, reading: Mapping[str, Any]) -> str | None:
-    """None for a fit that the command line cannot express."""
-    data, (preset, changes) = posterior.data, posterior.settings.prior.nearest_preset()
-    if data.formula is None or (data.encoding and data.encoding.context):
+    """Write the shell command that gives the fit again, or return None if the command line cannot express it."""
+    call = presentation_of(posterior).call()
+    if call.subcommand is None or posterior.data.formula is None:
         return None
-    action = "fit-summary" if data.associations else "fit"
-    words = ["ivbma", action, Path(source or _PLACEHOLDER).name, data.formula, f"--prior={preset}"]
-    if data.associations and data.associations.correlation is not None:
-        words.append("--correlation=YOUR_CORRELATIONS.csv")
+    preset, changes = posterior.settings.prior.nearest_preset()
+    words = ["ivbma", call.subcommand, Path(source or _PLACEHOLDER).name, posterior.data.formula, f"--prior={preset}"]
+    words += call.placeholder_flags
     words += [f"--set={field}={json.dumps(value)}" for field, value in changes.items()]
-    for name, value in {**reading, **_options(posterior)}.items():
-        if name == "average":
-            words.append("--no-average")
-        elif name == "robust":
-            words.append("--robust")
-        elif name == "se":
-            words += [f"--se={response}={column}" for response, column in value.items()]
-        elif name == "families":
-            words += [f"--family={response}={family}" for response, family in value.items()]
-        else:
-            words.append(
-                f"--{name.replace('_', '-')}={','.join(value) if name in ('absorb', 'cluster', 'leave_out') else value}"
-            )
+    for name, value in {**reading, **_options(posterior, call.options)}.items():
+        words += _flags(name, value)
     return shlex.join([*words, "--out=results"])
 
 
-def _options(posterior: Posterior) -> dict[str, Any]:
-    """The options of `fit` that fix the run's length and seed, and any others that are not the defaults."""
-    data, defaults = posterior.data, Settings().to_dict()
+def _flags(name: str, value: Any) -> list[str]:
+    """Spell an option that is not at its default as flags."""
+    if name == "average":
+        return ["--no-average"]
+    if name == "robust":
+        return ["--robust"]
+    if isinstance(value, Mapping):
+        flag = "family" if name == "families" else name
+        return [f"--{flag}={response}={setting}" for response, setting in value.items()]
+    if isinstance(value, list):
+        value = ",".join(value)
+    return [f"--{name.replace('_', '-')}={value}"]
+
+
+def _options(posterior: Posterior, of_data: Mapping[str, Any]) -> dict[str, Any]:
+    """Gather the settings that fix the run or are not the defaults, the options of the data, and the draws."""
     families = {name: family.text for name, family in latent_families(posterior).items()}
-    families |= {name: f"multinomial:{categories[0]}" for name, categories, _ in data.names.choices}
-    options = posterior.settings.to_dict() | {
-        "families": families or None,
-        "absorb": list(data.absorbed) or None,
-        "weights": data.encoding and data.encoding.weights,
-        "leave_out": data.encoding and ([":".join(judges.factors) for judges in data.encoding.judges] or None),
-        "exposure": data.encoding and data.encoding.exposure,
-        "cluster": list(data.clustered) or None,
-        "robust": (data.robust and not data.clustered) or None,
-        "se": data.associations and dict(zip(posterior.layout.equations, data.associations.columns, strict=True)),
-        "variants": data.associations and data.associations.variants,
-        "draws": posterior.shape[1],
-    }
-    return {
+    families |= {name: f"multinomial:{categories[0]}" for name, categories, _ in posterior.data.names.choices}
+    settings = posterior.settings.to_dict() | {"families": families or None}
+    del settings["prior"]
+    defaults = Settings().to_dict()
+    stated = {
         name: value
-        for name, value in options.items()
-        if name in ("chains", "warmup", "seed") or (name != "prior" and value != defaults.get(name))
+        for name, value in settings.items()
+        if name in ("chains", "warmup", "seed") or value != defaults.get(name)
     }
+    return {**stated, **of_data, "draws": posterior.shape[1]}
 
 
 def _arguments(values: Mapping[str, Any]) -> str:
+    """Write a mapping as keyword arguments."""
     return ", ".join(f"{name}={value!r}" for name, value in values.items())

@@ -1,6 +1,6 @@
 """Several fits side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,15 +12,15 @@ from ivbma_jax.analysis.summaries.rules import FORCED, NEEDED, held_by
 from ivbma_jax.analysis.summaries.summary import summarise
 from ivbma_jax.errors import InputError, nearest
 from ivbma_jax.output.equations import Outcome, by_outcome, with_signs
-from ivbma_jax.output.facts import base_notes, needed_notes, table_facts, table_warnings
+from ivbma_jax.output.facts import table_facts, table_warnings
 from ivbma_jax.output.sections import Section, as_html, as_text
 from ivbma_jax.output.tables.fit_table import (
     Labels,
     Notes,
     checked_labels,
+    checked_notes,
     foot_rows,
     latent_note,
-    listed,
     rule_notes,
     written,
 )
@@ -35,6 +35,7 @@ from ivbma_jax.output.tables.markup import (
     number,
     plain,
 )
+from ivbma_jax.output.wording import base_notes, needed_notes
 from ivbma_jax.run.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -45,7 +46,25 @@ _KEY = "Posterior means over all models, with standard deviations in parentheses
 
 
 def compare(fits: Mapping[str, Posterior] | Sequence[Posterior]) -> "Comparison":
-    """Set fits side by side, under the titles of a mapping, or numbered from a list."""
+    """Set several fits side by side, for a table or a plot of their effects.
+
+    Args:
+        fits: a mapping from titles to fits, or a list of fits, which are then titled "(1)", "(2)" and so on. They may
+            differ in their data, outcomes and variables.
+
+    Returns:
+        A `Comparison`. Print it, or call its `table`, `plot` or `effects`.
+
+    Raises:
+        InputError: if there are no fits, if something is not a fit, or if two titles read the same.
+
+    Example:
+        ```python
+        formula = "lwage ~ exper + black + [educ ~ nearc2 + nearc4]"
+        fits = {"Baseline": ivb.fit(formula, data), "Robust": ivb.fit(formula, data, robust=True)}
+        print(ivb.compare(fits).table(format="latex", labels={"educ": "Schooling"}))
+        ```
+    """
     if isinstance(fits, Sequence) and not isinstance(fits, str):
         fits = {f"({number})": fit for number, fit in enumerate(fits, start=1)}
     if not isinstance(fits, Mapping) or not fits:
@@ -61,15 +80,23 @@ def compare(fits: Mapping[str, Posterior] | Sequence[Posterior]) -> "Comparison"
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """The result of `compare`. The fits may differ in their data, outcomes and variables.
+    """Several fits side by side, as `compare` returns them. Print it for a table of their effects.
 
     A fit with several outcome equations gives a column for each, as in "Baseline: y".
+
+    Attributes:
+        fits: the fits, under their titles.
     """
 
     fits: dict[str, Posterior]
 
     def effects(self) -> pd.DataFrame:
-        """The endogenous variables' effects, indexed by (variable, fit)."""
+        """Tabulate the endogenous variables' effects in every fit.
+
+        Returns:
+            A row for each (variable, fit), with the posterior `mean`, `sd`, `q2.5` and `q97.5`, the probability `P(>0)`
+            of a positive effect, and the inclusion probability `pip`.
+        """
         rows = {
             (name, title): with_signs(fit, outcome).loc[name, ["mean", "sd", "q2.5", "q97.5", "P(>0)", "pip"]]
             for name in self._endogenous
@@ -87,16 +114,51 @@ class Comparison:
         labels: Labels = None,
         notes: Notes = (),
     ) -> str:
-        """The outcome equations in "latex", "markdown" or "csv": the effects, and any other `variables`."""
+        """Write a regression table with a column for each fit's outcome equation.
+
+        Its foot gives each fit's number of rows, instruments' strength, fixed effects, clustering and prior, and its
+        notes give any warnings.
+
+        Args:
+            format: "markdown", "latex" or "csv". LaTeX needs the booktabs package. CSV has a row for each
+                (fit, variable).
+            variables: the columns or formula terms to show below the effects.
+            digits: the number of significant digits, and of decimals for inclusion probabilities.
+            labels: a mapping from variables' names to what the table calls them.
+            notes: a sentence, or a list of them, to add below the table.
+
+        Returns:
+            The table as text.
+
+        Raises:
+            InputError: if the format is unknown, if no fit has one of the `variables`, if `labels` names nothing in
+                the fits, or if `digits` or `notes` is not valid.
+
+        Example:
+            ```python
+            comparison.table(format="latex", variables=["exper"], notes="Men aged 24 to 34.")
+            ```
+        """
         check_format(format)
-        labels, chosen = checked_labels(labels, self.fits.values()), self._chosen(variables)
+        labels = checked_labels(labels, self.fits.values())
+        chosen = self._chosen(variables)
         if format == "csv":
-            return self._csv(chosen, digits, labels, listed(notes))
-        sheet = self._sheet(chosen, digits, labels, listed(notes))
+            return self._csv(chosen, digits, labels, checked_notes(notes))
+        sheet = self._sheet(chosen, digits, labels, checked_notes(notes))
         return as_latex(sheet) if format == "latex" else as_markdown(sheet)
 
     def plot(self, *, labels: Labels = None) -> "matplotlib.figure.Figure":
-        """A forest plot: each effect's mean and 95% interval in each fit."""
+        """Draw a forest plot of each effect's mean and 95% interval in each fit.
+
+        Args:
+            labels: a mapping from variables' names to what the plot calls them.
+
+        Returns:
+            A matplotlib figure, with a panel for each endogenous variable.
+
+        Raises:
+            InputError: if `labels` names nothing in the fits.
+        """
         from ivbma_jax.output.plots.effects import plot_comparison
 
         return plot_comparison(self.effects(), by_outcome(self.fits), checked_labels(labels, self.fits.values()))
@@ -109,29 +171,36 @@ class Comparison:
 
     @property
     def _endogenous(self) -> list[str]:
+        """The variables that are endogenous in any of the fits."""
         return list(dict.fromkeys(name for fit in self.fits.values() for name in fit.layout.names.endogenous))
 
     def _chosen(self, variables: Any) -> list[str]:
+        """List the columns to show: the endogenous variables, and then those that `variables` names."""
         known: dict[str, tuple[str, ...]] = {
             name: (name,) for fit in self.fits.values() for name in fit.layout.outcome_terms
         }
         terms = {term: columns for fit in self.fits.values() for term, columns in fit.layout.names.terms}
         known |= {term: columns for term, columns in terms.items() if columns and columns[0] in known}
+        if variables is None:
+            variables = []
+        elif isinstance(variables, str):
+            variables = [variables]
         chosen = self._endogenous
-        for name in [variables] if isinstance(variables, str) else [] if variables is None else variables:
+        for name in variables:
             if name not in known:
                 raise InputError(f"No fit has {name!r} in its outcome equation. {nearest(str(name), known)}")
             chosen += known[name]
         return list(dict.fromkeys(chosen))
 
     def _sheet(self, chosen: list[str], digits: int, labels: dict[str, str], notes: list[str]) -> Sheet:
+        """Lay out the table: the coefficients, the facts at its foot, and its notes."""
         columns = by_outcome(self.fits)
         fits = [column.fit for column in columns.values()]
         cells = [_cells(column, chosen, digits) for column in columns.values()]
         body = [row for name in chosen for row in _rows(name, labels.get(name, name), fits, cells)]
         body += _average_effects(list(columns.values()), digits, labels)
         outcomes = [labels.get(name, name) for _, name in columns.values()]
-        foot, long = foot_rows([table_facts(fit, labels) for fit in fits], _LONGEST_FACT)
+        foot, long_facts = foot_rows([table_facts(fit, labels) for fit in fits], _LONGEST_FACT)
         remarks = [_KEY + "".join(dict.fromkeys(latent_note(fit, labels) for fit in fits))]
         remarks += dict.fromkeys(note for fit in fits for note in base_notes(fit.layout.names, fit.layout.equations))
         marks = {cell.mark for row in body for cell in row if isinstance(cell, NumberCell)}
@@ -139,10 +208,10 @@ class Comparison:
         if NEEDED[0] in marks:
             remarks += [f"{title}: {note}" for title, fit in self.fits.items() for note in needed_notes(fit, labels)]
         panels = [("", body), ("", [["Outcome", *outcomes], *foot])]
-        return Sheet(["", *columns], panels, [*remarks, *long, *self._warnings(labels), *notes])
+        return Sheet(["", *columns], panels, [*remarks, *long_facts, *self._warnings(labels), *notes])
 
     def _warnings(self, labels: dict[str, str]) -> list[str]:
-        """Each warning once, after the titles of the fits that have it."""
+        """List each warning once, after the titles of the fits that have it."""
         titles: dict[str, list[str]] = {}
         for title, fit in self.fits.items():
             for text in table_warnings(fit, labels):
@@ -150,7 +219,7 @@ class Comparison:
         return [f"{', '.join(found)}: {text}" for text, found in titles.items()]
 
     def _csv(self, chosen: list[str], digits: int, labels: dict[str, str], notes: list[str]) -> str:
-        """A row for each (fit, variable), so that every figure stays a number."""
+        """Render the table with a row for each (fit, variable), so that every figure stays a number."""
         parts = {
             title: _cells(Outcome(fit, name), chosen, digits)
             .assign(Outcome=labels.get(name, name), **table_facts(fit, labels))
@@ -158,10 +227,11 @@ class Comparison:
             .rename(index=labels)
             for title, (fit, name) in by_outcome(self.fits).items()
         }
-        whole = pd.concat(parts, names=["fit"]).fillna("")
-        return as_csv(whole.loc[:, :"q97.5"], whole.loc[:, "rule":])
+        table = pd.concat(parts, names=["fit"]).fillna("")
+        return as_csv(table.loc[:, :"q97.5"], table.loc[:, "rule":])
 
     def _sections(self) -> list[Section]:
+        """Lay out the effects for printing."""
         header, panels, notes = self._sheet(self._endogenous, 3, {}, [])
         rows = [list(map(plain, row)) for _, panel in panels for row in panel]
         table = pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], header[1:])
@@ -169,41 +239,48 @@ class Comparison:
 
 
 def _cells(column: Outcome, chosen: list[str], digits: int) -> pd.DataFrame:
+    """Write one outcome equation's figures and rules as text, for those of the chosen variables that it has."""
     fit, outcome = column
     cells = written(summarise(fit).loc[outcome], digits).assign(rule=held_by(fit).loc[outcome])
     return cells.loc[[name for name in chosen if name in cells.index]]
 
 
 def _rows(name: str, label: str, fits: list[Posterior], cells: list[pd.DataFrame]) -> list[Row]:
-    """A variable's mean and sd, an effect's interval, and the inclusion probability unless it is an effect held in."""
-    found = [table.loc[name] if name in table.index else None for table in cells]
-    is_effect = any(name in fit.layout.names.endogenous for fit in fits)
-    forms = [(label, "{mean}"), ("", "({sd})"), *[("", "[{low}, {high}]")] * is_effect]
-    rows: list[Row] = [
-        [
-            heading,
-            *("" if at is None else NumberCell(form.format(**at, low=at["q2.5"], high=at["q97.5"])) for at in found),
-        ]
-        for heading, form in forms
+    """Lay out a variable's mean, sd and inclusion probability, and an effect's interval.
+
+    The inclusion probability is left out for an effect that every fit forces in.
+    """
+    by_fit = [table.loc[name] if name in table.index else None for table in cells]
+
+    def row(heading: str, make_cell: Callable[[pd.Series], NumberCell]) -> Row:
+        return [heading, *("" if figures is None else make_cell(figures) for figures in by_fit)]
+
+    rows = [
+        row(label, lambda figures: NumberCell(figures["mean"])),
+        row("", lambda figures: NumberCell(f"({figures['sd']})")),
     ]
-    if not is_effect or any(at is not None and at["rule"] != FORCED for at in found):
-        pips = ("" if at is None else NumberCell(at["pip"], at["rule"][:1]) for at in found)
-        rows.append([f"{label}, inclusion", *pips])
+    is_effect = any(name in fit.layout.names.endogenous for fit in fits)
+    if is_effect:
+        rows.append(row("", lambda figures: NumberCell(f"[{figures['q2.5']}, {figures['q97.5']}]")))
+    is_always_forced = all(figures["rule"] == FORCED for figures in by_fit if figures is not None)
+    if not (is_effect and is_always_forced):
+        rows.append(row(f"{label}, inclusion", lambda figures: NumberCell(figures["pip"], mark=figures["rule"][:1])))
     return rows
 
 
 def _average_effects(columns: list[Outcome], digits: int, labels: dict[str, str]) -> list[Row]:
-    """For outcomes with a latent scale, the effects that can be set beside a linear fit's."""
-    found: dict[str, dict[int, pd.Series]] = {}
+    """Lay out the average effects on outcomes with a latent scale, which can be set beside a linear fit's effects."""
+    by_variable: dict[str, dict[int, pd.Series]] = {}
     for position, (fit, outcome) in enumerate(columns):
         if fit.model.likelihood.is_latent[0]:
             for name, figures in observed_effects(single_equation(fit, outcome)).iterrows():
-                found.setdefault(name, {})[position] = figures
-    return [
-        [
-            heading,
-            *(NumberCell(form.format(number(at[i][column], digits))) if i in at else "" for i in range(len(columns))),
-        ]
-        for name, at in found.items()
-        for heading, column, form in ((f"{labels.get(name, name)}, average effect", "mean", "{}"), ("", "sd", "({})"))
-    ]
+                by_variable.setdefault(name, {})[position] = figures
+    rows: list[Row] = []
+    for name, by_position in by_variable.items():
+        means: list[str | NumberCell] = [""] * len(columns)
+        sds: list[str | NumberCell] = [""] * len(columns)
+        for position, figures in by_position.items():
+            means[position] = NumberCell(number(figures["mean"], digits))
+            sds[position] = NumberCell(f"({number(figures['sd'], digits)})")
+        rows += [[f"{labels.get(name, name)}, average effect", *means], ["", *sds]]
+    return rows

@@ -38,27 +38,32 @@ class Sheet(NamedTuple):
 
 
 def check_format(format: Any) -> None:
+    """Raise an `InputError` unless this is a known format of table."""
     if not isinstance(format, str) or format not in FORMATS:
         raise InputError(f"There is no format {format!r}. {nearest(str(format), FORMATS)}")
 
 
 def number(value: float, digits: int) -> str:
-    """Significant digits, with trailing zeros kept."""
+    """Write a number to so many significant digits, with trailing zeros kept."""
     return f"{value:#.{digits}g}".replace(".e", "e").rstrip(".") if value else "0"
 
 
 def plain(cell: str | NumberCell) -> str:
-    return cell.text + f" ({cell.mark})" * bool(cell.mark) if isinstance(cell, NumberCell) else " ".join(cell.split())
+    """Write a cell as one line of plain text."""
+    if not isinstance(cell, NumberCell):
+        return " ".join(cell.split())
+    return f"{cell.text} ({cell.mark})" if cell.mark else cell.text
 
 
 def as_latex(sheet: Sheet) -> str:
-    """One `tabular`, which needs booktabs and nothing else."""
+    """Render a sheet as one `tabular`, which needs booktabs and nothing else."""
     width = len(sheet.header)
 
     def line(row: Row) -> str:
-        cells = list(map(_latex_cell, row))
+        cells = [_latex_cell(cell) for cell in row]
         if len(row) < width:
-            cells[-1] = rf"\multicolumn{{{width - len(row) + 1}}}{{{'r' if len(row) > 1 else 'l'}}}{{{cells[-1]}}}"
+            alignment = "r" if len(row) > 1 else "l"
+            cells[-1] = rf"\multicolumn{{{width - len(row) + 1}}}{{{alignment}}}{{{cells[-1]}}}"
         return " & ".join(cells) + r" \\"
 
     def across(style: str, text: str) -> str:
@@ -66,20 +71,23 @@ def as_latex(sheet: Sheet) -> str:
 
     lines = [rf"\begin{{tabular}}{{l{'r' * (width - 1)}}}", r"\toprule", line(sheet.header)]
     for title, rows in sheet.panels:
-        lines += [r"\midrule", *[across(r"\emph", title)] * bool(title), *map(line, rows)]
+        lines.append(r"\midrule")
+        if title:
+            lines.append(across(r"\emph", title))
+        lines += map(line, rows)
+    lines.append(r"\bottomrule")
+
     # Notes are broken here, at about the table's width, since a paragraph column would need that width as a length.
-    whole = [row for _, rows in sheet.panels for row in (sheet.header, *rows) if len(row) == width]
-    room = max(
-        sum(2 + max(len(plain(cell)) for cell in column) for column in zip(*whole, strict=True)), _LEAST_NOTE_WIDTH
-    )
-    notes = [part for note in sheet.notes for part in textwrap.wrap(note, room, break_on_hyphens=False)]
-    return "\n".join(
-        [*lines, r"\bottomrule", *(across(r"\footnotesize", note) for note in notes), r"\end{tabular}", ""]
-    )
+    full_rows = [row for _, rows in sheet.panels for row in (sheet.header, *rows) if len(row) == width]
+    column_widths = [2 + max(len(plain(cell)) for cell in column) for column in zip(*full_rows, strict=True)]
+    note_width = max(sum(column_widths), _LEAST_NOTE_WIDTH)
+    for note in sheet.notes:
+        lines += [across(r"\footnotesize", part) for part in textwrap.wrap(note, note_width, break_on_hyphens=False)]
+    return "\n".join([*lines, r"\end{tabular}", ""])
 
 
 def as_markdown(sheet: Sheet) -> str:
-    """One table, notes included, so that they stay with it."""
+    """Render a sheet as one Markdown table, with the notes inside it so that they stay with it."""
 
     def text(cell: str | NumberCell) -> str:
         return plain(cell) if isinstance(cell, NumberCell) else re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", plain(cell))
@@ -87,23 +95,32 @@ def as_markdown(sheet: Sheet) -> str:
     width = len(sheet.header)
     rows = [list(map(text, sheet.header)), [":--", *["--:"] * (width - 1)]]
     for title, panel in sheet.panels:
-        rows += [[f"**{text(title)}**"]] * bool(title) + [list(map(text, row)) for row in panel]
+        if title:
+            rows.append([f"**{text(title)}**"])
+        rows += [list(map(text, row)) for row in panel]
     rows += [[f"*{text(note)}*"] for note in sheet.notes]
     return "".join(f"| {' | '.join(row + [''] * (width - len(row)))} |\n" for row in rows)
 
 
 def as_csv(frame: pd.DataFrame, texts: pd.DataFrame | None = None) -> str:
-    """The index, the figures, then any `texts`, with an apostrophe before text that a spreadsheet would evaluate."""
+    """Render a frame's index and figures, and then any `texts`, as CSV.
+
+    An apostrophe is put before text that a spreadsheet would evaluate.
+    """
 
     def guarded(words: pd.DataFrame) -> pd.DataFrame:
         return words.replace(r"^(?=\s*[-=+@]|[\t\r])", "'", regex=True)
 
-    parts = [guarded(frame.index.to_frame(index=False)), frame, *([] if texts is None else [guarded(texts)])]
+    parts = [guarded(frame.index.to_frame(index=False)), frame]
+    if texts is not None:
+        parts.append(guarded(texts))
     return pd.concat([part.reset_index(drop=True) for part in parts], axis=1).to_csv(index=False, lineterminator="\n")
 
 
 def _latex_cell(cell: str | NumberCell) -> str:
+    """Write a cell as LaTeX: text is escaped, and numbers are set as mathematics."""
     if not isinstance(cell, NumberCell):
         return plain(cell).translate(_LATEX)
     text = re.sub(r"e([-+]\d+)", lambda match: rf" \times 10^{{{int(match[1])}}}", cell.text)
-    return f"${text}$" + rf"\rlap{{\textsuperscript{{{cell.mark}}}}}" * bool(cell.mark)
+    mark = rf"\rlap{{\textsuperscript{{{cell.mark}}}}}" if cell.mark else ""
+    return f"${text}${mark}"

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import ivbma_jax as ivb
-from ivbma_jax.analysis.diagnostics.trust import trust
+from ivbma_jax.analysis.checks import printed_checks
 from ivbma_jax.analysis.draws.outcomes import is_marginal, joint_posterior, marginal_posterior
 from ivbma_jax.analysis.prediction.predict import pointwise
 
@@ -97,7 +97,7 @@ def test_the_joint_probability_of_two_discrete_outcomes(invent, d, family):
 
 def test_a_worry_about_one_outcome_names_it(invent, make_frame):
     d = make_frame(400).eval("v = w2 + z2")
-    texts = [text for text, _ in trust(invent("y + v" + RIGHT, d, **TRUTH))]
+    texts = [text for text, _ in printed_checks(invent("y + v" + RIGHT, d, **TRUTH))]
     assert [text[:28] for text in texts if "disagree" in text] == ["(v) The instruments disagree"]
     assert sum(text.startswith("The named instruments pass") for text in texts) == 1
 
