@@ -1,4 +1,4 @@
-"""The data in working units, where every column has unit spread."""
+"""The data in standardised units, where every column has unit spread."""
 
 from typing import Any
 
@@ -25,11 +25,12 @@ class Columns(eqx.Module):
 
     @classmethod
     def split(cls, matrix: Float[Array, "rows width"], count: Any, endogenous: int, outcomes: int) -> "Columns":
-        """From the matrix [X, intercept, W, Z, y]."""
+        """Part the matrix [X, intercept, W, Z, y] into the design and the responses."""
         xp = namespace(matrix)
         design = matrix[:, :-outcomes]
         responses = xp.concatenate([matrix[:, -outcomes:], matrix[:, :endogenous]], axis=1)
         return cls(design, responses, design.T @ design, xp.asarray(count, matrix.dtype))
 
     def errors(self, coef: Float[Array, "equations columns"]) -> Float[Array, "equations rows"]:
+        """Compute each equation's response less its fit."""
         return self.responses.T - coef @ self.design.T

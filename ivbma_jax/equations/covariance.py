@@ -1,4 +1,4 @@
-"""The error covariance Σ: its parametrisation, its prior and its conditional draw."""
+"""The error covariance Σ, as the sampler parametrises it."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,54 +27,59 @@ class Covariance(eqx.Module):
 
     @classmethod
     def from_matrix(cls, matrix: Matrix, outcomes: int) -> "Covariance":
+        """Decompose Σ, whose first rows are those of the outcomes."""
         precision, cross = inverse(matrix[outcomes:, outcomes:]), matrix[:outcomes, outcomes:]
         endogeneity = dot(cross, precision)
         return cls(precision, endogeneity, inverse(matrix[:outcomes, :outcomes] - dot(endogeneity, cross.T)))
 
     def with_endogeneity(self, endogeneity: Endogeneity) -> "Covariance":
+        """Replace φ, and keep ξ and Σ₂₂."""
         return Covariance(self.first_stage_precision, endogeneity, self.outcome_precision)
 
-    def sheared(
+    def with_shifted_regression(
         self, equation: Int[Array, ""] | int, slopes: Float[Array, " equations"], variance: Float[Array, ""]
     ) -> "Covariance":
-        """With these added to one error's regression on the others, and to the variance that it leaves.
+        """Add `slopes` to one error's regression on the others, and `variance` to its residual variance.
 
         The other errors keep their covariance, so in the entries of Σ the Jacobian is constant.
         """
-        own = (positions(len(slopes)) == equation).astype(slopes.dtype)
-        shear = jnp.eye(len(own), dtype=own.dtype) + jnp.outer(own, slopes)
-        matrix = dot(shear, self.matrix(), shear.T) + jnp.diag(variance * own)
+        is_changed = (positions(len(slopes)) == equation).astype(slopes.dtype)
+        transform = jnp.eye(len(is_changed), dtype=is_changed.dtype) + jnp.outer(is_changed, slopes)
+        matrix = dot(transform, self.matrix(), transform.T) + jnp.diag(variance * is_changed)
         return Covariance.from_matrix(matrix, len(self.endogeneity))
 
     def matrix(self) -> Matrix:
+        """Assemble Σ."""
         first_stages = inverse(self.first_stage_precision)
         cross = dot(self.endogeneity, first_stages)
-        return bordered(inverse(self.outcome_precision) + dot(cross, self.endogeneity.T), cross, first_stages)
+        return symmetric_blocks(inverse(self.outcome_precision) + dot(cross, self.endogeneity.T), cross, first_stages)
 
     def precision(self) -> Matrix:
-        """The paper's K."""
+        """Assemble Σ⁻¹, the paper's K."""
         cross = dot(self.outcome_precision, self.endogeneity)
-        return bordered(self.outcome_precision, -cross, self.first_stage_precision + dot(self.endogeneity.T, cross))
+        return symmetric_blocks(
+            self.outcome_precision, -cross, self.first_stage_precision + dot(self.endogeneity.T, cross)
+        )
 
     def loadings(self) -> Matrix:
-        """Row j says how equation j's error enters (ν, η)."""
-        outcomes, r = self.endogeneity.shape
-        return jnp.eye(outcomes + r, dtype=self.endogeneity.dtype) - jnp.pad(
-            self.endogeneity.T, ((outcomes, 0), (0, r))
-        )
+        """Return the matrix whose row j says how equation j's error enters (ν, η)."""
+        m, r = self.endogeneity.shape
+        identity = jnp.eye(m + r, dtype=self.endogeneity.dtype)
+        return identity - jnp.pad(self.endogeneity.T, ((m, 0), (0, r)))
 
     @property
     def noise_precision(self) -> Float[Array, " equations"]:
-        """What scales each equation's g-prior."""
+        """The diagonals of ξ⁻¹ and Σ₂₂⁻¹, which scale each equation's g-prior."""
         return jnp.append(diagonal(self.outcome_precision), diagonal(self.first_stage_precision))
 
     @property
     def exogenous(self) -> Bool[Array, ""]:
+        """Whether φ = 0."""
         return (self.endogeneity == 0).all()
 
 
-def bordered(
+def symmetric_blocks(
     corner: Float[Array, "outer outer"], edge: Float[Array, "outer inner"], block: Float[Array, "inner inner"]
 ) -> Float[Array, "size size"]:
-    """The symmetric matrix [[corner, edge], [edgeᵀ, block]]."""
+    """Assemble the symmetric matrix [[corner, edge], [edgeᵀ, block]]."""
     return jnp.block([[corner, edge], [edge.T, block]])

@@ -1,4 +1,4 @@
-"""The state in working units, laid out over the whole design."""
+"""The state in standardised units, laid out over the whole design."""
 
 import dataclasses
 from typing import Any
@@ -16,7 +16,7 @@ class InstrumentCorrelation(eqx.Module):
 
     Attributes:
         matrix: their prior correlation between first stages.
-        common: the part of the standardised coefficients that carries that correlation, in an orthonormal basis of
+        common: the part of the standardised coefficients that gives them that correlation, in an orthonormal basis of
             the instruments. It is zero in the controls' places.
     """
 
@@ -25,7 +25,16 @@ class InstrumentCorrelation(eqx.Module):
 
 
 class Parameters(eqx.Module):
-    """The first rows of `coef` and `included` are the outcomes'. The factors are those of `State`."""
+    """The parameters that the kernel updates, in standardised units. The outcomes' rows come first.
+
+    Attributes:
+        coef: each equation's coefficients, zero where excluded.
+        included: each equation's inclusion mask.
+        covariance: Σ.
+        endogeneity_factor: the variance factor that gives φ its t prior. A mixture has one for each component.
+        g_factor: the learnt multiple of each equation's prior variance, as in `State`.
+        instrument_correlation: None unless it is learnt.
+    """
 
     coef: Float[Array, "equations columns"]
     included: Bool[Array, "equations columns"]
@@ -35,24 +44,29 @@ class Parameters(eqx.Module):
     instrument_correlation: InstrumentCorrelation | None = None
 
     def replace(self, **changes: Any) -> "Parameters":
+        """Copy the parameters with some fields changed."""
         return dataclasses.replace(self, **changes)
 
 
 def join(
     outcomes: Shaped[Array, "*outcomes outcome_terms"], first_stages: Shaped[Array, "endogenous first_stage_terms"]
 ) -> Shaped[Array, "equations columns"]:
-    """All equations over the whole design, with zeros where a column is no candidate."""
-    outcomes, first_stages = jnp.atleast_2d(outcomes), jnp.pad(first_stages, ((0, 0), (len(first_stages), 0)))
-    return jnp.vstack([jnp.pad(outcomes, ((0, 0), (0, first_stages.shape[1] - outcomes.shape[1]))), first_stages])
+    """Stack all equations over the whole design, with zeros where a column is no candidate."""
+    r = len(first_stages)
+    first_stages = jnp.pad(first_stages, ((0, 0), (r, 0)))
+    outcomes = jnp.atleast_2d(outcomes)
+    outcomes = jnp.pad(outcomes, ((0, 0), (0, first_stages.shape[1] - outcomes.shape[1])))
+    return jnp.vstack([outcomes, first_stages])
 
 
 def split(
     joined: Shaped[Array, "equations columns"], layout: Layout
 ) -> tuple[Shaped[Array, "*outcomes outcome_terms"], Shaped[Array, "endogenous first_stage_terms"]]:
+    """Undo `join`: return the outcomes' part and the first stages', as a `State` holds them."""
     outcomes = joined[: layout.outcomes, : len(layout.outcome_terms)]
     return as_reported(outcomes), joined[layout.outcomes :, layout.endogenous :]
 
 
 def as_reported(outcomes: Shaped[Array, "outcomes outcome_terms"]) -> Shaped[Array, "*outcomes outcome_terms"]:
-    """A lone outcome has no axis."""
+    """Drop the outcomes' axis if there is only one outcome."""
     return outcomes[0] if len(outcomes) == 1 else outcomes

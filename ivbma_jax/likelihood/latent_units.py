@@ -1,4 +1,4 @@
-"""Working units for responses whose latent scale is not the observed one."""
+"""Standardised units for responses whose latent scale is not the observed one."""
 
 import dataclasses
 from typing import Any
@@ -16,24 +16,24 @@ from ivbma_jax.numerics.arrays import namespace
 def on_latent_scale(
     units: Units, rows: Float[Array, "rows width"], layout: Layout, likelihood: Likelihood, centred: bool, data: Any
 ) -> Units:
-    """A response with a link is measured by its starting latent values, and one with a free scale not at all."""
+    """Change the units of responses whose latent scale is not the observed one.
+
+    A response with a link is measured by its starting latent values. One with a free scale is put at scale 1.
+    """
     linked = np.array([family.has_link for family in likelihood.responses])
     if linked.any():
         xp, r, m = namespace(rows), layout.endogenous, layout.outcomes
-        columns = [
-            family.start(values, None) - likelihood.offset(index, rows, likelihood.exposure)
-            if family.has_link
-            else values
-            for index, (family, values) in enumerate(
-                zip(likelihood.responses, rows[:, layout.responses].T, strict=True)
-            )
-        ]
+        columns = list(rows[:, layout.responses].T)
+        for index in np.flatnonzero(linked).tolist():
+            start = likelihood.responses[index].start(columns[index], None)
+            columns[index] = start - likelihood.offset(index, rows, likelihood.exposure)
         latent, regressors = xp.stack(columns, 1), rows[:, :-m]
         if data is not None and data.groups is not None:
             from ivbma_jax.data.projections.absorb import remove_effects
 
             remove_effects(latent, data.groups, data.weights, data.absorbed)
             regressors = xp.hstack([data.x, regressors[:, r:]])
+        # An outcome is regressed on the observed X, and a first stage has the latent X as its response.
         outcome = _measure(xp.hstack([regressors, latent[:, :m]]), units, layout, centred, data)
         stages = _measure(xp.hstack([latent[:, m:], regressors[:, r:], latent[:, :m]]), units, layout, centred, data)
         units = dataclasses.replace(
@@ -50,6 +50,7 @@ def on_latent_scale(
 def _measure(
     rows: Float[Array, "rows width"], units: Units, layout: Layout, centred: bool, data: Dataset | None
 ) -> Units:
+    """Measure the units of some rows of [X, intercept, W, Z, y], under the data's weights."""
     weights = np.ones(len(rows), rows.dtype) if data is None or data.weights is None else data.weights
     centre = weights @ rows / weights.sum() * layout.is_centred(centred).astype(rows.dtype)
     return Units.measure((rows - centre[None]) * np.sqrt(weights)[:, None], centre, units.count, layout)

@@ -27,6 +27,8 @@ class Likelihood(eqx.Module):
     Attributes:
         families: each equation's family, by its name if that says all, and otherwise as an object.
         errors: the name of the error model.
+        components: the most components of a mixture.
+        data_layers: the layers that the data bring with them, such as weights.
         guesses: each family's `guess`, which is taken from the data once.
         offset_columns: the place in the design of each family's `offset`.
         choices: the equations of each response that has several.
@@ -44,6 +46,7 @@ class Likelihood(eqx.Module):
 
     @classmethod
     def parse(cls, layout: Layout, families: Mapping[str, Any] | None, errors: str, components: int) -> "Likelihood":
+        """Check the options `families`, `errors` and `components`, and make the likelihood that they name."""
         if families is not None and not isinstance(families, Mapping):
             raise InputError(f"families maps a response to its family, as in {{'y': 'probit'}}; got {families!r}.")
         if not isinstance(errors, str) or errors not in ERROR_MODELS:
@@ -54,6 +57,7 @@ class Likelihood(eqx.Module):
         return cls(_stored(named), errors, components, choices=_choices(named, layout))
 
     def exposed(self, exposure: Any) -> "Likelihood":
+        """Give the counts an exposure, unless it is None."""
         if exposure is None:
             return self
         if not any(family.takes_exposure for family in self.responses):
@@ -65,7 +69,10 @@ class Likelihood(eqx.Module):
         return dataclasses.replace(self, exposure=1.0 * exposure.ravel())
 
     def suited_to(self, rows: Float[Array, "rows width"], layout: Layout, weight: float) -> "Likelihood":
-        """The likelihood once its families have seen, and if possible checked, the responses."""
+        """Fit the families to the responses in some rows, and check those unless they are traced.
+
+        `weight` is the rows' mean weight.
+        """
         responses = rows[:, layout.responses]
         found = [family.suited_to(values) for family, values in zip(self.responses, responses.T, strict=True)]
         suited = dataclasses.replace(self, families=_stored(found))
@@ -82,16 +89,19 @@ class Likelihood(eqx.Module):
         return dataclasses.replace(suited, guesses=guesses, offset_columns=columns)
 
     def offset(self, equation: int, design: Any, exposure: Any = None) -> Any:
-        """What is added to an equation's latent values, given rows that begin with the design in the data's units."""
+        """Return what is added to an equation's latent values. The rows begin with the design, in the data's units."""
         column = self.offset_columns[equation] if self.offset_columns else None
-        exposed = exposure is not None and self.responses[equation].takes_exposure
-        return (0.0 if column is None else design[:, column]) + (namespace(exposure).log(exposure) if exposed else 0.0)
+        from_design = 0.0 if column is None else design[:, column]
+        is_exposed = exposure is not None and self.responses[equation].takes_exposure
+        from_exposure = namespace(exposure).log(exposure) if is_exposed else 0.0
+        return from_design + from_exposure
 
     def rivals(self, equation: int) -> list[int]:
-        """The other equations of its choice, if it is part of one."""
+        """List the other equations of this one's multinomial, if it is part of one."""
         return [other for choice in self.choices if equation in choice for other in choice if other != equation]
 
     def with_layers(self, *layers: DataLayer | None) -> "Likelihood":
+        """Replace the data's layers by those of these that are not None."""
         return dataclasses.replace(self, data_layers=tuple(layer for layer in layers if layer is not None))
 
     @property
@@ -101,14 +111,16 @@ class Likelihood(eqx.Module):
 
     @property
     def error_model(self) -> ErrorModel:
+        """The `ErrorModel` that `errors` names."""
         return ERROR_MODELS[self.errors].sized(self.components)
 
     @property
     def layers(self) -> tuple[Layer, ...]:
-        """In the order of their updates. The error model draws each row's precision, which the others then need."""
+        """Every layer, in the order of their updates. The error model is first: it draws each row's precision."""
         return (self.error_model, *self.data_layers)
 
     def check(self, responses: Float[np.ndarray, "rows equations"], layout: Layout) -> None:
+        """Raise an `InputError` if a response holds values that do not suit its family."""
         for name, family, values in zip(layout.equations, self.responses, responses.T, strict=True):
             family.check(values, name)
         for choice in map(list, self.choices):
@@ -116,10 +128,12 @@ class Likelihood(eqx.Module):
 
     @property
     def is_latent(self) -> Bool[np.ndarray, " equations"]:
+        """Whether each equation has a latent response."""
         return np.array([family.is_latent for family in self.responses])
 
     @property
     def has_latent(self) -> bool:
+        """Whether any equation has a latent response."""
         return bool(self.is_latent.any())
 
     @property
@@ -129,6 +143,7 @@ class Likelihood(eqx.Module):
 
     @property
     def fixes_covariance(self) -> bool:
+        """Whether a layer gives ξ and Σ₂₂, so that they are not drawn."""
         return any(layer.fixes_covariance for layer in self.layers)
 
     @property
@@ -148,11 +163,11 @@ class Likelihood(eqx.Module):
 
     @property
     def recorded(self) -> dict[str, int]:
-        """The equation of each family's own parameters, by the name under which they are recorded."""
+        """The equation of each family that has parameters, by the name under which those are recorded."""
         return {name: index for index, family in enumerate(self.responses) if (name := family.recorded_as(index))}
 
     def record(self, state: Any) -> dict[str, Array]:
-        """What the families and the layers keep of a `State`."""
+        """Return what the families and the layers keep of a `State`."""
         kept = {name: state.latent.parameters[index] for name, index in self.recorded.items()}
         for layer in self.layers:
             kept |= layer.record(state.of_layer(layer.state_name))
@@ -161,28 +176,29 @@ class Likelihood(eqx.Module):
     @property
     def parameters(self) -> dict[str, tuple[str, ...]]:
         """The axes of what `record` keeps for ArviZ's posterior group."""
-        own: dict[str, tuple[str, ...]] = {name: (f"{name}_index",) for name in self.recorded}
-        return own | {name: axes for layer in self.layers for name, axes in layer.parameters.items()}
+        of_families: dict[str, tuple[str, ...]] = {name: (f"{name}_index",) for name in self.recorded}
+        return of_families | {name: axes for layer in self.layers for name, axes in layer.parameters.items()}
 
     @property
     def statistics(self) -> dict[str, tuple[str, ...]]:
-        """And of what it keeps for sample_stats."""
+        """The axes of what `record` keeps for ArviZ's sample_stats group."""
         return {name: axes for layer in self.layers for name, axes in layer.statistics.items()}
 
     def notes(self, responses: Iterable[np.ndarray], layout: Layout) -> list[str]:
-        """What a user may not expect."""
+        """List what a user may not expect of the families and the layers."""
         columns = zip(self.responses, responses, layout.equations, strict=True)
         notes = [note for family, values, name in columns for note in family.notes(values, name)]
         return notes + [note for layer in self.layers for note in layer.notes(layout, self.responses)]
 
     def doubts(self, draws: Draws) -> list[str]:
-        """Signs in the draws that a layer does not suit the data."""
+        """List any signs in the draws that a layer does not suit the data."""
         return [doubt for layer in self.layers for doubt in layer.doubts(draws)]
 
     def monitored(self, draws: Draws) -> dict[str, np.ndarray]:
-        """What the verdict should judge besides coefficients and inclusions, indexed by (chain, draw, ...)."""
+        """Return what the verdict should judge besides coefficients and inclusions, indexed by (chain, draw, ...)."""
         rows, columns = np.triu_indices(len(self.families))
-        varies = (rows != columns) | (self.shares_scale.sum(1) != 1)[rows]
+        has_unit_variance = self.shares_scale.sum(1) == 1
+        varies = (rows != columns) | ~has_unit_variance[rows]
         found = {"the error covariance": draws["error_cov"][..., rows[varies], columns[varies]]}
         if self.fixes_covariance:  # it then follows the effects
             found = {}
@@ -190,12 +206,12 @@ class Likelihood(eqx.Module):
         return found | {label: values for layer in self.layers for label, values in layer.monitored(draws).items()}
 
     def describe(self, draws: Draws) -> str:
-        """The error model in words."""
+        """Describe the error model in plain words."""
         return self.error_model.describe(draws)
 
 
 def _choices(families: list[Family], layout: Layout) -> tuple[tuple[int, ...], ...]:
-    """Columns that came from one variable go together, and so do any others on one side of the model."""
+    """Group the multinomial equations: those from one variable together, and any others by their side of the model."""
     source = {column: name for name, _, columns in layout.names.choices for column in columns}
     found: dict[Any, list[int]] = {}
     for index, (name, family) in enumerate(zip(layout.equations, families, strict=True)):
@@ -205,6 +221,7 @@ def _choices(families: list[Family], layout: Layout) -> tuple[tuple[int, ...], .
 
 
 def _offset_column(family: Family, rows: Float[Array, "rows width"], layout: Layout) -> int | None:
+    """Find the place in the design of a family's offset, if it has one."""
     if (name := family.offset) is None:
         return None
     if name not in layout.names.controls:
@@ -219,10 +236,10 @@ def _offset_column(family: Family, rows: Float[Array, "rows width"], layout: Lay
 
 
 def _stored(families: Iterable[Family]) -> tuple[str | Family, ...]:
-    """By name where that says all. A family of the user's own has no name that could be looked up."""
+    """Keep each family by name where that says all. A user's family has no name that could be looked up."""
     return tuple(family.text if type(family) in FAMILIES and not vars(family) else family for family in families)
 
 
 def family_text(family: str | Family) -> str:
-    """The spelling that `families=` and the command line take back."""
+    """Spell a family as `families=` and the command line take it back."""
     return family if isinstance(family, str) else family.text

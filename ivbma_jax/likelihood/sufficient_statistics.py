@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ivbma_jax.equations.columns import Columns
-from ivbma_jax.equations.covariance import Covariance, Endogeneity, bordered
+from ivbma_jax.equations.covariance import Covariance, Endogeneity, symmetric_blocks
 from ivbma_jax.numerics.linalg import diagonal, tiled
 from ivbma_jax.numerics.xla.indexing import take
 from ivbma_jax.numerics.xla.products import dot
@@ -34,26 +34,27 @@ class SufficientStatistics(eqx.Module):
     columns: Columns
 
     def residuals(self, errors: Errors, endogeneity: Endogeneity) -> Errors:
-        """(ν, η) from (ε, η)."""
+        """Turn the errors (ε, η) into (ν, η)."""
         outcomes, stages = errors[: len(endogeneity)], errors[len(endogeneity) :]
         return jnp.vstack([outcomes - dot(endogeneity, stages), stages])
 
     def endogeneity_prior(self, covariance: Covariance, prior: ErrorPrior) -> EndogeneityPrior:
+        """Return the prior of φ given ξ."""
         return EndogeneityPrior(
             prior, jnp.zeros_like(covariance.endogeneity)[None], covariance.outcome_precision[None], jnp.ones(1, bool)
         )
 
     @abstractmethod
     def weigh(self, loadings: Loadings, residuals: Errors, covariance: Covariance) -> Float[Array, "loadings rows"]:
-        """The gradient of Q / 2 along each loading."""
+        """Compute the gradient of Q / 2 along each loading."""
 
     @abstractmethod
     def weigh_as_outcome(self, vectors: Vectors, covariance: Covariance, outcome: Outcome) -> Vectors:
-        """Each vector times the precision of one outcome's ν, given the others'."""
+        """Multiply each vector by the precision of one outcome's ν, given the others'."""
 
     @abstractmethod
     def gram(self, loadings: Loadings, runs: Sequence[slice], covariance: Covariance) -> Float[Array, "terms terms"]:
-        """The cross-products of runs of the design, side by side, where each run enters Q by its own loading."""
+        """Compute the cross-products of runs of the design, side by side, each of which enters Q by its loading."""
 
 
 class IndependentRows(SufficientStatistics):
@@ -66,23 +67,25 @@ class IndependentRows(SufficientStatistics):
     metric: Float[Array, "rows rows"] | None = None
 
     def scatter(self, errors: Errors) -> Float[Array, "equations equations"]:
-        return self._measured(errors) @ errors.T
+        """Compute the errors' cross-products."""
+        return self._times_metric(errors) @ errors.T
 
     def weigh(self, loadings: Loadings, residuals: Errors, covariance: Covariance) -> Float[Array, "loadings rows"]:
-        return self._measured(dot(loadings, self._precision(covariance), residuals))
+        return self._times_metric(dot(loadings, self._precision(covariance), residuals))
 
     def weigh_as_outcome(self, vectors: Vectors, covariance: Covariance, outcome: Outcome) -> Vectors:
-        return self._measured(vectors) * take(diagonal(covariance.outcome_precision), outcome)
+        return self._times_metric(vectors) * take(diagonal(covariance.outcome_precision), outcome)
 
     def gram(self, loadings: Loadings, runs: Sequence[slice], covariance: Covariance) -> Float[Array, "terms terms"]:
         return tiled(dot(loadings, self._precision(covariance), loadings.T), self.columns.gram, runs)
 
-    def _measured(self, vectors: Float[Array, "vectors rows"]) -> Float[Array, "vectors rows"]:
+    def _times_metric(self, vectors: Float[Array, "vectors rows"]) -> Float[Array, "vectors rows"]:
         return vectors if self.metric is None else vectors @ self.metric
 
     def _precision(self, covariance: Covariance) -> Float[Array, "equations equations"]:
+        """Return the precision of one row's (ν, η)."""
         zeros = jnp.zeros_like(covariance.endogeneity)
-        return bordered(covariance.outcome_precision, zeros, covariance.first_stage_precision)
+        return symmetric_blocks(covariance.outcome_precision, zeros, covariance.first_stage_precision)
 
 
 class KnownPrecision(SufficientStatistics):
@@ -114,7 +117,8 @@ class KnownPrecision(SufficientStatistics):
         return vectors @ take(take(self.precision, outcome), outcome)
 
     def gram(self, loadings: Loadings, runs: Sequence[slice], covariance: Covariance) -> Float[Array, "terms terms"]:
-        size, (equations, _, columns, _) = len(loadings), self.design_precision.shape
+        size = len(loadings)
+        equations, _, columns, _ = self.design_precision.shape
         pairs = (loadings[:, None, :, None] * loadings[None, :, None, :]).reshape(size**2, equations**2)
         grams = dot(pairs, self.design_precision.reshape(equations**2, -1)).reshape(size, size, columns, columns)
         return jnp.block([[grams[j, k, these, those] for k, those in enumerate(runs)] for j, these in enumerate(runs)])

@@ -25,12 +25,31 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 @jax.jit
 @exact_products
 def log_density(state: State, model: Model) -> Float[Array, ""]:
-    """log p(y, X, state | Z, W), differentiable in the state, the data and the prior's numbers.
+    """Compute the joint log density of the data and a state, log p(y, X, state | Z, W).
 
     It is a density in the data's units over the included coefficients, the distinct entries of Σ, the state's
     scale factors and any latent responses and fixed effects; a probit equation enters at its working scale. Two
     constants are left out: a flat intercept's, and the normaliser that the rules and size weights give the prior
-    over models. A model that the prior does not allow gets -inf, as do latent values that the data contradict.
+    over models. It is differentiable in the state, the data and the prior's numbers.
+
+    Args:
+        state: from `init` or `step`.
+        model: the data and the prior.
+
+    Returns:
+        The log density. It is -inf for a model that the prior does not allow, and for latent values that the data
+        contradict.
+
+    Raises:
+        InputError: for mixture errors and for summary statistics, under which a state has no density.
+
+    Example:
+        ```python
+        def objective(scale):
+            return ivb.log_density(state, model.with_prior(ivb.Prior(slab_scale=scale)))
+
+        slope = jax.grad(objective)(1.0)
+        ```
     """
     # From the rows themselves: gradients through their triangular factor fail for a rank-deficient design.
     columns = model.columns if model.rows is None else model.units.columns(model.rows)
@@ -46,9 +65,10 @@ def log_density(state: State, model: Model) -> Float[Array, ""]:
 
 
 def _log_likelihood(state: State, working: Working, count: Float[Array, ""], model: Model) -> Float[Array, ""]:
+    """Compute the log density of the responses, latent and observed, with the prior of the families' parameters."""
     for index, layer in enumerate(model.likelihood.layers):
-        if (own := layer.log_likelihood(working.work(index), working.context)) is not None:
-            return own
+        if (of_layer := layer.log_likelihood(working.work(index), working.context)) is not None:
+            return of_layer
     covariance, size = working.parameters.covariance, len(model.layout.equations)
     log_volume = -log_determinant(covariance.outcome_precision) - log_determinant(covariance.first_stage_precision)
     total = size / 2 * jnp.log(working.observations.row_weights).sum()
@@ -56,16 +76,17 @@ def _log_likelihood(state: State, working: Working, count: Float[Array, ""], mod
     if (latent := state.latent) is not None:
         responses = latent.responses.T * latent.working_sd[:, None]
         for index, family in enumerate(model.likelihood.responses):
-            observed, own = model.observed[index], working.family_parameters[index]
+            observed, parameters = model.observed[index], working.family_parameters[index]
             values = family.complete(observed, responses[index]) + model.offset(index, responses)
-            total += family.log_probability(observed, values, own).sum()
-            if own is not None:
-                total += log_parameter_prior(own, model.likelihood.guesses[index]) - jnp.log(increments(own)).sum()
+            total += family.log_probability(observed, values, parameters).sum()
+            if parameters is not None:
+                log_jacobian = jnp.log(increments(parameters)).sum()
+                total += log_parameter_prior(parameters, model.likelihood.guesses[index]) - log_jacobian
     return total + model.likelihood.error_model.log_kernel(working.work(0))
 
 
 def log_prior_given_model(parameters: Parameters, model: Model) -> Float[Array, ""]:
-    """The terms of the prior that depend on the coefficients or on Σ, as a density over its entries."""
+    """Sum the terms of the log prior that depend on the coefficients or on Σ, as a density over its entries."""
     slab = model.slab
     prior = slab.given(parameters)
     total = _log_error_prior(parameters, model) + prior.log_kernel(parameters.coef)
@@ -76,9 +97,10 @@ def log_prior_given_model(parameters: Parameters, model: Model) -> Float[Array, 
 
 
 def _log_slab(parameters: Parameters, model: Model) -> Float[Array, ""]:
-    """The coefficients' normal density, given the hyperparameters."""
+    """Compute the coefficients' normal log density, given the hyperparameters."""
     slab, included, m = model.slab, parameters.included, model.layout.outcomes
-    prior, proper = slab.given(parameters), included & (slab.covered[None] | (slab.ridge > 0))
+    prior = slab.given(parameters)
+    proper = included & (slab.covered[None] | (slab.ridge > 0))  # all but a flat intercept
     total = prior.log_kernel(jnp.where(included, parameters.coef, 0))
     total -= proper.sum().astype(model.dtype) * _LOG_TWO_PI / 2
     if slab.gram is None:
@@ -86,20 +108,21 @@ def _log_slab(parameters: Parameters, model: Model) -> Float[Array, ""]:
 
     def log_normaliser(of_equation: Callable, equation: Array) -> Array:
         columns = proper[equation]
-        white = inverse_cholesky(
-            on_columns(of_equation(equation, slice(None)) + jnp.diag(slab.ridge[equation]), columns)
-        )
-        mean = 0 if prior.linear is None else white @ jnp.where(columns, prior.linear[equation], 0)
-        return -jnp.log(diagonal(white)).sum() - jnp.sum(mean**2) / 2
+        precision = of_equation(equation, slice(None)) + jnp.diag(slab.ridge[equation])
+        inverse_root = inverse_cholesky(on_columns(precision, columns))
+        mean = 0 if prior.linear is None else inverse_root @ jnp.where(columns, prior.linear[equation], 0)
+        return -jnp.log(diagonal(inverse_root)).sum() - jnp.sum(mean**2) / 2
 
     equations = jnp.arange(len(included))
     total += jax.vmap(functools.partial(log_normaliser, prior.of_outcome))(equations[:m]).sum()
     total += jax.vmap(functools.partial(log_normaliser, prior.of_first_stage))(equations[m:]).sum()
-    return jnp.where(jax.vmap(slab.is_collinear)(included).any(), -jnp.inf, total) if slab.scales_with_error else total
+    if not slab.scales_with_error:
+        return total
+    return jnp.where(jax.vmap(slab.is_collinear)(included).any(), -jnp.inf, total)
 
 
 def _log_hyperprior(parameters: Parameters, model: Model) -> Float[Array, ""] | float:
-    """Of the slab's learnt variances, and of any correlation between the first stages' coefficients."""
+    """Compute the log prior of the slab's learnt variances, and of any correlation between first stages."""
     slab, correlation = model.slab, parameters.instrument_correlation
     if slab.instruments is None and not slab.learns_g:
         return 0.0
@@ -110,19 +133,16 @@ def _log_hyperprior(parameters: Parameters, model: Model) -> Float[Array, ""] | 
     # The inverse Wishart's density with each auxiliary scale integrated out, in the variances and the correlations.
     total = -(r + 1) * log_determinant(correlation.matrix) - multigammaln((r + 1) / 2, r) + r * math.lgamma((r + 3) / 2)
     total -= (r + 3) / 2 * jnp.log(variances + diagonal(inverse(correlation.matrix))).sum()
-    white = inverse_cholesky(correlation.matrix - jnp.diag(unique_variances(correlation.matrix)))
-    total += directions * (jnp.log(diagonal(white)).sum() - r * _LOG_TWO_PI / 2)
-    return total - ((white @ correlation.common) ** 2).sum() / 2
+    inverse_root = inverse_cholesky(correlation.matrix - jnp.diag(unique_variances(correlation.matrix)))
+    total += directions * (jnp.log(diagonal(inverse_root)).sum() - r * _LOG_TWO_PI / 2)
+    return total - ((inverse_root @ correlation.common) ** 2).sum() / 2
 
 
 def _log_error_prior(parameters: Parameters, model: Model) -> Float[Array, ""]:
-    """Of Σ₂₂, ξ and φ, with the Jacobian from those to Σ."""
+    """Compute the log prior of Σ₂₂, ξ and φ, with the Jacobian from those to Σ."""
     prior, covariance, factor = model.error_prior, parameters.covariance, parameters.endogeneity_factor
-    (m, r), stages, outcomes = (
-        covariance.endogeneity.shape,
-        covariance.first_stage_precision,
-        covariance.outcome_precision,
-    )
+    m, r = covariance.endogeneity.shape
+    stages, outcomes = covariance.first_stage_precision, covariance.outcome_precision
     total = _log_inverse_wishart(stages, prior.df - m, prior.first_stage_scale)
     total += _log_inverse_wishart(outcomes, prior.df, prior.outcome_scale)
     if prior.endogeneity_df is not None:
@@ -136,8 +156,9 @@ def _log_error_prior(parameters: Parameters, model: Model) -> Float[Array, ""]:
 
 
 def _log_jacobian(parameters: Parameters, model: Model) -> Float[Array, ""]:
-    """From working units to the data's."""
-    log_spread, equations, m = jnp.log(model.units.response_spread), len(parameters.coef), model.layout.outcomes
+    """Compute the log Jacobian from standardised units to the data's."""
+    equations, m = len(parameters.coef), model.layout.outcomes
+    log_spread = jnp.log(model.units.response_spread)
     coefficients = jnp.where(parameters.included, jnp.log(model.units.spread)[None] - log_spread[:, None], 0).sum()
     covariance = -(equations + 1) * log_spread.sum()
     if model.error_prior.exogeneity_log_odds is not None:  # then the cross-covariances may be no parameters
@@ -148,11 +169,8 @@ def _log_jacobian(parameters: Parameters, model: Model) -> Float[Array, ""]:
 def _log_inverse_wishart(precision: Float[Array, "size size"], df: Array, scale: Float[Array, "size size"]) -> Array:
     size = len(scale)
     twice = df * log_determinant(scale / 2) + (df + size + 1) * log_determinant(precision) - (scale * precision).sum()
-    return (
-        twice / 2
-        - gammaln((df - jnp.arange(size, dtype=df.dtype)) / 2).sum()
-        - size * (size - 1) / 4 * math.log(math.pi)
-    )
+    log_gammas = gammaln((df - jnp.arange(size, dtype=df.dtype)) / 2).sum()
+    return twice / 2 - log_gammas - size * (size - 1) / 4 * math.log(math.pi)
 
 
 def _log_inverse_gamma(value: Array, shape: Array, scale: Array) -> Array:

@@ -15,9 +15,10 @@ _MANY_ROWS = 100_000  # if each step reads so many, further columns cost more th
 
 
 def padded(model: Model) -> Model:
-    """The same posterior, with further columns at the end that no equation may use. The leaves must be NumPy's."""
+    """Add columns at the end that no equation may use, which keeps the posterior. The leaves must be NumPy's."""
     layout, r = model.layout, model.layout.endogenous
-    rounded = int if model.likelihood.needs_rows and len(model.columns.design) >= _MANY_ROWS else _rounded
+    reads_many_rows = model.likelihood.needs_rows and len(model.columns.design) >= _MANY_ROWS
+    rounded = int if reads_many_rows else _rounded
     width = r + rounded(len(layout.first_stage_terms))
     extra = width - len(layout.columns)
     # The outcome's table has a further column for each endogenous variable.
@@ -25,7 +26,7 @@ def padded(model: Model) -> Model:
     names = Names.numbered(r, width - outcome, outcome - r - layout.intercept, layout.outcomes)
 
     def grown(part: Any, axes: int = 1, **fields: Any) -> Any:
-        """A copy in which the last axes of some fields are longer, and filled with the values given."""
+        """Lengthen the last axes of some fields, and fill the new places with the values given."""
         changes = {
             name: np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, extra)] * axes, constant_values=fill)
             for name, fill in fields.items()
@@ -58,13 +59,13 @@ def padded(model: Model) -> Model:
 
 
 def _rounded(size: int) -> int:
-    """The next multiple of 8 or, from 64 on, of about an eighth of the size."""
+    """Round up to a multiple of 8 or, from 64 on, of about an eighth of the size."""
     step = max(_LEAST_STEP, 2 ** (size.bit_length() - 4))
     return -(-size // step) * step
 
 
 def _with_spare_rows(columns: Columns, model: Model, width: int) -> Columns:
-    """A triangular factor has a row for each column, or for each observation if those are fewer."""
+    """Add rows of zeros to a triangular factor, until it has one for each column of the padded model."""
     if model.likelihood.needs_rows:
         return columns
     spare = ((0, width + model.layout.outcomes - len(columns.design)), (0, 0))

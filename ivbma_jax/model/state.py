@@ -22,25 +22,26 @@ class Latent(eqx.Module):
     Attributes:
         responses: [y, X] with their latent values, where a probit's error has variance 1.
         working_sd: the error sd at which the sampler works on each probit equation; 1 for the others.
-        parameters: for each equation, its family's own, such as cut points, or None. Empty if no family has any.
+        parameters: for each equation, its family's parameters, such as cut points, or None. Empty if no family has any.
     """
 
     responses: Float[Array, "observations equations"]
     working_sd: Float[Array, " equations"]
-    parameters: tuple[Float[Array, " own"] | None, ...] = ()
+    parameters: tuple[Float[Array, " parameters"] | None, ...] = ()
 
 
 class State(eqx.Module):
-    """One draw. The data and the prior's numbers may change between steps; latent responses keep one value a row.
+    """One draw of every parameter, in the data's units. `init` makes the first, and `step` each next one.
 
     Terms are ordered as in `model.layout.outcome_terms` and `model.layout.first_stage_terms`. With several outcomes,
-    their fields have a row for each.
+    their fields have a row for each. A field that the model does not use is None. The data and the prior's numbers
+    may change between steps, but latent responses keep one value a row.
 
     Attributes:
         outcome_coef: the paper's ρ = (β, γ), zero where excluded.
-        outcome_included: its L.
-        first_stage_coef: its λ = (τ, δ), a row for each endogenous variable.
-        first_stage_included: its M.
+        outcome_included: which terms are in the outcome equation; the paper's L.
+        first_stage_coef: the paper's λ = (τ, δ), with a row for each endogenous variable.
+        first_stage_included: which terms are in each first stage; the paper's M.
         error_cov: Σ, outcomes first. For Student t errors it is the scale matrix.
         endogeneity_factor: the variance factor that gives φ its t prior.
         g_factor: the learnt multiple of each equation's prior variance. Under the default prior it acts on a first
@@ -52,6 +53,13 @@ class State(eqx.Module):
         overdispersion: what multiplies the variance of an outcome's summary statistics.
         instrument_correlation: how alike the first stages' coefficients are, if that is learnt.
         layers: what any further layers keep, by name.
+
+    Example:
+        ```python
+        state = ivb.init(key, model)
+        effect = state.outcome_coef[0]  # the endogenous variables come first
+        wider = dataclasses.replace(state, error_cov=2 * state.error_cov)
+        ```
     """
 
     outcome_coef: Float[Array, "*outcomes outcome_terms"]
@@ -70,41 +78,89 @@ class State(eqx.Module):
     layers: dict[str, Any] | None = None
 
     def of_layer(self, name: str | None) -> Any:
-        """What a layer has stored under its `state_name`: a field of that name, or else an entry of `layers`."""
+        """Look up what a layer has stored.
+
+        Args:
+            name: the layer's `state_name`, or None if it keeps nothing.
+
+        Returns:
+            The field of that name, or else that entry of `layers`. None if the name is None.
+
+        Raises:
+            KeyError: if there is no such field or entry.
+        """
         if name is None:
             return None
         return getattr(self, name) if name in _FIELDS_OF_LAYERS else (self.layers or {})[name]
 
     def with_layers(self, stored: Mapping[str, Any]) -> "State":
-        """A copy that holds what the layers have stored, by their `state_name`."""
+        """Put in what the layers have stored.
+
+        Args:
+            stored: what each layer keeps, by its `state_name`.
+
+        Returns:
+            A copy with those fields set. The entries that have no field replace `layers`.
+        """
         fields = {name: value for name, value in stored.items() if name in _FIELDS_OF_LAYERS}
         others = {name: value for name, value in stored.items() if name not in fields}
         return dataclasses.replace(self, **fields, layers=others or None)
 
     def named_leaves(self) -> dict[str, Array]:
-        """The arrays in PyTree order, under names such as "outcome_coef" and "mixture_means"."""
+        """List the state's arrays.
+
+        Returns:
+            The arrays in PyTree order, under names such as "outcome_coef" and "mixture_means".
+        """
         paths = jax.tree.leaves_with_path(self)
         return {jax.tree_util.keystr(path, simple=True, separator="_"): leaf for path, leaf in paths}
 
 
 class Acceptance(NamedTuple):
-    """How many proposals a Metropolis move made in a step, and how many of them it accepted."""
+    """How many proposals a Metropolis move made in a step, and how many of them it accepted.
+
+    Attributes:
+        proposed: the number of proposals, which is 0 in a step that skips the move.
+        accepted: the number that were accepted.
+
+    Example:
+        ```python
+        jumps = infos.acceptance["jump"]  # from many steps, stacked by `jax.lax.scan`
+        rate = jumps.accepted.sum() / jumps.proposed.sum()
+        ```
+    """
 
     proposed: Int[Array, ""]
     accepted: Int[Array, ""]
 
     @classmethod
     def of(cls, accepted: Bool[Array, "*moves"], proposed: Bool[ArrayLike, "*#moves"] = True) -> "Acceptance":
-        """From whether each of some proposals was accepted, and whether it was made at all."""
+        """Count some proposals.
+
+        Args:
+            accepted: whether each was accepted.
+            proposed: whether each was made at all. One that was not made is not counted.
+
+        Returns:
+            The counts.
+        """
         proposed = jnp.broadcast_to(proposed, jnp.shape(accepted))
         return cls(proposed.sum(dtype=jnp.int32), (accepted & proposed).sum(dtype=jnp.int32))
 
     @classmethod
     def total(cls, counts: Iterable["Acceptance"]) -> "Acceptance":
-        """The sum of some counts, each of which may hold arrays."""
-        counts, zero = list(counts), jnp.int32(0)
-        proposed = sum((count.proposed.sum(dtype=jnp.int32) for count in counts), zero)
-        return cls(proposed, sum((count.accepted.sum(dtype=jnp.int32) for count in counts), zero))
+        """Add up some counts.
+
+        Args:
+            counts: any number of them. Each may hold arrays, which are summed too.
+
+        Returns:
+            The totals.
+        """
+        counts = list(counts)
+        proposed = sum((count.proposed.sum(dtype=jnp.int32) for count in counts), jnp.int32(0))
+        accepted = sum((count.accepted.sum(dtype=jnp.int32) for count in counts), jnp.int32(0))
+        return cls(proposed, accepted)
 
     @property
     def rate(self) -> Float[Array, ""]:
@@ -121,7 +177,13 @@ class Info(eqx.Module):
         first_stage_probability: the same for each first stage.
         flips: how many inclusions differ from the previous state's.
         finite: false if the new state holds NaN or infinity.
-        acceptance: for each Metropolis move that this model makes, such as "jump", its counts and its `rate`.
+        acceptance: an `Acceptance` for each Metropolis move that this model makes, under a name such as "jump".
+
+    Example:
+        ```python
+        state, info = ivb.step(key, state, model)
+        probabilities = dict(zip(model.layout.outcome_terms, info.outcome_probability))
+        ```
     """
 
     outcome_probability: Float[Array, "*outcomes outcome_terms"]

@@ -26,7 +26,7 @@ _WHOLE_PRODUCTS = WholeProducts()
 
 
 class Working(NamedTuple):
-    """A state in working units, with the rows that it implies and each layer's and each family's own part."""
+    """A state in standardised units, with the rows that it implies, the layers' states and the families' parameters."""
 
     observations: Observations
     parameters: Parameters
@@ -38,12 +38,13 @@ class Working(NamedTuple):
     def bare(
         cls, parameters: Parameters, model: Model, columns: Columns, units: Units, row_products: RowProducts
     ) -> "Working":
-        """Before any family or layer has acted."""
+        """Pair some parameters with the rows, before any family or layer has acted."""
         context = Context(model.layout, units, model.slab, model.error_prior)
         observations = Observations(columns.design, columns.responses.T, columns.gram, row_products)
         return cls(observations, parameters, (None,) * len(model.likelihood.layers), context, model.likelihood.guesses)
 
     def work(self, layer: int) -> Work:
+        """Return what the layer in this position is handed."""
         return Work(self.observations, self.parameters, self.layer_states[layer])
 
     def through_layers(self, model: Model, act: Callable[[int, Layer, Work], Work]) -> "Working":
@@ -66,7 +67,10 @@ class Working(NamedTuple):
 def standardise(
     state: State, model: Model, row_products: RowProducts = _WHOLE_PRODUCTS, columns: Columns | None = None
 ) -> Working:
-    """`columns` replace the model's."""
+    """Convert a state to standardised units, and apply its latent values and its layers to the rows.
+
+    `columns`, if given, replace the model's.
+    """
     units = _units_at(None if state.latent is None else state.latent.working_sd, model)
     working = Working.bare(_to_parameters(state, units, model), model, columns or model.columns, units, row_products)
     if (latent := state.latent) is not None:
@@ -80,8 +84,9 @@ def standardise(
 
 
 def unstandardise(working: Working, model: Model) -> State:
-    """The state, in which every equation with a free scale has error variance 1."""
-    parameters, units, latent = working.parameters, model.units, None
+    """Convert back to a `State` in the data's units, in which an error with a free scale has variance 1."""
+    parameters, units = working.parameters, model.units
+    latent = None
     if model.likelihood.has_latent:
         working_sd = _working_sd(parameters.covariance, model)
         units = _units_at(working_sd, model)
@@ -97,29 +102,33 @@ def unstandardise(working: Working, model: Model) -> State:
 
 
 def _working_sd(covariance: Covariance, model: Model) -> Float[Array, " equations"]:
+    """Return the root mean error variance of the equations that share each free scale, and 1 for the others."""
     shared = model.likelihood.shares_scale
-    variances = jnp.where(shared, diagonal(covariance.matrix())[None], 0).sum(1) / shared.sum(1).clip(1).astype(
-        model.dtype
-    )
+    totals = jnp.where(shared, diagonal(covariance.matrix())[None], 0).sum(1)
+    variances = totals / shared.sum(1).clip(1).astype(model.dtype)
     return jnp.sqrt(jnp.where(shared.any(1), variances, 1))
 
 
-def _scaled(owns: tuple[FamilyParameters, ...], factors: Float[Array, " equations"]) -> tuple[FamilyParameters, ...]:
-    """The families' parameters, which are lengths on any latent scale that is free."""
-    if all(own is None for own in owns):
+def _scaled(
+    by_equation: tuple[FamilyParameters, ...], factors: Float[Array, " equations"]
+) -> tuple[FamilyParameters, ...]:
+    """Multiply each family's parameters by a factor, since on a latent scale that is free they are lengths."""
+    if all(values is None for values in by_equation):
         return ()
-    return tuple(None if own is None else own * factor for own, factor in zip(owns, factors, strict=True))
+    return tuple(
+        None if values is None else values * factor for values, factor in zip(by_equation, factors, strict=True)
+    )
 
 
 def _units_at(working_sd: Float[Array, " equations"] | None, model: Model) -> Units:
-    """The model's units, with each probit response at the scale that the sampler works on."""
+    """Return the model's units, with each probit response at the scale that the sampler works on."""
     if working_sd is None:
         return model.units
     return dataclasses.replace(model.units, response_spread=model.units.response_spread / working_sd)
 
 
 def _centring(coef: Float[Array, "equations columns"], units: Units, model: Model) -> Array | float:
-    """What centring the columns adds to coefficients in the data's units."""
+    """Compute what centring the columns adds to the intercepts, in the data's units."""
     if not model.centred:
         return 0.0
     return jnp.where(model.layout.is_intercept[None], (coef @ units.centre - units.response_centre)[:, None], 0)

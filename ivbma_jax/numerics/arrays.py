@@ -9,15 +9,15 @@ from jaxtyping import PyTree
 
 
 def namespace(tree: PyTree) -> Any:
-    """`jax.numpy` if any leaf is JAX's, else NumPy, which sets a model up without compiling."""
+    """Return `jax.numpy` if any leaf is a JAX array, and else NumPy, which sets a model up without compiling."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
 
 
 def is_known(value: Any) -> bool:
-    """Whether Python can branch on a value, which it cannot while JAX traces it."""
+    """Tell whether Python can branch on a value, which it cannot while JAX traces it."""
     return not isinstance(value, jax.core.Tracer)
 
 
 def with_known_leaves_in_numpy(tree: PyTree) -> PyTree:
-    """The same PyTree in NumPy arrays, unless some leaf is traced."""
+    """Convert every leaf to a NumPy array, unless some leaf is traced."""
     return jax.tree.map(np.asarray, tree) if all(map(is_known, jax.tree.leaves(tree))) else tree

@@ -20,27 +20,33 @@ _MOST_UNROLLED = 4
 
 
 def diagonal(matrix: Float[Array, "size size"]) -> Float[Array, " size"]:
+    """Return the diagonal of a square matrix."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def tiled(
     factors: Float[Array, "runs runs"], matrix: Float[Array, "columns columns"], runs: Sequence[slice]
 ) -> Float[Array, "terms terms"]:
-    """The block matrix of factors[j, k] × matrix[runs[j], runs[k]]. A batch of factors shares the tiling."""
+    """Build the block matrix whose block (j, k) is factors[j, k] × matrix[runs[j], runs[k]].
+
+    If every run is the whole matrix, that is the Kronecker product. A batch of factors shares the blocks.
+    """
     if len(runs) == 1:
         return factors[0, 0] * matrix[runs[0], runs[0]]
-    owner = np.repeat(np.arange(len(runs)), [len(range(len(matrix))[run]) for run in runs])
-    owns = (np.arange(len(runs))[:, None] == owner).astype(factors.dtype)
-    return dot(owns.T, dot(factors, owns)) * jnp.block([[matrix[these, those] for those in runs] for these in runs])
+    run_lengths = [len(range(len(matrix))[run]) for run in runs]
+    run_of_term = np.repeat(np.arange(len(runs)), run_lengths)
+    is_in_run = (np.arange(len(runs))[:, None] == run_of_term).astype(factors.dtype)
+    factor_of_entry = dot(is_in_run.T, dot(factors, is_in_run))
+    return factor_of_entry * jnp.block([[matrix[these, those] for those in runs] for these in runs])
 
 
 def collinear_below(dtype: Any) -> float:
-    """The share of a column's sum of squares, left after regression on others, that counts as none."""
+    """Return the share of a column's sum of squares, left after regression on others, that counts as none."""
     return float(np.finfo(dtype).eps) ** 0.7
 
 
 def triangular_factor(matrix: Float[Array, "rows columns"]) -> Float[Array, "columns columns"]:
-    """R of the QR decomposition, by modified Gram-Schmidt when traced. Its gradient is cut."""
+    """Compute R of the QR decomposition. In JAX that is by modified Gram-Schmidt, and has no gradient."""
     rows, columns = matrix.shape
     if namespace(matrix) is np:
         return np.pad(np.linalg.qr(matrix, mode="r"), ((0, max(columns - rows, 0)), (0, 0)))  # type: ignore[return-value]
@@ -56,7 +62,7 @@ def triangular_factor(matrix: Float[Array, "rows columns"]) -> Float[Array, "col
 
 
 def inverse_cholesky(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
-    """The inverse W of the lower Cholesky factor, so that Wᵀ W inverts the matrix."""
+    """Compute the inverse W of the lower Cholesky factor, so that Wᵀ W is the matrix's inverse."""
     size = len(matrix)
     if size == 1:
         return lax.rsqrt(matrix)
@@ -72,18 +78,18 @@ def inverse_cholesky(matrix: Float[Array, "size size"]) -> Float[Array, "size si
 
 
 def log_determinant(matrix: Float[Array, "size size"]) -> Float[Array, ""]:
-    """Of a positive definite matrix."""
+    """Compute the log determinant of a positive definite matrix."""
     return -2 * jnp.log(diagonal(inverse_cholesky(matrix))).sum()
 
 
 def inverse(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
-    """The inverse of a positive definite matrix."""
+    """Invert a positive definite matrix."""
     root = inverse_cholesky(matrix)
     return dot(root.T, root)
 
 
 def solve(matrix: Float[Array, "size size"], values: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
-    """The inverse of a positive definite matrix times some values, by NumPy unless they are JAX's."""
+    """Solve matrix @ x = values for a positive definite matrix, in NumPy unless the arrays are JAX's."""
     if namespace((matrix, values)) is np:
         return np.linalg.solve(matrix, values)  # type: ignore[return-value]
     root = inverse_cholesky(matrix)
@@ -91,12 +97,14 @@ def solve(matrix: Float[Array, "size size"], values: Float[Array, "size ..."]) -
 
 
 def triangular_root(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
-    """The upper Cholesky factor of a positive definite matrix, by NumPy unless it is JAX's."""
-    return np.linalg.cholesky(matrix).T if namespace(matrix) is np else inverse_cholesky(matrix) @ matrix  # type: ignore[return-value]
+    """Compute the upper Cholesky factor of a positive definite matrix, in NumPy unless it is JAX's."""
+    if namespace(matrix) is np:
+        return np.linalg.cholesky(matrix).T  # type: ignore[return-value]
+    return inverse_cholesky(matrix) @ matrix
 
 
 def partial_out(products: Float[Array, "size size"], columns: Bool[Any, " size"]) -> Float[Array, "size size"]:
-    """The cross-products of the residuals, after regressing every column on some of them."""
+    """Regress every column on the chosen ones, and return the cross-products of the residuals."""
     if namespace((products, columns)) is np:
         return products - products[:, columns] @ solve(products[np.ix_(columns, columns)], products[columns])
     block = jnp.where(jnp.outer(columns, columns), products, jnp.eye(len(columns), dtype=products.dtype))

@@ -18,7 +18,7 @@ Singles = Float[Array, "*shape"]
 
 
 def gammaln(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-    """log Γ(x), by Stirling's series at x + 8 and the recurrence. It is infinite where x is not positive."""
+    """Compute log Γ(x), by Stirling's series at x + 8 and the recurrence. It is infinite where x is not positive."""
     x = jnp.asarray(x)
     z = x + 8
     inverse = 1 / z
@@ -31,7 +31,7 @@ def gammaln(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
 
 @jax.custom_jvp
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Of positive, finite numbers. In double precision XLA's own takes them one at a time."""
+    """Take the logarithm of positive, finite numbers. In double precision XLA's own would not vectorise."""
     if x.dtype != np.float64:
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, np.int64)
@@ -45,39 +45,42 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 
 
 def normal_tail(x: Singles, past: Singles | float = 0.0) -> Singles:
-    """The chance that a standard normal exceeds x, in single precision. Even far out it has five digits.
+    """Compute the chance that a standard normal exceeds x, in single precision and to five digits even far out.
 
     It is multiplied by exp(past² / 2), lest it underflow. `past` is 0, or lies between that and x.
     """
     inverse = 1 / (3 + jnp.abs(x))
-    smaller = _fitted(_mills_ratio, 0, 1 / 3, 9)(inverse) * inverse * jnp.exp((past - x) * (past + x) / 2)
+    smaller = _interpolant(_mills_ratio, 0, 1 / 3, 9)(inverse) * inverse * jnp.exp((past - x) * (past + x) / 2)
     return jnp.where(x > 0, smaller, 1 - smaller)
 
 
 def normal_beyond(chance: Singles) -> Singles:
-    """The inverse of `normal_tail`, for chances from 1e-32 up to but not including 1."""
+    """Invert `normal_tail`, for chances from 1e-32 up to but not including 1."""
     root = jnp.sqrt(4 - jnp.log(4 * chance * (1 - chance)))
-    return (1 - 2 * chance) * root * _fitted(_quantile_ratio, 1 / 8.8, 1 / 2, 15)(1 / root)
+    return (1 - 2 * chance) * root * _interpolant(_quantile_ratio, 1 / 8.8, 1 / 2, 15)(1 / root)
 
 
 def _mills_ratio(inverse: np.ndarray) -> np.ndarray:
+    """Return the smooth factor of `normal_tail`, as a function of 1 / (3 + |x|)."""
     return scipy.special.erfcx((1 / inverse - 3) / math.sqrt(2)) / (2 * inverse)
 
 
 def _quantile_ratio(inverse: np.ndarray) -> np.ndarray:
+    """Return the smooth factor of `normal_beyond`, as a function of 1 / root."""
     log_product = 4 - inverse**-2
     gap = np.sqrt(-np.expm1(log_product))
     return -scipy.special.ndtri(np.exp(log_product) / (2 + 2 * gap)) * inverse / gap
 
 
 @functools.cache
-def _fitted(function: Callable, low: float, high: float, degree: int) -> Callable[[Singles], Singles]:
-    """The polynomial through a function's values at Chebyshev's points. It has no branch, so it vectorises."""
+def _interpolant(function: Callable, low: float, high: float, degree: int) -> Callable[[Singles], Singles]:
+    """Fit a polynomial through a function's values at Chebyshev's points. It has no branch, so it vectorises."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
-    powers, (shift, scale) = np.polynomial.chebyshev.cheb2poly(series.coef).tolist(), map(float, series.mapparms())
-    return lambda x: _horner(powers[::-1], shift + scale * x)
+    coefficients = np.polynomial.chebyshev.cheb2poly(series.coef).tolist()
+    shift, scale = map(float, series.mapparms())
+    return lambda x: _horner(coefficients[::-1], shift + scale * x)
 
 
 def _horner(coefficients: Sequence[float], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The polynomial, from its highest power down."""
+    """Evaluate a polynomial whose coefficients run from the highest power down."""
     return functools.reduce(lambda value, lower: value * x + lower, coefficients[1:], jnp.full_like(x, coefficients[0]))

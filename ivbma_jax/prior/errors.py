@@ -33,8 +33,10 @@ class ErrorPrior(eqx.Module):
         endogeneity_variance: multiplies the covariance ξ ⊗ S₂₂⁻¹ of φ.
         endogeneity_df: makes φ Student t; None leaves it normal.
         exogeneity_log_odds: prior log odds that φ = 0; None if it never is.
-        first_stage_scale: S₂₂, and `outcome_scale` S₁₁.
-        first_stage_shape: the form of Σ₂₂, and `outcome_shape` that of ξ.
+        first_stage_scale: S₂₂.
+        outcome_scale: S₁₁.
+        first_stage_shape: the size of Σ₂₂, and any blocks of it whose shape is fixed.
+        outcome_shape: the same for ξ.
     """
 
     scale: Float[Array, " equations"]
@@ -48,22 +50,25 @@ class ErrorPrior(eqx.Module):
     outcome_shape: Wishart = eqx.field(static=True)
 
     def holds_at_zero(self, covariance: Covariance) -> Bool[Array, ""]:
-        """Whether φ is at the prior's point mass, and not merely at the zero that a chain starts from."""
+        """Tell whether φ is at the prior's point mass, and not merely at the zero that a chain starts from."""
         return (self.exogeneity_log_odds is not None) & covariance.exogenous
 
     def squares(self, endogeneity: Endogeneity, outcome_precision: Array) -> Float[Array, " endogenous"]:
-        """The quadratic form of φ's normal prior, by first stage."""
+        """Compute the quadratic form of φ's normal prior, as a sum of one term for each first stage."""
         products = dot(outcome_precision, endogeneity) * dot(endogeneity, self.first_stage_scale)
         return products.sum(0) / self.endogeneity_variance
 
 
 class CovarianceNoise(NamedTuple):
+    """The random numbers of a draw of Σ. The uniforms decide on exogeneity, and on accepting Σ₂₂ and (ξ, φ)."""
+
     gamma: GammaNoise
     normal: Any
     uniform: Any
 
     @classmethod
     def request(cls, equations: int, *batch: int) -> "CovarianceNoise":
+        """Request enough for one draw, or for a batch of draws."""
         gammas = GammaNoise.request(*batch, equations)
         return cls(gammas, Normal(*batch, equations, equations), Uniform(*batch, 3))
 
@@ -76,36 +81,52 @@ def draw_covariance(
     prior: ErrorPrior,
     extra_squares: Float[Array, " equations"] | None = None,
 ) -> Covariance:
-    """Draw Σ from its inverse Wishart, as Σ₂₂ and then (ξ, φ)."""
-    outcomes, stages, m = prior.outcome_shape, prior.first_stage_shape, prior.outcome_shape.size
-    ladder = np.append(outcomes.ladder, stages.ladder - m).astype(scatter.dtype)
-    chi_squares = 2 * gamma(noise.gamma, (prior.df + counts + ladder) / 2)
+    """Draw Σ from its conjugate posterior, as Σ₂₂, then ξ, and then φ.
+
+    Target: Σ given the errors' cross-products E, which `scatter` holds, and given φ's t factor.
+    Proposal: an exact draw. With n observations, Λ = S₂₂ / (`endogeneity_variance` × factor) and A = E₂₂ + Λ,
+        Σ₂₂ ~ IW(df - m + n, S₂₂ + E₂₂), ξ ~ IW(df + n, S₁₁ + E₁₁ - E₁₂ A⁻¹ E₂₁) and φ | ξ ~ N(E₁₂ A⁻¹, ξ ⊗ A⁻¹).
+        Under a prior on exogeneity, whether φ = 0 is drawn before ξ, with ξ and φ integrated out.
+    Acceptance: 1.
+
+    `counts` holds n for each equation. `extra_squares` is added to the diagonals of the two inverse Wisharts' scales.
+    """
+    outcomes, stages = prior.outcome_shape, prior.first_stage_shape
+    m = outcomes.size
+    df_offsets = np.append(outcomes.df_offsets, stages.df_offsets - m).astype(scatter.dtype)
+    chi_squares = 2 * gamma(noise.gamma, (prior.df + counts + df_offsets) / 2)
     extra = jnp.zeros_like(counts) if extra_squares is None else extra_squares
     stage_scale = scatter[m:, m:] + prior.first_stage_scale + jnp.diag(extra[m:])
     stage_precision = stages.draw(chi_squares[m:], noise.normal[m:, m:], stage_scale)
 
-    ridge = prior.first_stage_scale / (prior.endogeneity_variance * endogeneity_factor)
-    white = inverse_cholesky(scatter[m:, m:] + ridge)
-    explained = dot(scatter[:m, m:], white.T)
+    # The regression of ε on η. ξ's scale is `total` if φ = 0, and otherwise `residual`.
+    phi_precision = prior.first_stage_scale / (prior.endogeneity_variance * endogeneity_factor)
+    inverse_root = inverse_cholesky(scatter[m:, m:] + phi_precision)
+    explained = dot(scatter[:m, m:], inverse_root.T)
     total = prior.outcome_scale + jnp.diag(extra[:m]) + scatter[:m, :m]
     residual = total - dot(explained, explained.T)
+
     exogenous = jnp.array(False)
     if prior.exogeneity_log_odds is not None:
-        evidence = m * (jnp.log(diagonal(white)).sum() + log_determinant(ridge) / 2)
-        evidence += outcomes.log_mass(prior.df + counts[:m], residual) - outcomes.log_mass(prior.df + counts[:m], total)
-        exogenous = prior.exogeneity_log_odds - evidence > logistic(noise.uniform[0])
-    precision = outcomes.draw(chi_squares[:m], noise.normal[:m, :m], jnp.where(exogenous, total, residual))
-    endogeneity = dot(explained + dot(noise.normal[m:, :m], inverse_cholesky(precision)).T, white)
-    return Covariance(stage_precision, jnp.where(exogenous, 0, endogeneity), precision)
+        df = prior.df + counts[:m]
+        log_bayes_factor = m * (jnp.log(diagonal(inverse_root)).sum() + log_determinant(phi_precision) / 2)
+        log_bayes_factor += outcomes.log_normaliser(df, residual) - outcomes.log_normaliser(df, total)
+        exogenous = prior.exogeneity_log_odds - log_bayes_factor > logistic(noise.uniform[0])
+
+    outcome_precision = outcomes.draw(chi_squares[:m], noise.normal[:m, :m], jnp.where(exogenous, total, residual))
+    deviation = dot(noise.normal[m:, :m], inverse_cholesky(outcome_precision)).T
+    endogeneity = dot(explained + deviation, inverse_root)
+    return Covariance(stage_precision, jnp.where(exogenous, 0, endogeneity), outcome_precision)
 
 
 class EndogeneityPrior(NamedTuple):
     """The prior of φ given ξ: one t or normal density, or one for each component of a mixture that moves with φ.
 
     Attributes:
-        offsets: each one's own φ, less the common one if it moves with that.
-        precisions: each one's ξ⁻¹.
-        moves: false for those that stay behind when φ moves.
+        prior: the prior of Σ.
+        offsets: each component's φ, less the common φ if it moves with that.
+        precisions: each component's ξ⁻¹.
+        moves: false for the components that stay behind when φ moves.
     """
 
     prior: ErrorPrior
@@ -116,42 +137,51 @@ class EndogeneityPrior(NamedTuple):
     def normal(
         self, factors: Float[Array, "*parts"], endogeneity: Endogeneity, outcome: Int[Array, ""] | int
     ) -> tuple[Float[Array, "endogenous endogenous"], Float[Array, " endogenous"]]:
-        """The precision and linear term of one outcome's φ, given the others' and the factors that make it a t."""
-        is_own = positions(len(endogeneity)) == outcome
+        """Return the precision and linear term of one outcome's φ, given the others' and the t factors."""
+        is_outcome = positions(len(endogeneity)) == outcome
         strengths = self.moves / (self.prior.endogeneity_variance * factors.ravel())
         rows = strengths[:, None] * take(self.precisions.swapaxes(0, 1), outcome)
-        others = self.offsets + jnp.where(is_own[:, None], 0, endogeneity)[None]
+        others = self.offsets + jnp.where(is_outcome[:, None], 0, endogeneity)[None]
         scale = self.prior.first_stage_scale
-        return take(rows.sum(0), outcome) * scale, -dot((rows[..., None] * others).sum((0, 1)), scale)
+        precision = take(rows.sum(0), outcome) * scale
+        linear = -dot((rows[..., None] * others).sum((0, 1)), scale)
+        return precision, linear
 
     def log_density(self, endogeneity: Endogeneity) -> Float[Array, ""]:
-        """Up to a constant, with the factors integrated out."""
+        """Return φ's log density up to a constant, with the t factors integrated out."""
         squares, df = self.squares(endogeneity), self.prior.endogeneity_df
         twice = squares if df is None else (df + endogeneity.size) * jnp.log1p(squares / df)
         return -jnp.where(self.moves, twice, 0).sum() / 2
 
     def log_normaliser(self) -> Float[Array, ""]:
-        """The constant that `log_density` leaves out, for a single φ."""
-        prior, (_, m, r) = self.prior, self.offsets.shape
+        """Return the constant that `log_density` leaves out, for a single φ."""
+        prior = self.prior
+        _, m, r = self.offsets.shape
         twice = r * log_determinant(self.precisions[0])
         twice += m * log_determinant(prior.first_stage_scale / prior.endogeneity_variance)
-        return twice / 2 + log_t_height(prior.endogeneity_df, m * r)
+        return twice / 2 + log_t_constant(prior.endogeneity_df, m * r)
 
     def squares(self, endogeneity: Endogeneity) -> Float[Array, " parts"]:
-        """Each one's quadratic form."""
-        own = jnp.where(self.moves[:, None, None], endogeneity[None], 0) + self.offsets
-        return jax.vmap(self.prior.squares)(own, self.precisions).sum(1)
+        """Compute the quadratic form of each component's φ, given the common one."""
+        by_component = jnp.where(self.moves[:, None, None], endogeneity[None], 0) + self.offsets
+        return jax.vmap(self.prior.squares)(by_component, self.precisions).sum(1)
 
 
-def log_t_height(df: Float[Array, ""] | None, size: int) -> Float[Array, ""] | float:
-    """The log density at zero of a standard multivariate t or, without degrees of freedom, a normal."""
+def log_t_constant(df: Float[Array, ""] | None, size: int) -> Float[Array, ""] | float:
+    """Return the log density at zero of a standard multivariate t or, without degrees of freedom, a normal."""
     if df is None:
         return -size / 2 * math.log(2 * math.pi)
     return gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * jnp.log(df * math.pi)
 
 
 def build_error_prior(prior: Prior, layout: Layout, units: Units, choices: Sequence[tuple[int, ...]]) -> ErrorPrior:
-    xp, m, equations = namespace((prior, units)), layout.outcomes, len(layout.equations)
+    """Resolve the prior of Σ to numbers in standardised units. `choices` lists each multinomial's equations.
+
+    Raises:
+        InputError: if `error_df` is below the number of equations.
+    """
+    xp = namespace((prior, units))
+    m, equations = layout.outcomes, len(layout.equations)
     df = equations + 2 if prior.error_df is None else prior.error_df
     if is_known(df) and float(df) < equations:
         raise InputError(f"error_df must be at least {equations}, the number of equations; got {df}.")
@@ -163,15 +193,17 @@ def build_error_prior(prior: Prior, layout: Layout, units: Units, choices: Seque
     )
     # By name, so that the order in which two choices are written does not matter.
     shaped = [] if prior.correlated_utilities else sorted(choices, key=lambda choice: layout.equations[choice[0]])
-    never = is_known(prior.exogeneity) and float(prior.exogeneity) == 0
+    stage_choices = tuple(tuple(j - m for j in choice) for choice in shaped if choice[0] >= m)
+    outcome_choices = tuple(choice for choice in shaped if choice[0] < m)
+    is_never_exogenous = is_known(prior.exogeneity) and float(prior.exogeneity) == 0
     return ErrorPrior(
         scale=sd**2,
         df=xp.asarray(1.0 * df),
         endogeneity_variance=xp.asarray(1.0 * prior.endogeneity_scale**2),
         endogeneity_df=None if prior.endogeneity_df is None else xp.asarray(1.0 * prior.endogeneity_df),
-        exogeneity_log_odds=None if never else xp.log(prior.exogeneity / (1 - prior.exogeneity)),
+        exogeneity_log_odds=None if is_never_exogenous else xp.log(prior.exogeneity / (1 - prior.exogeneity)),
         first_stage_scale=stages * xp.outer(sd[m:], sd[m:]),
         outcome_scale=outcomes * xp.outer(sd[:m], sd[:m]),
-        first_stage_shape=Wishart(layout.endogenous, tuple(tuple(j - m for j in own) for own in shaped if own[0] >= m)),
-        outcome_shape=Wishart(m, tuple(own for own in shaped if own[0] < m)),
+        first_stage_shape=Wishart(layout.endogenous, stage_choices),
+        outcome_shape=Wishart(m, outcome_choices),
     )

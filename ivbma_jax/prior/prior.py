@@ -30,7 +30,7 @@ def _flag_or_names(value: bool | str | Iterable[str]) -> bool | tuple[str, ...]:
 
 
 def _named_sets(sets: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
-    """A mapping of names to lists, as a tuple that can be hashed."""
+    """Turn a mapping of names to lists into a tuple that can be hashed."""
     if not isinstance(sets, Mapping | tuple) or (
         isinstance(sets, tuple) and not all(isinstance(pair, tuple) and len(pair) == 2 for pair in sets)
     ):
@@ -39,6 +39,7 @@ def _named_sets(sets: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
 
 
 def _probability(value: Any) -> Any:
+    """Read True as one half, and False as zero."""
     return value / 2 if isinstance(value, bool) else value
 
 
@@ -46,9 +47,9 @@ class Prior(eqx.Module):
     """Every prior choice. The defaults are the default preset; `Prior.paper()` gives the other.
 
     A name may be a column or a whole formula term. An equation is named after its response. Numbers are
-    leaves of the PyTree, so they may be traced. docs/priors.md explains how to choose.
+    leaves of the PyTree, so they may be traced. Every argument is a keyword, and is also an attribute.
 
-    Attributes:
+    Args:
         standardize: take the scales of coefficients and errors from the data. If false, they are 1.
         slab: "correlated" gives coefficients the precision of their columns' correlation matrix, so that recoding
             a model's columns changes nothing. "independent" is the paper's, and `standardize=False` implies it.
@@ -68,8 +69,8 @@ class Prior(eqx.Module):
         doubtful_instruments: instruments that may enter the outcome equation: True for all, or names.
         always: variables kept in every equation where they can be. Doubtful instruments stay doubtful.
         inclusion: prior inclusion probability of each candidate.
-        equation_inclusion: the same by equation.
-        variable_inclusion: the same by variable: a number, or a mapping by equation. 0 and 1 force.
+        equation_inclusion: a mapping from equations to their candidates' inclusion probability.
+        variable_inclusion: a mapping from variables to a probability, or to a mapping by equation. 0 and 1 force.
             A number above 0 leaves a doubtful instrument as doubtful as it was.
         expected_size: prior mean number of candidates in an equation: one number, or a mapping.
         size_prior: "binomial", or "beta-binomial", which also learns the inclusion probability.
@@ -78,10 +79,20 @@ class Prior(eqx.Module):
         separate_levels: categories whose columns come and go one by one: True for all, or names.
         heredity: allow an interaction only beside its main effects.
         theories: named sets of variables; `Fit.theories` reports whether at least one is in.
-        theory_inclusion: prior probability of that, by theory. Otherwise it follows from the members'.
+        theory_inclusion: a mapping from theories to the prior probability that at least one member is in.
+            Otherwise that follows from the members' probabilities.
         learn_instruments: learn the scale of the instruments' coefficients, and the share of instruments that matter.
             Another `slab` or a `g_prior` fixes the scale, and a prior on size or on theories fixes the share.
         keep_needed_controls: keep the controls that predict the instruments in every equation.
+
+    Raises:
+        InputError: if a value has the wrong type or is out of range. Names are checked when the prior meets the data.
+
+    Example:
+        ```python
+        sparse = ivb.Prior(always=["exper"], expected_size=3, size_prior="beta-binomial")
+        fit = ivb.fit(formula, data, prior=sparse)
+        ```
     """
 
     _: dataclasses.KW_ONLY
@@ -116,10 +127,10 @@ class Prior(eqx.Module):
     keep_needed_controls: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
-        for field, (depth, allowed, holds) in _RANGES.items():
+        for field, (depths, allowed, holds) in _RANGES.items():
             value = getattr(self, field)
             if value is not None or field in _REQUIRED:
-                _check_numbers(field, value, depth, allowed, holds)
+                _check_numbers(field, value, depths, allowed, holds)
         for field in _FLAGS:
             if not isinstance(getattr(self, field), bool):
                 raise InputError(f"Prior({field}=...) must be True or False, not {getattr(self, field)!r}.")
@@ -140,24 +151,60 @@ class Prior(eqx.Module):
 
     @classmethod
     def paper(cls, **changes: Any) -> "Prior":
-        """Karl and Lenkoski's prior, with any fields changed."""
+        """Make the prior of Karl and Lenkoski (2012).
+
+        Coefficients are independent N(0, 1) in the data's units, Σ is inverse Wishart with scale I, and all identified
+        models are equally likely.
+
+        Args:
+            **changes: fields to set otherwise.
+
+        Returns:
+            The prior.
+
+        Raises:
+            InputError: if there is no such field, or a value is out of range.
+
+        Example:
+            ```python
+            ivb.fit(formula, data, prior=ivb.Prior.paper(slab_scale=2))
+            ```
+        """
         return cls(**_PAPER).replace(**changes)
 
     def replace(self, **changes: Any) -> "Prior":
-        """A copy with some fields changed."""
+        """Copy the prior with some fields changed.
+
+        Args:
+            **changes: the new values, by field.
+
+        Returns:
+            The copy.
+
+        Raises:
+            InputError: if there is no such field, or a value is out of range.
+        """
         known = [field.name for field in dataclasses.fields(self)]
         for name in changes.keys() - known:
             raise InputError(f"The prior has no field {name!r}. {nearest(name, known)}")
         return dataclasses.replace(self, **changes)
 
     def to_dict(self) -> dict[str, Any]:
-        """Every field as plain numbers, lists and mappings, which `Prior(**fields)` takes back."""
+        """Write out every field as plain numbers, lists and mappings.
+
+        Returns:
+            The fields by name, which `Prior(**fields)` takes back and JSON can hold.
+        """
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         fields |= {name: {label: list(members) for label, members in fields[name]} for name in _SETS}
         return {name: _plain(value) for name, value in fields.items()}
 
     def nearest_preset(self) -> tuple[str, dict[str, Any]]:
-        """That preset's name, and the fields that differ from it."""
+        """Find the preset from which this prior differs in the fewest fields.
+
+        Returns:
+            The preset's name, "default" or "paper", and this prior's values of the fields that differ.
+        """
         fields = self.to_dict()
         changes = {
             name: {field: value for field, value in fields.items() if value != preset[field]}
@@ -166,13 +213,17 @@ class Prior(eqx.Module):
         return min(changes.items(), key=lambda item: len(item[1]))
 
     def describe(self) -> str:
-        """The same as text, such as "paper, slab_scale=2"."""
+        """Name the prior in a few words.
+
+        Returns:
+            The nearest preset and the fields that differ from it, such as "paper, slab_scale=2".
+        """
         preset, changes = self.nearest_preset()
         return ", ".join([preset, *(f"{field}={value!r}" for field, value in changes.items())])
 
 
 def as_prior(prior: "str | Prior") -> Prior:
-    """The `Prior` that a preset's name stands for."""
+    """Return the `Prior` that a preset's name stands for. A `Prior` stands for itself."""
     if isinstance(prior, Prior):
         return prior
     if not isinstance(prior, str) or prior not in ("default", "paper"):
@@ -225,6 +276,7 @@ _FLAGS = (
 _REQUIRED = ("slab_scale", "error_scale", "endogeneity_scale", "exogeneity", "inclusion")
 _POSITIVE = ("a positive number", lambda value: 0 < value < math.inf)
 _OPEN = ("between 0 and 1, exclusive", lambda value: 0 < value < 1)
+# For each field: how deep in mappings its numbers may lie, what they must be in words, and the test of that.
 _RANGES: dict[str, tuple[tuple[int, ...], str, Any]] = {
     "slab_scale": ((0,), *_POSITIVE),
     "intercept_scale": ((0,), *_POSITIVE),

@@ -1,4 +1,4 @@
-"""The slab: the normal prior of the coefficients that a model includes, in working units."""
+"""The slab: the normal prior of the coefficients that a model includes, in standardised units."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -62,33 +62,30 @@ class Slab(eqx.Module):
     instruments: InstrumentSlab | None = None
 
     def given(self, parameters: Parameters) -> "CoefficientPrior":
-        """The prior at a state's hyperparameters and error covariance."""
-        covariance, factor, outcomes = (
-            parameters.covariance,
-            parameters.g_factor,
-            len(parameters.covariance.endogeneity),
-        )
+        """Condition the prior on a state's hyperparameters and error covariance."""
+        covariance, factor = parameters.covariance, parameters.g_factor
+        m = len(covariance.endogeneity)
         if self.instruments is None:
             strength = covariance.noise_precision / (self.g * factor) if self.scales_with_error else 1 / self.g
-            return CoefficientPrior(self, outcomes, strength)
-        variance = self.g[outcomes:] * factor[outcomes:]
+            return CoefficientPrior(self, m, strength)
+        variance = self.g[m:] * factor[m:]
         if (correlation := parameters.instrument_correlation) is None:
-            return CoefficientPrior(self, outcomes, 1 / self.g, 1 / variance)
+            return CoefficientPrior(self, m, 1 / self.g, 1 / variance)
+
+        # The common parts give the instruments' coefficients a prior mean, and only the unique parts vary about it.
         assert self.instruments.root is not None
-        own_share = unique_variances(correlation.matrix)
-        linear = (correlation.common @ self.instruments.root[-correlation.common.shape[1] :]) / (
-            own_share * jnp.sqrt(variance)
-        )[:, None]
-        linear = jnp.pad(linear, ((outcomes, 0), (0, 0)))
-        return CoefficientPrior(self, outcomes, 1 / self.g, 1 / (variance * own_share), linear)
+        unique = unique_variances(correlation.matrix)
+        root = self.instruments.root[-correlation.common.shape[1] :]
+        linear = (correlation.common @ root) / (unique * jnp.sqrt(variance))[:, None]
+        return CoefficientPrior(self, m, 1 / self.g, 1 / (variance * unique), jnp.pad(linear, ((m, 0), (0, 0))))
 
     @property
     def least_pivot(self) -> float:
-        """A column with less than this share of its prior precision left, given the others, cannot join them."""
+        """The share of its prior precision that a column must have left, given the others, to join them."""
         return collinear_below(self.ridge.dtype) if self.scales_with_error else 0.0
 
     def is_collinear(self, included: Bool[Array, " columns"]) -> Bool[Array, ""]:
-        """Whether Zellner's prior gives a model no probability."""
+        """Tell whether a model's columns are so collinear that Zellner's prior gives it no probability."""
         assert self.gram is not None
         block = on_columns(self.gram, included & self.covered)
         return ~(diagonal(inverse_cholesky(block)) ** -2 > self.least_pivot * diagonal(block)).all()
@@ -111,12 +108,12 @@ class CoefficientPrior(NamedTuple):
     linear: Coefficients | None = None
 
     def of_outcome(self, equation: Equation, terms: slice) -> Float[Array, "terms terms"] | None:
-        """An outcome's Λ less its ridge, on a run of the columns. None if Λ is diagonal."""
+        """Return an outcome's Λ less its ridge, on a run of the columns. It is None if Λ is diagonal."""
         gram = self.slab.gram
         return None if gram is None else take(self.strength, equation) * gram[terms, terms]
 
     def of_first_stage(self, equation: Equation, terms: slice) -> Float[Array, "terms terms"] | None:
-        """The same for a first stage."""
+        """Return a first stage's Λ less its ridge, on a run of the columns. It is None if Λ is diagonal."""
         instruments = self.slab.instruments
         if instruments is None or self.instrument_strength is None:
             return self.of_outcome(equation, terms)
@@ -124,7 +121,7 @@ class CoefficientPrior(NamedTuple):
         return controls + take(self.instrument_strength, equation - self.outcomes) * instruments.gram[terms, terms]
 
     def of_block(self, picks: Bool[Array, "block equations"], runs: Sequence[slice]) -> Array | None:
-        """The same for some equations side by side: all the outcomes, and then some first stages."""
+        """Return Λ less its ridge for some equations side by side: all the outcomes, and then some first stages."""
         slab, m = self.slab, self.outcomes
         if slab.gram is None:
             return None
@@ -140,7 +137,7 @@ class CoefficientPrior(NamedTuple):
         )
 
     def times(self, coef: Coefficients) -> Coefficients:
-        """Each equation's Λ θ."""
+        """Compute each equation's Λ θ."""
         slab, m = self.slab, self.outcomes
         if slab.gram is None:
             return slab.ridge * coef
@@ -152,17 +149,17 @@ class CoefficientPrior(NamedTuple):
         return slab.ridge * coef + jnp.vstack([outcomes, stages])
 
     def score(self, coef: Coefficients) -> Coefficients:
-        """The gradient of the log density."""
+        """Compute the gradient of the log density."""
         return -self.times(coef) if self.linear is None else self.linear - self.times(coef)
 
     def log_kernel(self, coef: Coefficients) -> Float[Array, ""]:
-        """The log density of all the equations' coefficients, less its constant."""
+        """Compute the log density of all the equations' coefficients, less its constant."""
         log_kernel = -(coef * self.times(coef)).sum() / 2
         return log_kernel if self.linear is None else log_kernel + (self.linear * coef).sum()
 
 
 def unique_variances(correlation: Float[Array, "size size"]) -> Float[Array, " size"]:
-    """Variances d for which correlation - diag(d) is positive definite, and nearly as large as that allows.
+    """Find variances d for which correlation - diag(d) is positive definite, nearly as large as that allows.
 
     Gershgorin's theorem bounds the precision by a diagonal matrix, whose inverse then bounds the correlation.
     """
@@ -173,12 +170,12 @@ def unique_variances(correlation: Float[Array, "size size"]) -> Float[Array, " s
 
 
 def on_columns(matrix: Gram, columns: Bool[Array, " columns"]) -> Gram:
-    """The matrix on some columns, and the identity elsewhere."""
+    """Keep the matrix on some columns, and put the identity elsewhere."""
     return jnp.where(jnp.outer(columns, columns), matrix, jnp.eye(len(columns), dtype=matrix.dtype))
 
 
 def uncorrelated(slab: Slab, endogenous: int) -> InstrumentCorrelation | None:
-    """Where a chain starts, if the correlation is learnt."""
+    """Return the correlation at which a chain starts, or None if none is learnt."""
     if slab.instruments is None or slab.instruments.root is None:
         return None
     dtype, terms = slab.ridge.dtype, len(slab.covered) - endogenous

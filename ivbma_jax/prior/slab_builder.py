@@ -1,4 +1,4 @@
-"""The prior on coefficients and errors, resolved to numbers in working units."""
+"""The prior on the coefficients, resolved to numbers in standardised units."""
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -17,32 +17,38 @@ _LEAST_SPARE_INSTRUMENTS = 5
 
 
 def build_slab(prior: Prior, layout: Layout, units: Units, forced: Bool[Array, "equations columns"]) -> Slab:
-    """`forced` holds the columns that are always in."""
+    """Resolve the prior of the included coefficients. `forced` marks the columns that are always in."""
     xp = namespace((prior, units))
     ones = xp.ones(len(layout.equations))
     ratio = units.response_spread[:, None] / units.spread[None]
     unit_precision = xp.ones_like(ratio) if prior.standardize else ratio**2
     covered = ~layout.is_intercept | prior.select_intercept
-    intercept = 0 if prior.intercept_scale is None else unit_precision / prior.intercept_scale**2
+    intercept_precision = 0 if prior.intercept_scale is None else unit_precision / prior.intercept_scale**2
     if prior.g_prior is None and not prior.is_correlated:
-        return Slab(
-            xp.where(covered[None], unit_precision / prior.slab_scale**2, intercept), None, covered, ones, False
-        )
+        ridge = xp.where(covered[None], unit_precision / prior.slab_scale**2, intercept_precision)
+        return Slab(ridge=ridge, gram=None, covered=covered, g=ones, learns_g=False)
 
     gram = xp.where(np.outer(covered, covered), units.gram, 0)
     g = ones * (prior.g_prior if isinstance(prior.g_prior, int | float | np.number) else units.count)
     terms = np.repeat([len(layout.outcome_terms), len(layout.first_stage_terms)], [layout.outcomes, layout.endogenous])
     if prior.g_prior == "bric":
-        g = xp.maximum(g, (terms - float((~covered).any())) ** 2)
-    # A column that others determine, such as a dummy that is constant in a fold, keeps a prior of its own.
-    share = xp.where((terms > units.count)[:, None], _RIDGE_IF_WIDE, units.dependent) * (prior.g_prior is None)
+        uncovered_intercepts = float((~covered).any())
+        g = xp.maximum(g, (terms - uncovered_intercepts) ** 2)
+
+    # A column that others determine, such as a dummy that is constant in a fold, keeps an independent prior.
+    is_wide = terms > units.count
+    unit_ridge = xp.where(is_wide[:, None], _RIDGE_IF_WIDE, units.dependent)
+    if prior.g_prior is not None:  # which gives collinear models no probability instead
+        unit_ridge = xp.zeros_like(unit_ridge)
     instruments = None
     if prior.learn_instruments and prior.g_prior is None and layout.names.instruments:
-        instruments = _instrument_slab(gram + xp.diag(share[-1] * covered * units.count), covered, forced, layout)
-        share = share * (np.arange(len(ones)) < layout.outcomes)[:, None]  # the first stages' is in their matrices
-    ridge = share / prior.slab_scale**2
+        # The first stages' ridge moves into their matrices.
+        stage_gram = gram + xp.diag(unit_ridge[-1] * covered * units.count)
+        instruments = _instrument_slab(stage_gram, covered, forced, layout)
+        is_outcome = np.arange(len(ones)) < layout.outcomes
+        unit_ridge = unit_ridge * is_outcome[:, None]
     return Slab(
-        ridge=xp.where(covered[None], ridge, intercept),
+        ridge=xp.where(covered[None], unit_ridge / prior.slab_scale**2, intercept_precision),
         gram=gram,
         covered=covered,
         g=g * prior.slab_scale**2,
@@ -64,9 +70,10 @@ def _instrument_slab(
     always = forced[layout.outcomes :].all(0) & covered & ~columns
     net = partial_out(gram, always)
     floor = xp.diag(10 * np.finfo(gram.dtype).eps * xp.diagonal(gram))  # against rounding
-    own = xp.where(np.outer(columns, columns), (net + net.T) / 2 + floor, 0)
+    net_gram = xp.where(np.outer(columns, columns), (net + net.T) / 2 + floor, 0)
     root = None
     if layout.endogenous > 1 and columns.sum() - layout.endogenous >= _LEAST_SPARE_INSTRUMENTS:
         first = int(columns.argmax())
-        root = xp.pad(triangular_root(own[first:, first:]), (first, 0))
-    return InstrumentSlab(xp.asarray(columns), own, xp.where(columns[:, None] | columns[None], gram - net, gram), root)
+        root = xp.pad(triangular_root(net_gram[first:, first:]), (first, 0))
+    control_gram = xp.where(columns[:, None] | columns[None], gram - net, gram)
+    return InstrumentSlab(xp.asarray(columns), net_gram, control_gram, root)

@@ -7,7 +7,7 @@ Acceptances = dict[str, Acceptance]
 
 
 def metropolis_moves(model: Model) -> tuple[str, ...]:
-    """The keys of `Info.acceptance`, in the order of the `move` axis of a fit's draws."""
+    """List the keys of `Info.acceptance`, in the order of the `move` axis of a fit's draws."""
     layout, likelihood, instruments = model.layout, model.likelihood, model.slab.instruments
     families, is_scan = likelihood.responses, model.kernel == "scan"
     has_one_covariance = likelihood.errors != "mixture"
@@ -27,7 +27,7 @@ def metropolis_moves(model: Model) -> tuple[str, ...]:
 
 
 def can_jump(model: Model) -> bool:
-    """Whether the jump has anything to do: other models to propose, or equations to draw together."""
+    """Tell whether the jump has anything to do: other models to propose, or equations to draw together."""
     return model.space.has_moves or model.block > 1 or model.layout.outcomes > 1
 
 

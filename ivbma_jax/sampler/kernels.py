@@ -30,7 +30,7 @@ class Transition(NamedTuple):
 
 
 def mc3(key: PRNGKeyArray, parameters: Parameters, problem: Problem) -> Transition:
-    """The IVBMA algorithm of Karl and Lenkoski (2012), section 3.4."""
+    """Make one iteration of the IVBMA algorithm of Karl and Lenkoski (2012), section 3.4."""
     requests = (
         outcome_noise(problem),
         first_stage_noise(problem),
@@ -51,7 +51,7 @@ def mc3(key: PRNGKeyArray, parameters: Parameters, problem: Problem) -> Transiti
 
 
 def scan(key: PRNGKeyArray, parameters: Parameters, problem: Problem) -> Transition:
-    """The default kernel, which explores the same posterior by larger blocks.
+    """Make one iteration of the default kernel, which explores the same posterior by larger blocks.
 
     The first stages come first. A chain starts at φ = 0, so they are then fitted on their own, and the
     outcome equation never sees the random first stages that could lead it into a poor local mode.

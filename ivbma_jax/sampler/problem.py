@@ -22,9 +22,11 @@ class Problem(NamedTuple):
     schedule: Schedule
 
     def endogeneity_prior(self, parameters: Parameters) -> EndogeneityPrior:
+        """Return the prior of φ, given the current ξ."""
         return self.statistics.endogeneity_prior(parameters.covariance, self.model.error_prior)
 
     def coefficient_prior(self, parameters: Parameters) -> CoefficientPrior:
+        """Return the prior of the coefficients, given the current hyperparameters and Σ."""
         return self.model.slab.given(parameters)
 
     def regression(
@@ -35,12 +37,9 @@ class Problem(NamedTuple):
         errors: Float[Array, "equations rows"],
         parameters: Parameters,
     ) -> Regression:
-        """One equation given the others, from errors in which its own coefficients are zero."""
-        statistics, prior, covariance = (
-            self.statistics,
-            self.coefficient_prior(parameters),
-            parameters.covariance,
-        )
+        """Set up one equation's regression given the others, from errors in which its coefficients are zero."""
+        statistics, covariance = self.statistics, parameters.covariance
+        prior = self.coefficient_prior(parameters)
         loading = take(covariance.loadings(), equation)[None]
         score = statistics.weigh(loading, statistics.residuals(errors, covariance.endogeneity), covariance)[0]
         linear = (score @ statistics.columns.design)[terms]
@@ -49,7 +48,7 @@ class Problem(NamedTuple):
             precision=statistics.gram(loading, [terms], covariance),
             linear=linear if prior_linear is None else linear + prior_linear,
             ridge=take(prior.slab.ridge, equation)[terms],
-            slab=(prior.of_outcome if is_outcome else prior.of_first_stage)(equation, terms),
+            slab=prior.of_outcome(equation, terms) if is_outcome else prior.of_first_stage(equation, terms),
             least_pivot=prior.slab.least_pivot,
             prior_linear=prior_linear,
         )

@@ -17,6 +17,7 @@ _NEARLY_ZERO = 1e-6
 
 
 def starting_parameters(key: PRNGKeyArray, model: Model) -> Parameters:
+    """Draw a random model that the prior allows, with small random coefficients, a diagonal Σ and φ near 0."""
     equations, columns = model.space.forced.shape
     requests = (
         Uniform(equations, 1),
@@ -28,8 +29,9 @@ def starting_parameters(key: PRNGKeyArray, model: Model) -> Parameters:
     density, uniform, normal, spread, choice = draw(key, requests, model.dtype)
     anchor = take(model.space.anchors, (choice * len(model.space.anchors)).astype(jnp.int32))
     included = _random_model(anchor, density, uniform, model) if model.space.has_moves else model.space.forced
-    precision, m = jnp.diag(jnp.exp(spread) / model.units.residual**2), model.layout.outcomes
-    endogeneity = precision[:m, m:]
+    m = model.layout.outcomes
+    precision = jnp.diag(jnp.exp(spread) / model.units.residual**2)
+    endogeneity = precision[:m, m:]  # zeros
     if model.error_prior.exogeneity_log_odds is not None:
         # Half of the chains start just off the point mass, so that R-hat shows it if they cannot get on or off.
         endogeneity += jnp.where(spread[0] > 0, _NEARLY_ZERO, 0).astype(model.dtype)
@@ -49,24 +51,29 @@ def _random_model(
     uniform: Float[Array, "equations columns"],
     model: Model,
 ) -> Bool[Array, "equations columns"]:
-    """The anchor, with each other term added at a rate that is itself random."""
+    """Add other terms to a small identified model, the anchor, each at a rate that is itself random."""
     space, choices, m = model.space, model.space.choices, model.layout.outcomes
+    candidates = choices.counted.sum(1, keepdims=True)
     room = jnp.minimum(_MOST_COLUMNS, model.columns.count / 2 + 1)
-    if choices.size_weight is not None:
-        sizes = (choices.size_weight > -jnp.inf).sum(1, keepdims=True).astype(model.dtype)
-        room = jnp.minimum(room, jnp.where(sizes > choices.counted.sum(1, keepdims=True), jnp.inf, sizes / 2))
-    rate = density * jnp.minimum(1, room / jnp.maximum(choices.counted.sum(1, keepdims=True), 1).astype(model.dtype))
+    if choices.size_weight is not None:  # stay well below any cap
+        allowed_sizes = (choices.size_weight > -jnp.inf).sum(1, keepdims=True).astype(model.dtype)
+        room = jnp.minimum(room, jnp.where(allowed_sizes > candidates, jnp.inf, allowed_sizes / 2))
+    rate = density * jnp.minimum(1, room / jnp.maximum(candidates, 1).astype(model.dtype))
     is_outcome = (positions(len(anchor)) < m)[:, None]
     # Half of the chains doubt every instrument but the anchor's, and so start in the mode that those imply.
     sceptical = is_outcome & space.doubtful[None] & (density[0, 0] > 0.5) & (choices.counted[0].sum() <= room.min())
     added = choices.counted & ((uniform < rate) | sceptical)
     if choices.groups is not None:
-        added |= (choices.groups & (choices.groups & added[:, None]).any(2, keepdims=True)).any(1)
-    outcome = (anchor | added)[:m].all(0)
-    barred = jnp.where(is_outcome, anchor[m:].any(0)[None], (space.tied & ~outcome)[None])
+        group_is_added = (choices.groups & added[:, None]).any(2, keepdims=True)
+        added |= (choices.groups & group_is_added).any(1)
+
+    # An outcome may not take the anchor's instruments, nor a first stage a tied control that an outcome lacks.
+    in_all_outcomes = (anchor | added)[:m].all(0)
+    barred = jnp.where(is_outcome, anchor[m:].any(0)[None], (space.tied & ~in_all_outcomes)[None])
     included = anchor | (added & ~barred)
     if choices.parents is not None:
-        included = anchor | (included & ~(choices.parents & ~included[:, None]).any(2))
+        lacks_parent = (choices.parents & ~included[:, None]).any(2)
+        included = anchor | (included & ~lacks_parent)
 
     # The anchor's instruments are untouched, so the model is identified. Any other rule may still fail.
     allowed = space.log_weight(included, identified=True) > -jnp.inf

@@ -67,13 +67,13 @@ def step(key: PRNGKeyArray, state: State, model: Model) -> tuple[State, Info]:
 
 @jax.jit
 def sequential_step(key: PRNGKeyArray, state: State, model: Model) -> tuple[State, Info]:
-    """`step` for one chain at a time on a CPU, which pays only for the flips that happen."""
+    """Make a `step` for one chain at a time on a CPU, which pays only for the flips that happen."""
     return _step(key, state, model, SEQUENTIAL)
 
 
 @exact_products
 def _step(key: PRNGKeyArray, state: State, model: Model, schedule: Schedule) -> tuple[State, Info]:
-    """The stages of an iteration. With Gaussian responses and normal errors, only the kernel does any work."""
+    """Run the stages of an iteration. With Gaussian responses and normal errors, only the kernel does any work."""
     keys = jax.random.split(key, 4) if model.likelihood.needs_rows else [key] * 4
     scale_key, layer_key, latent_key, kernel_key = keys
     joint_key = jax.random.fold_in(latent_key, len(model.layout.equations))
@@ -99,7 +99,7 @@ def _update_layers(key: PRNGKeyArray, working: Working, model: Model) -> Working
 
 
 def _sufficient_statistics(working: Working, model: Model) -> SufficientStatistics:
-    """The rows as cross-products, from the layer that has its own way to them if there is one."""
+    """Reduce the rows to cross-products, by a layer's `reduce` if one has it."""
     for index, layer in enumerate(model.likelihood.layers):
         if (statistics := layer.reduce(working.work(index), working.context)) is not None:
             return statistics

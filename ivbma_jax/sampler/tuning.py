@@ -32,7 +32,7 @@ _JUMP_RATE, _JUMP_RATE_IF_MULTIMODAL, _JUMP_RATE_IF_DOUBTFUL = 0.06, 0.5, 1.0
 
 
 def jump_rate(model: Model) -> Float[Array, ""] | float:
-    """The share of iterations in which a lone chain tries a jump."""
+    """Return the share of iterations in which a lone chain tries a jump."""
     if model.likelihood.needs_rows:  # beside reading the rows, it is free
         return 1.0
     space = model.space

@@ -21,7 +21,15 @@ Square = Float[np.ndarray, "directions directions"]
 
 
 class RowSource(NamedTuple):
-    """Gives any rows of [Q, E, F] on request. F holds further directions, along which E's `outcomes` are summed."""
+    """A source of rows of [Q, E, F]. F holds further directions, along which the outcomes' errors are summed.
+
+    Attributes:
+        at: from the numbers of some rows, those rows.
+        directions: the number of columns of Q.
+        equations: that of E.
+        further: that of F.
+        outcomes: how many of E's first columns are outcomes'.
+    """
 
     at: Callable[[Index], Float[np.ndarray, "clusters size width"]]
     directions: int
@@ -49,20 +57,21 @@ class Jackknife(NamedTuple):
 
 
 def jackknife(rows: RowSource, codes: Int[np.ndarray, " rows"]) -> Jackknife:
-    """`codes` number the clusters from 0."""
+    """Leave out each cluster in turn, and sum the changes. `codes` number the clusters from 0."""
     k, size = rows.directions, rows.directions * rows.equations
     total, further = np.zeros((size, size)), np.zeros((rows.outcomes * rows.further,) * 2)
     inflation, alone, leverage_squares = np.eye(k), np.zeros((k, k)), 0.0
     step = max(4 * BLOCK_CELLS // (size + rows.further), 256)
     for index in _equal_sized(codes, step):
-        changes, sums, leverage = (_few_rows if index.shape[1] <= k else _many_rows)(rows, index, step)
+        leave_out = _few_rows if index.shape[1] <= k else _many_rows
+        changes, sums, leverage = leave_out(rows, index, step)
         for cluster in np.flatnonzero(leverage > _HEAVY):
             values, axes, scores = _spectrum(rows, index[cluster, None], step)
-            only = values > 1 - _ALONE
-            gains = ~only / np.maximum(1 - values, _ALONE)
+            is_alone = values > 1 - _ALONE
+            gains = np.where(is_alone, 0, 1 / np.maximum(1 - values, _ALONE))
             changes[cluster] = scores @ (axes * gains) @ axes.T
             inflation += (axes * gains * values**2) @ axes.T
-            alone += axes[:, only] @ axes[:, only].T
+            alone += axes[:, is_alone] @ axes[:, is_alone].T
         flat, sums = changes.reshape(len(index), size), sums.reshape(len(index), len(further))
         total += flat.T @ flat
         further += sums.T @ sums
@@ -71,7 +80,7 @@ def jackknife(rows: RowSource, codes: Int[np.ndarray, " rows"]) -> Jackknife:
 
 
 def _equal_sized(codes: Int[np.ndarray, " rows"], step: int) -> Iterator[Index]:
-    """The rows of clusters of one size: about `step` rows at a time, or one cluster."""
+    """Yield the rows of clusters of one size: about `step` rows at a time, or one cluster."""
     sizes, order = np.bincount(codes), np.argsort(codes, kind="stable")
     starts = sizes.cumsum() - sizes
     for size in np.unique(sizes[sizes > 0]):
@@ -81,22 +90,24 @@ def _equal_sized(codes: Int[np.ndarray, " rows"], step: int) -> Iterator[Index]:
 
 
 def _few_rows(rows: RowSource, index: Index, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cluster's δᵀ, sums along F and leverage, by a system with an equation for each row."""
+    """Compute each cluster's δᵀ, sums along F and leverage, by a system with an equation for each row."""
     basis, errors, further = np.split(rows.at(index), np.cumsum([rows.directions, rows.equations]), axis=2)
     hat = basis @ basis.swapaxes(1, 2)
     changes = _solve(hat, errors).swapaxes(1, 2) @ basis
-    return changes, (further[:, :, None] * errors[..., : rows.outcomes, None]).sum(1), np.trace(hat, axis1=1, axis2=2)
+    sums = (further[:, :, None] * errors[..., : rows.outcomes, None]).sum(1)
+    return changes, sums, np.trace(hat, axis1=1, axis2=2)
 
 
 def _many_rows(rows: RowSource, index: Index, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The same, by a system with an equation for each direction."""
-    products, k, end = _products(rows, index, step), rows.directions, rows.directions + rows.equations
+    """Compute what `_few_rows` does, by a system with an equation for each direction."""
+    k, end = rows.directions, rows.directions + rows.equations
+    products = _products(rows, index, step)
     changes = _solve(products[:, :k, :k], products[:, :k, k:end]).swapaxes(1, 2)
     return changes, products[:, k : k + rows.outcomes, end:], np.trace(products[:, :k, :k], axis1=1, axis2=2)
 
 
 def _spectrum(rows: RowSource, index: Index, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One cluster's leverages, their directions, and its Egᵀ Qg."""
+    """Compute the eigenvalues and eigenvectors of one cluster's H, and its Egᵀ Qg."""
     k, end = rows.directions, rows.directions + rows.equations
     if index.size > k:
         products = _products(rows, index, step)[0]
@@ -108,6 +119,7 @@ def _spectrum(rows: RowSource, index: Index, step: int) -> tuple[np.ndarray, np.
 
 
 def _products(rows: RowSource, index: Index, step: int) -> Float[np.ndarray, "clusters width width"]:
+    """Compute each cluster's cross-products of [Q, E, F], `step` rows at a time."""
     blocks = map(rows.at, np.array_split(index, math.ceil(index.shape[1] / step), axis=1))
     return np.asarray(sum(block.swapaxes(1, 2) @ block for block in blocks))
 
@@ -115,7 +127,7 @@ def _products(rows: RowSource, index: Index, step: int) -> Float[np.ndarray, "cl
 def _solve(
     hat: Float[np.ndarray, "clusters size size"], right: Float[np.ndarray, "clusters size equations"]
 ) -> Float[np.ndarray, "clusters size equations"]:
-    """(I - hat)⁻¹ right. Heavy clusters, whose systems may be singular, are left for later."""
+    """Compute (I - hat)⁻¹ right. Heavy clusters, whose systems may be singular, are left for later."""
     light = np.trace(hat, axis1=1, axis2=2) <= _HEAVY
-    left = np.eye(hat.shape[1]) - hat * light[:, None, None]
+    left = np.eye(hat.shape[1]) - np.where(light[:, None, None], hat, 0)
     return right / left if hat.shape[1] == 1 else np.linalg.solve(left, right)

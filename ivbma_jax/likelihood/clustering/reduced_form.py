@@ -2,7 +2,7 @@
 
 The estimates are the coordinates of [y, X] in an orthonormal basis of the exogenous columns. Their errors are taken
 as (ν, η), where η is the first stages' and ν is what those leave of the outcomes'. A few more coordinates, along the
-first stages' residuals, carry the slope of that regression.
+first stages' residuals, estimate the slope of that regression.
 """
 
 import math
@@ -21,12 +21,13 @@ from ivbma_jax.likelihood.clustering.shrinkage import Matrix, even_out, shrink, 
 MOST_ESTIMATES = 2500  # columns times equations; the precision has the square of this many entries
 _MOST_WORK, _MOST_TIMES_PLAIN = 1e12, 25  # the jackknife is refused if its multiplications exceed both
 _NEGLIGIBLE = 1e-9
+_FITTED_X = 2  # the place among `_spaces` of the one from which the effects are estimated
 
 Vectors = Float[np.ndarray, "short vectors"]
 
 
 class ReducedForm(NamedTuple):
-    """In the data's units.
+    """The coordinates of the estimates and their precision, in the data's units.
 
     Attributes:
         basis: takes the matrix that `arrange` makes to the coordinates.
@@ -42,65 +43,84 @@ class ReducedForm(NamedTuple):
 
 
 def reduced_form(data: Dataset, scale: Float[np.ndarray, "endogenous endogenous"]) -> ReducedForm:
-    """`scale` counts as one more row of η ηᵀ, which keeps an identity among endogenous variables invertible."""
+    """Estimate the precision of the reduced form's estimates, by a jackknife over the clusters.
+
+    `scale` counts as one more row of η ηᵀ, which keeps an identity among endogenous variables invertible.
+
+    Raises:
+        InputError: if the rows are too few for that, or the columns too many.
+    """
     r, m = data.x.shape[1], len(data.names.outcomes)
     matrix, centre = arrange(data.reduction, data.names, data.intercept, data.intercept)
     lengths = np.linalg.norm(matrix, axis=0)
     lengths[lengths == 0] = 1
     spaces = _spaces(matrix / lengths, data)
-    basis, slopes = np.hstack(spaces[:-2]), spaces[-2]
-    k, df = basis.shape[1], data.reduction.count - basis.shape[1]
-    _check_size(data, k, df, spaces[-1].shape[1])
+    *exogenous_spaces, slopes, outcome_residuals = spaces
+    basis = np.hstack(exogenous_spaces)
+    k = basis.shape[1]
+    df = data.reduction.count - k
+    _check_size(data, k, df, outcome_residuals.shape[1])
 
-    errors = np.hstack([_left(matrix[:, -m:], np.hstack([basis, slopes])), _left(matrix[:, :r], basis)])
+    # The residuals (ν, η), and their average covariance, by which they are standardised.
+    errors = np.hstack([_residuals(matrix[:, -m:], np.hstack([basis, slopes])), _residuals(matrix[:, :r], basis)])
     extra = np.pad(scale, (m, 0))
     extra[:m, :m] = errors[:, :m].T @ errors[:, :m] / df
     covariance = (errors.T @ errors + extra) / (df + 1)
-    white = np.linalg.inv(np.linalg.cholesky(covariance))
+    inverse_root = np.linalg.inv(np.linalg.cholesky(covariance))
     combination = np.linalg.pinv(matrix / lengths, rcond=_NEGLIGIBLE / 100) / lengths[:, None]
-    rows = _rows(data, combination @ np.hstack([basis, errors @ white.T, slopes]), centre, k)
+    rows = _rows(data, combination @ np.hstack([basis, errors @ inverse_root.T, slopes]), centre, k)
 
-    sizes = [(space.shape[1], place == 2) for place, space in enumerate(spaces[:-2])]
-    floor = white @ extra @ white.T / (df + 1)
+    # The clustered covariances of the estimates, and of the slope of the outcomes' errors on η.
+    sizes = [(space.shape[1], place == _FITTED_X) for place, space in enumerate(exogenous_spaces)]
+    floor = inverse_root @ extra @ inverse_root.T / (df + 1)
     ways = [_covariances(data, rows, codes, sizes, floor) for codes in _ways(data)]
-    estimates, slope = ways[0] if len(ways) == 1 else (two_way(*parts) for parts in zip(*ways, strict=True))
+    if len(ways) == 1:
+        estimates, slope = ways[0]
+    else:
+        estimates, slope = (two_way(*parts) for parts in zip(*ways, strict=True))
 
     size, end = matrix.shape[1], k + slopes.shape[1]
-    precision, rest = np.zeros((m + r, m + r, size, size)), slice(end, end + m)
-    share = len(slope) / np.trace(slope) if len(slope) else 1.0
-    precision[:, :, :k, :k] = _precision(estimates, white)
-    precision[:m, :m, k:end, k:end] = _precision(slope, white[:m, :m])
-    precision[:m, :m, rest, rest] = _precision(np.eye(m * m) / share, white[:m, :m])
+    rest = slice(end, end + m)
+    share = len(slope) / np.trace(slope) if len(slope) else 1.0  # of the information that independent rows would give
+    precision = np.zeros((m + r, m + r, size, size))
+    precision[:, :, :k, :k] = _precision(estimates, inverse_root)
+    precision[:m, :m, k:end, k:end] = _precision(slope, inverse_root[:m, :m])
+    precision[:m, :m, rest, rest] = _precision(np.eye(m * m) / share, inverse_root[:m, :m])
     return ReducedForm(np.pad(np.hstack(spaces).T, ((0, size - end - m), (0, 0))), precision, covariance, share * df)
 
 
-def _precision(covariance: Matrix, white: Matrix) -> Float[np.ndarray, "equations equations directions directions"]:
-    """Of errors in the data's units, from the covariance of their whitened values."""
-    shape = (len(white), len(covariance) // len(white)) * 2
-    return np.einsum("ac,aibj,bd->cdij", white, np.linalg.inv(covariance).reshape(shape), white, optimize=True)
+def _precision(
+    covariance: Matrix, inverse_root: Matrix
+) -> Float[np.ndarray, "equations equations directions directions"]:
+    """Compute the precision of errors in the data's units, from the covariance of their standardised values."""
+    shape = (len(inverse_root), len(covariance) // len(inverse_root)) * 2
+    return np.einsum(
+        "ac,aibj,bd->cdij", inverse_root, np.linalg.inv(covariance).reshape(shape), inverse_root, optimize=True
+    )
 
 
 def _spaces(columns: Vectors, data: Dataset) -> list[Vectors]:
-    """Orthonormal bases for the intercept, the controls, the fitted X, the rest of Z, and what is left of X and y."""
+    """Find orthonormal bases of the intercept, the controls, the fitted X, and what is left of Z, of X and of y."""
     x, ones, w, z, y = np.split(
         columns, np.cumsum([data.x.shape[1], data.intercept, data.w.shape[1], data.z.shape[1]]), axis=1
     )
-    controls = _basis(_left(w, ones))
-    instruments = _basis(_left(z, np.hstack([ones, controls])))
-    fitted = _basis(x - _left(x, instruments))
-    spaces = [ones, controls, fitted, _basis(_left(instruments, fitted))]
+    controls = _basis(_residuals(w, ones))
+    instruments = _basis(_residuals(z, np.hstack([ones, controls])))
+    fitted = _basis(x - _residuals(x, instruments))
+    spaces = [ones, controls, fitted, _basis(_residuals(instruments, fitted))]
     for response in (x, y):
-        spaces.append(_basis(_left(response, np.hstack(spaces))))
+        spaces.append(_basis(_residuals(response, np.hstack(spaces))))
     return spaces
 
 
 def _basis(vectors: Vectors) -> Vectors:
+    """Find an orthonormal basis of the span of some vectors."""
     axes, values, _ = np.linalg.svd(vectors, full_matrices=False)
     return axes[:, values > _NEGLIGIBLE]
 
 
-def _left(vectors: Vectors, basis: Vectors) -> Vectors:
-    """The residuals. A second projection removes what rounding left of the first."""
+def _residuals(vectors: Vectors, basis: Vectors) -> Vectors:
+    """Project out an orthonormal basis. A second projection removes what rounding left of the first."""
     for _ in range(2):
         vectors = vectors - basis @ (basis.T @ vectors)
     return vectors
@@ -131,10 +151,12 @@ def _check_size(data: Dataset, directions: int, df: float, outcome_residuals: in
 def _rows(
     data: Dataset, combination: Float[np.ndarray, "width vectors"], centre: np.ndarray, directions: int
 ) -> RowSource:
-    """The weighted rows of some combinations of the centred columns."""
+    """Make a source of the weighted rows of some combinations of the centred columns."""
     r, m = data.x.shape[1], len(data.names.outcomes)
-    constant, intercept = combination[r] * data.intercept, [r] * data.intercept
-    combination, centre = np.delete(combination, intercept, axis=0), np.delete(centre, intercept)
+    constant = np.zeros(combination.shape[1])
+    if data.intercept:  # the data hold no column of ones
+        constant = combination[r]
+        combination, centre = np.delete(combination, r, axis=0), np.delete(centre, r)
 
     def at(index: Index) -> Float[np.ndarray, "clusters size vectors"]:
         chosen = index.ravel()
@@ -148,7 +170,7 @@ def _rows(
 
 
 def _ways(data: Dataset) -> Iterator[Int[np.ndarray, " rows"]]:
-    """Each row's cluster in each way and then, if there are two, in both."""
+    """Yield each row's cluster in each way and then, if there are two ways, in their intersection."""
     if data.clusters is None:
         yield np.arange(len(data.y))
         return
@@ -161,28 +183,32 @@ def _ways(data: Dataset) -> Iterator[Int[np.ndarray, " rows"]]:
 def _covariances(
     data: Dataset, rows: RowSource, codes: Int[np.ndarray, " rows"], spaces: list[tuple[int, bool]], floor: Matrix
 ) -> tuple[Matrix, Matrix]:
-    """Of the estimates and of the slope, for errors that have unit covariance on average."""
+    """Estimate the covariances of the estimates and of the slope, for errors whose average covariance is I."""
     sums, count = jackknife(rows, codes), int(codes.max()) + 1
     factor = _lost_to_effects(data, codes)
     estimates = sums.changes * (factor * (count - 1) / count)
     estimates += np.kron(np.eye(rows.equations), sums.alone) + np.kron(floor, np.eye(rows.directions))
     slope = sums.further * (factor * count / (count - 1) / (1 - rows.directions / data.reduction.count))
-    if len(unit := np.eye(rows.further)):
-        slope = even_out(
-            slope + np.kron(floor[: rows.outcomes, : rows.outcomes], unit), unit, sums.clusters, sparingly=True
-        )
+    if rows.further:
+        identity = np.eye(rows.further)
+        slope = slope + np.kron(floor[: rows.outcomes, : rows.outcomes], identity)
+        slope = even_out(slope, identity, sums.clusters, sparingly=True)
     return shrink(estimates, sums.inflation, spaces, sums.clusters), slope
 
 
 def _lost_to_effects(data: Dataset, codes: Int[np.ndarray, " rows"]) -> float:
-    """Absorbed effects make the residuals too small by this factor. Those that lie within clusters do no harm."""
+    """Return the factor by which absorbed effects shrink the residuals' variance.
+
+    Effects that are nested within the clusters do no harm.
+    """
     if data.groups is None:
         return 1.0
     from ivbma_jax.data.projections.absorb import dummy_rank
 
     nested = []
     for groups in data.groups.T:
-        home = np.zeros(groups.max() + 1, codes.dtype)
-        home[groups] = codes
-        nested.append((home[groups] == codes).all())
-    return (len(codes) - (dummy_rank(data.groups[:, nested]) if any(nested) else 0)) / data.reduction.count
+        cluster_of_level = np.zeros(groups.max() + 1, codes.dtype)
+        cluster_of_level[groups] = codes
+        nested.append((cluster_of_level[groups] == codes).all())
+    nested_effects = dummy_rank(data.groups[:, nested]) if any(nested) else 0
+    return (len(codes) - nested_effects) / data.reduction.count

@@ -20,21 +20,23 @@ def shrink(
     spaces: Sequence[tuple[int, bool]],
     clusters: float,
 ) -> Matrix:
-    """Draw the covariance between spaces towards zero, and that within each towards one value in all directions.
+    """Shrink the covariance between spaces towards zero, and that within each towards one value in all directions.
 
     Args:
         covariance: of each equation in each direction, with the directions varying fastest.
         inflation: its shape for independent errors.
         spaces: each one's number of directions, and whether the effects are estimated from it.
+        clusters: the effective number of clusters.
     """
     directions = len(inflation)
     places = np.arange(len(covariance)).reshape(-1, directions)
     target, start = np.zeros_like(covariance), 0
     for size, identifies in spaces:
-        own, start = slice(start, start + size), start + size
+        span = slice(start, start + size)
+        start += size
         if size:
-            block = np.ix_(places[:, own].ravel(), places[:, own].ravel())
-            target[block] = even_out(covariance[block], inflation[own, own], clusters, identifies)
+            block = np.ix_(places[:, span].ravel(), places[:, span].ravel())
+            target[block] = even_out(covariance[block], inflation[span, span], clusters, identifies)
     weight = 1 / (1 + clusters / (_CLUSTERS_PER_DIRECTION * directions))
     return (1 - weight) * covariance + weight * target
 
@@ -52,22 +54,22 @@ def even_out(
     if sparingly:
         weight = (size / (size + clusters)) ** 2
     else:
-        white = np.kron(_inverse_root(average), _inverse_root(inflation))
-        squares = ((white @ covariance @ white.T) ** 2).sum()
+        inverse_root = np.kron(_inverse_root(average), _inverse_root(inflation))
+        squares = ((inverse_root @ covariance @ inverse_root.T) ** 2).sum()
         noise = (squares + size**2) / clusters
         weight = noise / max(squares - size, noise)
     return (1 - weight) * covariance + weight * np.kron(average, inflation)
 
 
 def two_way(first: Matrix, second: Matrix, both: Matrix) -> Matrix:
-    """first + second - both (Cameron, Gelbach and Miller, 2011), where neither way may take variance away.
+    """Combine two ways as first + second - both (Cameron, Gelbach and Miller, 2011), but let neither remove variance.
 
     The result is then positive definite, and in no direction below that of either way alone.
     """
     root = np.linalg.cholesky(both)
-    white, total = np.linalg.inv(root), both
+    inverse_root, total = np.linalg.inv(root), both
     for way in (first, second):
-        ratios, axes = np.linalg.eigh(white @ way @ white.T)
+        ratios, axes = np.linalg.eigh(inverse_root @ way @ inverse_root.T)
         excess = root @ axes * np.sqrt(np.maximum(ratios - 1, 0))
         total = total + excess @ excess.T
     return total

@@ -17,35 +17,44 @@ _LEAST_SHARE = 1e-15
 
 
 class Interval(NamedTuple):
-    """From `bound` up (`side` 1) or down (-1), or that point alone (0). Without a `length` it is endless."""
+    """Where a latent value may lie: from `bound` up (`side` 1) or down (-1), or at that point alone (0).
+
+    Without a `length` the interval is endless.
+    """
 
     bound: Column
     side: Column
     length: Column | None = None
 
     def standardised(self, normal: ConditionalNormal) -> tuple[Column, Column | None]:
-        """Its start and its width, in standard deviations along its side."""
+        """Return the interval's start and width, in standard deviations along its side."""
         scale = 1 / normal.sd
-        return self.side * (self.bound - normal.mean) * scale, None if self.length is None else self.length * scale
+        start = self.side * (self.bound - normal.mean) * scale
+        width = None if self.length is None else self.length * scale
+        return start, width
 
 
 class Confined(Family):
+    """A family whose latent values are truncated normal, given the observed ones."""
+
     @abstractmethod
     def interval(self, observed: Column, mean: Column, parameters: FamilyParameters) -> Interval:
-        """Each row's, from its end that is nearer to the mean."""
+        """Return each row's interval, measured from the end that is nearer to the mean."""
 
     def moments(
         self, observed: Column, normal: ConditionalNormal, parameters: FamilyParameters
     ) -> tuple[Column, Column]:
+        """Compute the mean and variance of each row's truncated normal."""
         interval = self.interval(observed, normal.mean, parameters)
         start, width = interval.standardised(normal)
         near, stop, mass, _ = _tails(start, width)
-        first = _height(near)
+        first = _normal_density(near)
         second = near * first
         if stop is not None:
-            first, second = first - _height(stop), second - stop * _height(stop)
+            first, second = first - _normal_density(stop), second - stop * _normal_density(stop)
         shift = fusion_barrier(first / mass)
-        beyond, variance = (shift - near).astype(start.dtype), (1 + second / mass - shift**2).clip(0, 1)
+        beyond = (shift - near).astype(start.dtype)
+        variance = (1 + second / mass - shift**2).clip(0, 1)
         return interval.bound + interval.side * normal.sd * beyond, (interval.side * normal.sd) ** 2 * variance
 
     def transport(
@@ -56,10 +65,16 @@ class Confined(Family):
         new: ConditionalNormal,
         parameters: FamilyParameters,
     ) -> tuple[Column, Column]:
-        """Each value keeps its quantile, so the ratio is that of the intervals' probabilities."""
+        """Move each value to the same quantile of its new truncated normal.
+
+        The ratio of densities, with the Jacobian, is then that of the interval's two probabilities. A value that is
+        observed exactly, or whose interval is too far out, stays where it is.
+        """
         here, there = (self.interval(observed, normal.mean, parameters) for normal in (old, new))
-        (start, width), (new_start, new_width) = here.standardised(old), there.standardised(new)
-        (_, _, mass, past), new_mass = _tails(start, width), _tails(new_start, new_width)[2]
+        start, width = here.standardised(old)
+        new_start, new_width = there.standardised(new)
+        _, _, mass, past = _tails(start, width)
+        _, _, new_mass, _ = _tails(new_start, new_width)
         share = (special.normal_tail(as_float32(here.side * (latent - old.mean) / old.sd)) - past) / mass
         share = fusion_barrier(jnp.where(here.side == there.side, share, 1 - share).clip(_LEAST_SHARE, 1))
         moved = there.bound + there.side * new.sd * excess(share, new_start, new_width)
@@ -69,12 +84,12 @@ class Confined(Family):
 
 
 def _tails(start: Column, width: Column | None) -> tuple[Column, Column | None, Column, Column | float]:
-    """An interval's ends, no further than is safe, and the standard normal's mass within it and past it."""
+    """Return an interval's two ends, no further out than is safe, and the standard normal's mass within and past it."""
     near = as_float32(jnp.minimum(start, _FAR))
     stop = None if width is None else as_float32(near + jnp.minimum(width, 1e6))
     past = 0.0 if stop is None else fusion_barrier(special.normal_tail(stop))
     return near, stop, fusion_barrier(jnp.maximum(special.normal_tail(near) - past, 1e-20)), past
 
 
-def _height(x: Column) -> Column:
+def _normal_density(x: Column) -> Column:
     return jnp.exp(-x * x / 2) / math.sqrt(2 * math.pi)

@@ -17,7 +17,7 @@ _LARGEST_LOG = 42.0  # of a mean that a 64-bit integer holds
 
 @dataclass(frozen=True)
 class Count(Linked):
-    """`log_exposure` names a control. The latent response is then the log rate."""
+    """A Poisson count. If `log_exposure` names a control, that is an offset, and the latent value is the log rate."""
 
     log_exposure: str | None = None
 
@@ -60,16 +60,17 @@ class Count(Linked):
     def log_probability(self, observed: Column, latent: Column, parameters: FamilyParameters) -> Column:
         # Measured from its peak, since for a large count y z and exp(z) cancel.
         xp = namespace(latent)
-        some = xp.maximum(observed, 1)
-        gap = latent - xp.log(some)
-        peak = observed * xp.log(some) - some - gammaln(observed + 1)
-        height = observed * gap - some * xp.expm1(xp.minimum(gap, _LARGEST_LOG))
-        return height + xp.where(observed > 1e4, -xp.log(2 * np.pi * some) / 2 - 1 / (12 * some), peak)
+        positive = xp.maximum(observed, 1)
+        gap = latent - xp.log(positive)
+        peak = observed * xp.log(positive) - positive - gammaln(observed + 1)
+        below_peak = observed * gap - positive * xp.expm1(xp.minimum(gap, _LARGEST_LOG))
+        stirling_peak = -xp.log(2 * np.pi * positive) / 2 - 1 / (12 * positive)
+        return below_peak + xp.where(observed > 1e4, stirling_peak, peak)
 
-    def score(self, seen: Any, gap: Any, parameters: FamilyParameters) -> tuple[Any, Any]:
+    def score(self, start: Any, gap: Any, parameters: FamilyParameters) -> tuple[Any, Any]:
         xp = namespace(gap)
         growth = xp.exp(xp.minimum(gap, _LARGEST_LOG))
-        return xp.exp(seen) * (1 - growth) - 0.5, xp.exp(seen) * growth
+        return xp.exp(start) * (1 - growth) - 0.5, xp.exp(start) * growth
 
     def observe(self, latent: Cells, parameters: FamilyParameters, random: np.random.Generator) -> Cells:
         return random.poisson(np.exp(np.minimum(latent, _LARGEST_LOG))).astype(float)

@@ -40,7 +40,7 @@ class Family(LatentSampler, ObservedDistribution):
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
-        """The family that this text names, if it is one of this kind."""
+        """Return the family that this text names, or None if it is not of this kind."""
         return cls() if text == cls.name else None
 
     @property
@@ -54,16 +54,16 @@ class Family(LatentSampler, ObservedDistribution):
         return None
 
     def suited_to(self, observed: Column) -> Self:
-        """The family, with what it must take from the data to know its shapes."""
+        """Return the family with whatever it must take from the data to know its shapes, such as its categories."""
         return self
 
     def recorded_as(self, equation: int) -> str | None:
-        """The name of its parameters among the draws. Any equation's but the first carries its position."""
+        """Name the family's parameters among the draws. In any equation but the first, the name has its position."""
         return f"{self.parameter}_{equation}" if self.parameter and equation else self.parameter
 
     @abstractmethod
     def produces(self, values: Values) -> Bool[np.ndarray, " rows"]:
-        """Whether each value can be observed."""
+        """Tell whether each value can be observed."""
 
     @abstractmethod
     def check(self, values: Values, name: str) -> None:
@@ -73,7 +73,7 @@ class Family(LatentSampler, ObservedDistribution):
         """Raise an `InputError` for columns that are not the categories of one response."""
 
     def refuse_others(self, values: Values, name: str, wanted: str) -> None:
-        """The usual `check`, which names the first value that `produces` rejects."""
+        """Raise an `InputError` that names the first value which `produces` rejects, if there is one."""
         if (others := values[~self.produces(values)]).size:
             raise InputError(
                 f"{name!r} holds {others[0]:.10g}, and the family {self.name!r} takes {wanted}. "
@@ -81,5 +81,5 @@ class Family(LatentSampler, ObservedDistribution):
             )
 
     def notes(self, values: Values, name: str) -> list[str]:
-        """What a user may not expect of how these values are fitted."""
+        """List what a user may not expect of how these values are fitted."""
         return []

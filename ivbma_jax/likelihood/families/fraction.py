@@ -22,7 +22,7 @@ _FARTHEST = 60.0  # of latent values, so that neither of the Beta's shapes is ze
 
 @dataclass(frozen=True)
 class Fraction(Linked):
-    """A Beta gives neither 0 nor 1, so those two are taken to lie `edge` inside."""
+    """A Beta response. A Beta gives neither 0 nor 1, so those two are taken to lie `edge` inside."""
 
     edge: float = _EDGE
 
@@ -44,7 +44,7 @@ class Fraction(Linked):
 
     @property
     def text(self) -> str:
-        return self.name + f":{self.edge!r}" * (self.edge != _EDGE)
+        return self.name if self.edge == _EDGE else f"{self.name}:{self.edge!r}"
 
     def check(self, values: Values, name: str) -> None:
         self.refuse_others(values, name, "numbers from 0 to 1, so percentages are divided by 100")
@@ -70,26 +70,23 @@ class Fraction(Linked):
         return log_share - log_rest
 
     def log_probability(self, observed: Column, latent: Column, parameters: FamilyParameters) -> Column:
-        (a, b), (log_share, log_rest) = _shapes(latent, parameters), self._logs(observed)
+        a, b = _shapes(latent, parameters)
+        log_share, log_rest = self._logs(observed)
         if latent.dtype == np.float32:  # where the plain terms cancel to noise at a precision in the thousands
             divergence = _divergence(latent.clip(-_FARTHEST, _FARTHEST), log_share - log_rest)
-            return (
-                _remainder(parameters[0])
-                - _remainder(a)
-                - _remainder(b)
-                - parameters[0] * divergence
-                - log_share
-                - log_rest
-            )
+            remainders = _remainder(parameters[0]) - _remainder(a) - _remainder(b)
+            return remainders - parameters[0] * divergence - log_share - log_rest
         return gammaln(parameters[0]) - gammaln(a) - gammaln(b) + (a - 1) * log_share + (b - 1) * log_rest
 
-    def score(self, seen: Any, gap: Any, parameters: FamilyParameters) -> tuple[Any, Any]:
-        """With log(a + ½) - 1 / a for the digamma function."""
-        xp, (share, rest) = namespace(gap), _shapes(seen + gap, (1,))
-        a, b, rate = parameters[0] * share + 0.5, parameters[0] * rest + 0.5, parameters[0] * share * rest
+    def score(self, start: Any, gap: Any, parameters: FamilyParameters) -> tuple[Any, Any]:
+        """Approximate the score and the information, with log(a + ½) - 1 / a for the digamma function."""
+        xp, precision = namespace(gap), parameters[0]
+        share, rest = _shapes(start + gap, (1,))
+        a, b = precision * share + 0.5, precision * rest + 0.5
+        rate = precision * share * rest  # the derivative of a in the latent value
         inverse = 1 / (a * b)
-        slope = rate * (seen - xp.log(a * a * inverse)) + rest - share
-        expected = rate * (parameters[0] + 1) * inverse * rate + share**2 + rest**2
+        slope = rate * (start - xp.log(a * a * inverse)) + rest - share
+        expected = rate * (precision + 1) * inverse * rate + share**2 + rest**2
         return slope, xp.maximum(expected - (rest - share) * slope, expected / 4)
 
     def observe(self, latent: Cells, parameters: FamilyParameters, random: np.random.Generator) -> Cells:
@@ -106,27 +103,29 @@ class Fraction(Linked):
         return _expected(lambda share: (share - mean) ** 2 + share * (1 - share) / (parameters[0] + 1), distribution)
 
     def _logs(self, observed: Column) -> tuple[Column, Column]:
+        """Return log y and log(1 - y), with 0 and 1 moved inside."""
         xp = namespace(observed)
         share = observed + self.edge * (observed <= 0) - self.edge * (observed >= 1)
         return xp.log(share), xp.log1p(-share)
 
 
 def _shapes(latent: Any, parameters: FamilyParameters) -> tuple[Any, Any]:
+    """Return the Beta's two shape parameters."""
     odds = namespace(latent).exp(latent.clip(-_FARTHEST, _FARTHEST))
     rest = parameters[0] / (1 + odds)
     return odds * rest, rest
 
 
-def _divergence(logit: Any, seen: Any) -> Any:
-    """Kullback and Leibler's, between two shares given as logits. It is worked out on the side of the smaller share."""
+def _divergence(logit: Any, observed: Any) -> Any:
+    """Compute the Kullback-Leibler divergence between two shares given as logits, from the smaller share's side."""
     xp = namespace(logit)
-    logit, seen = xp.where(seen > 0, -logit, logit), xp.where(seen > 0, -seen, seen)
-    growth = xp.expm1(xp.minimum(logit - seen, 80))
-    return _shapes(logit, (1,))[0] * (logit - seen) - xp.log1p(_shapes(seen, (1,))[0] * growth)
+    logit, observed = xp.where(observed > 0, -logit, logit), xp.where(observed > 0, -observed, observed)
+    growth = xp.expm1(xp.minimum(logit - observed, 80))
+    return _shapes(logit, (1,))[0] * (logit - observed) - xp.log1p(_shapes(observed, (1,))[0] * growth)
 
 
 def _remainder(x: Any) -> Any:
-    """log Γ(x) - x log x + x."""
+    """Compute log Γ(x) - x log x + x."""
     xp = namespace(x)
     small, large = xp.minimum(x, 4), xp.maximum(x, 4)
     stirling = xp.log(2 * np.pi / large) / 2 + (1 - (1 - 2 / (7 * large**2)) / (30 * large**2)) / (12 * large)
@@ -134,8 +133,7 @@ def _remainder(x: Any) -> Any:
 
 
 def _expected(function: Callable[[Cells], Cells], distribution: LocationScale) -> Cells:
-    """Of a function of the Beta's mean."""
-    log_weights, z = LocationScale(np.zeros((1, 1, 1)), np.ones((1, 1, 1)), distribution.df).nodes(
-        -np.inf, np.inf, NODES
-    )
+    """Compute by quadrature the expectation of a function of the Beta's mean."""
+    standard = LocationScale(np.zeros((1, 1, 1)), np.ones((1, 1, 1)), distribution.df)
+    log_weights, z = standard.nodes(-np.inf, np.inf, NODES)
     return (np.exp(log_weights) * function(scipy.special.expit(distribution.location + distribution.scale * z))).sum(0)

@@ -14,12 +14,14 @@ from ivbma_jax.numerics.location_scale import Cells, LocationScale, Nodes
 
 @dataclass(frozen=True)
 class Gaussian(Family):
+    """A response that is its own latent value."""
+
     name = "gaussian"
     description = "Gaussian"
     is_latent = False
 
     def check(self, values: Values, name: str) -> None:
-        """Any numbers will do."""
+        """Accept any numbers."""
 
     def start(self, observed: Column, parameters: FamilyParameters) -> Column:
         return observed

@@ -21,6 +21,8 @@ from ivbma_jax.likelihood.families.sampling import Column
 
 @dataclass(frozen=True)
 class Multinomial(Probit):
+    """One category of a multinomial response, other than the base."""
+
     name = "multinomial"
     usage = "'multinomial', 'multinomial:BASE'"
     description = "unordered (multinomial probit)"
@@ -28,7 +30,7 @@ class Multinomial(Probit):
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
-        """The base matters only while the data are read, when its column is left out."""
+        """Read the family and ignore the base, which matters only when the data are read and its column is dropped."""
         return cls() if text.partition(":")[0] == cls.name else None
 
     def check(self, values: Values, name: str) -> None:
@@ -51,6 +53,9 @@ class Multinomial(Probit):
             )
 
     def threshold(self, observed: Column, rivals: Sequence[Column], latent: Sequence[Column]) -> Column:
-        """The chosen category must beat all the others, and any other must lose to the chosen one."""
-        winner = sum(chosen * value for chosen, value in zip(rivals, latent, strict=True))
-        return jnp.where(observed > 0.5, functools.reduce(jnp.maximum, latent).clip(0), winner)
+        """Return what this category's utility must exceed if it is chosen, and must stay below if it is not.
+
+        That is the largest other utility, the base's 0 included, and otherwise the chosen category's utility.
+        """
+        of_chosen = sum(chosen * value for chosen, value in zip(rivals, latent, strict=True))
+        return jnp.where(observed > 0.5, functools.reduce(jnp.maximum, latent).clip(0), of_chosen)

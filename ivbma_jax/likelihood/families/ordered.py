@@ -28,7 +28,10 @@ _GAP_CURVATURE = 2.0  # keeps a step within a gap that has few rows
 
 @dataclass(frozen=True)
 class Ordered(Confined):
-    """The categories run from `lowest` to `highest`, which the data give unless they are stated."""
+    """An ordered probit response. Its parameters are the cut points after the first.
+
+    The categories run from `lowest` to `highest`, which the data give unless they are stated.
+    """
 
     lowest: int | None = None
     highest: int | None = None
@@ -50,7 +53,7 @@ class Ordered(Confined):
 
     @property
     def text(self) -> str:
-        return self.name + f":{self.lowest}:{self.highest}" * (self.lowest is not None)
+        return self.name if self.lowest is None else f"{self.name}:{self.lowest}:{self.highest}"
 
     def suited_to(self, observed: Column) -> Self:
         if self.lowest is not None:
@@ -76,9 +79,10 @@ class Ordered(Confined):
         return (values == np.floor(values)) & (values >= self._categories[0]) & (values <= self._categories[-1])
 
     def guess(self, observed: Column, weight: float) -> FamilyParameters:
-        """The cut points that would give each category its share if there were no regressors."""
+        """Return the cut points that would give each category its share if there were no regressors."""
         counts = self._counts(observed)
-        cuts = (scipy.special.ndtri if namespace(counts) is np else ndtri)(counts.cumsum()[:-1] / counts.sum())
+        normal_quantile = scipy.special.ndtri if namespace(counts) is np else ndtri
+        cuts = normal_quantile(counts.cumsum()[:-1] / counts.sum())
         return (cuts[1:] - cuts[0]) / weight**0.5
 
     def start(self, observed: Column, parameters: FamilyParameters) -> Column:
@@ -96,7 +100,14 @@ class Ordered(Confined):
         sd: Column,
         parameters: FamilyParameters,
     ) -> Proposal:
-        """Other cut points, with the latent values integrated out (Cowles, 1996). `impute` draws those afresh."""
+        """Propose other cut points, with the latent values integrated out (Cowles, 1996). `impute` then redraws those.
+
+        Target: the product of the rows' probabilities of their categories, times the cut points' prior.
+        Proposal: a Newton step in the cut points, with the outer product of the rows' scores as the curvature.
+        Acceptance: the ratio of those products, times that of the reverse step's density to this one's, times the
+            Jacobian from the cut points to the logarithms of their gaps. The caller adds the ratio of the priors.
+            Cut points that are out of order are refused.
+        """
         normal, uniform = draw(key, (Normal(len(parameters)), Uniform()), mean.dtype)
         before, here = self._approximate(observed, mean, sd, parameters, uniform)
         step = here.step(normal)
@@ -116,10 +127,16 @@ class Ordered(Confined):
         sd: Column,
         parameters: FamilyParameters,
     ) -> Column:
-        interval, uniform = self.interval(observed, mean, parameters), draw(key, Uniform(len(observed)), jnp.float32)
-        return interval.bound + interval.side * sd * excess(
-            uniform, *interval.standardised(ConditionalNormal(mean, sd))
-        )
+        """Draw the latent values by Gibbs.
+
+        Target: N(mean, sd²), truncated to the interval between the cut points of each row's category.
+        Proposal: an exact draw, by inversion. It ignores the current values, which new cut points may contradict.
+        Acceptance: 1.
+        """
+        interval = self.interval(observed, mean, parameters)
+        uniform = draw(key, Uniform(len(observed)), jnp.float32)
+        start, width = interval.standardised(ConditionalNormal(mean, sd))
+        return interval.bound + interval.side * sd * excess(uniform, start, width)
 
     def interval(self, observed: Column, mean: Column, parameters: FamilyParameters) -> Interval:
         low, high = map(fusion_barrier, self._ends(observed, parameters))
@@ -160,15 +177,17 @@ class Ordered(Confined):
     def _approximate(
         self, observed: Column, mean: Column, sd: Column, parameters: FamilyParameters, uniform: Float[Array, ""]
     ) -> tuple[Column, Newton]:
-        """Each row's log probability, and a proposal whose curvature is the outer product of the rows' scores."""
+        """Return each row's log probability of its category, and the Newton proposal from these cut points."""
         interval = self.interval(observed, mean, parameters)
         start, width = interval.standardised(ConditionalNormal(mean, sd))
         assert width is not None
-        near, far, upwards = as_float32(start), as_float32(start + width), as_float32(interval.side) > 0
-        past = jnp.maximum(near, 0)
+        near, far = as_float32(start), as_float32(start + width)
+        upwards = as_float32(interval.side) > 0
+        past = jnp.maximum(near, 0)  # chances and densities are multiplied by exp(past² / 2), lest they underflow
         chance = fusion_barrier(jnp.maximum(normal_tail(near, past) - normal_tail(far, past), 1e-12))
         scale = 1 / (math.sqrt(2 * math.pi) * sd).astype(jnp.float32)
         at_near, at_far = (scale * jnp.exp((past - end) * (past + end) / 2) / chance for end in (near, far))
+        # Each row's score in the low end of its category, and in the high end.
         low, high = -jnp.where(upwards, at_near, at_far), jnp.where(upwards, at_far, at_near)
 
         members = (observed[None] == np.array(self._categories[1:], observed.dtype)[:, None]).astype(jnp.float32)
@@ -176,20 +195,22 @@ class Ordered(Confined):
             (members @ values).astype(parameters.dtype) for values in (low, high, low**2, high**2, low * high)
         )
         # A cut point is the high end of one category and the low end of the next. The prior is on the gaps' logarithms.
-        gaps = (
-            jnp.diff(jnp.eye(len(parameters), dtype=parameters.dtype), axis=0, prepend=0)
-            / increments(parameters)[:, None]
-        )
+        differences = jnp.diff(jnp.eye(len(parameters), dtype=parameters.dtype), axis=0, prepend=0)
+        gaps = differences / increments(parameters)[:, None]
         beside = jnp.diag(both[1:-1], 1)
         curvature = jnp.diag(high_squares[:-1] + low_squares[1:]) + beside + beside.T + _GAP_CURVATURE * gaps.T @ gaps
-        return jnp.log(chance) - past**2 / 2, Newton.at(highs[:-1] + lows[1:], curvature, uniform)
+        gradient = highs[:-1] + lows[1:]
+        return jnp.log(chance) - past**2 / 2, Newton.at(gradient, curvature, uniform)
 
     def _counts(self, observed: Column) -> Any:
-        """Of each category, plus a half."""
+        """Count the rows in each category, and add a half."""
         return (observed[None] == np.array(self._categories)[:, None]).sum(1).astype(observed.dtype) + 0.5
 
     def _ends(self, observed: Any, parameters: FamilyParameters) -> tuple[Any, Any]:
-        xp, low, high = namespace((observed, parameters)), -np.inf, np.inf
+        """Return the cut points below and above each row's category."""
+        xp = namespace((observed, parameters))
+        low, high = -np.inf, np.inf
         for category, cut in zip(self._categories, (0 * parameters[0], *parameters), strict=False):
-            low, high = xp.where(observed == category + 1, cut, low), xp.where(observed == category, cut, high)
+            low = xp.where(observed == category + 1, cut, low)
+            high = xp.where(observed == category, cut, high)
         return low, high

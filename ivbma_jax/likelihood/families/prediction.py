@@ -23,22 +23,25 @@ class ObservedDistribution(ABC):
 
     @abstractmethod
     def mean(self, distribution: LocationScale, parameters: FamilyParameters) -> Cells:
-        """The mean of the observed value."""
+        """Compute the mean of the observed value."""
 
     @abstractmethod
     def slope(self, distribution: LocationScale, parameters: FamilyParameters) -> Cells:
-        """The derivative of `mean` in the latent value's location."""
+        """Compute the derivative of `mean` in the latent value's location."""
 
     @abstractmethod
     def variance(self, distribution: LocationScale, parameters: FamilyParameters) -> Cells:
-        """The variance of the observed value."""
+        """Compute the variance of the observed value."""
 
     @abstractmethod
     def nodes(
         self, observed: Values, distribution: LocationScale, parameters: FamilyParameters, count: int
     ) -> tuple[Nodes, Nodes]:
-        """Log weights and nodes for the latent value given the observed one, whose probability the weights add up to."""
+        """Return log weights and nodes for the latent value given the observed one.
+
+        The weights add up to the probability, or the density, of the observed value.
+        """
 
     def log_predictive(self, observed: Values, distribution: LocationScale, parameters: FamilyParameters) -> Cells:
-        """The log probability, or density, of each observed value."""
+        """Compute the log probability, or density, of each observed value."""
         return scipy.special.logsumexp(self.nodes(observed, distribution, parameters, NODES)[0], axis=0)

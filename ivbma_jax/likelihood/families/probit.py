@@ -14,6 +14,8 @@ from ivbma_jax.numerics.location_scale import Cells, LocationScale
 
 @dataclass(frozen=True)
 class Probit(Bounded):
+    """A response of 0 and 1, whose latent error has variance 1."""
+
     name = "probit"
     description = "binary (probit)"
     has_free_scale = True

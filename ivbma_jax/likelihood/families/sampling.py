@@ -27,7 +27,7 @@ class ConditionalNormal(NamedTuple):
     sd: Float[Array, " #rows"]
 
     def log_ratio(self, value: Column, other: "ConditionalNormal", other_value: Column) -> Column:
-        """The log of the other's density at its value, over this one's at this."""
+        """Return the log of the other normal's density at `other_value`, over this one's at `value`."""
         squares = ((value - self.mean) / self.sd) ** 2 - ((other_value - other.mean) / other.sd) ** 2
         return squares / 2 + special.log(self.sd / other.sd)
 
@@ -59,7 +59,7 @@ class LatentSampler(ABC):
 
     @abstractmethod
     def start(self, observed: Column, parameters: FamilyParameters) -> Column:
-        """Any latent values that the observed ones allow."""
+        """Return any latent values that the observed ones allow."""
 
     @abstractmethod
     def impute(
@@ -75,14 +75,14 @@ class LatentSampler(ABC):
 
     @abstractmethod
     def log_probability(self, observed: Column, latent: Column, parameters: FamilyParameters) -> Column:
-        """The log probability of each observed value given its latent one."""
+        """Return the log probability of each observed value given its latent one."""
 
     def complete(self, observed: Column, latent: Column) -> Column:
-        """A state's latent values, with those that the data show in their place. The data may have changed."""
+        """Replace a state's latent values by those that the data show exactly. The data may have changed."""
         return latent
 
     def guess(self, observed: Column, weight: float) -> FamilyParameters:
-        """The parameters' start and prior median, given the rows' mean weight. It takes NumPy's arrays too."""
+        """Return the parameters' start and prior median, given the rows' mean weight. It takes NumPy's arrays too."""
         return None
 
     def propose(
@@ -94,17 +94,20 @@ class LatentSampler(ABC):
         sd: Column,
         parameters: FamilyParameters,
     ) -> Proposal | None:
-        """A Metropolis proposal for the parameters, which comes before `impute` and has the same arguments."""
+        """Propose new parameters for a Metropolis step, or return None. It comes before `impute`."""
         return None
 
     def threshold(self, observed: Column, rivals: Sequence[Column], latent: Sequence[Column]) -> Column:
-        """What a category's utility is measured from, given the other categories' observed and latent values."""
+        """Return what a category's utility is measured from.
+
+        `rivals` holds the observed values of the multinomial's other categories, and `latent` their utilities.
+        """
         return jnp.zeros_like(observed)
 
     def moments(
         self, observed: Column, normal: ConditionalNormal, parameters: FamilyParameters
     ) -> tuple[Column, Column]:
-        """Roughly the latent values' mean and variance once the observed ones are seen. They only shape a proposal."""
+        """Approximate the latent values' mean and variance given the observed ones. They only shape a proposal."""
         return normal.mean, normal.sd**2
 
     def transport(
@@ -117,6 +120,8 @@ class LatentSampler(ABC):
     ) -> tuple[Column, Column]:
         """Map latent values that suit one normal to values that suit another, in a way that swapping the two undoes.
 
+        By default each value keeps its standardised distance from the mean that `moments` gives.
+
         Returns:
             The new values, and each row's log ratio of joint densities, with the map's Jacobian.
         """
@@ -124,17 +129,19 @@ class LatentSampler(ABC):
         new_mean, new_variance = self.moments(observed, new, parameters)
         stretch = jnp.sqrt(new_variance / variance)
         moved = new_mean + (latent - mean) * stretch
-        gain = self.log_probability(observed, moved, parameters) - self.log_probability(observed, latent, parameters)
-        return moved, gain + old.log_ratio(latent, new, moved) + special.log(stretch)
+        log_ratio = self.log_probability(observed, moved, parameters) - self.log_probability(
+            observed, latent, parameters
+        )
+        return moved, log_ratio + old.log_ratio(latent, new, moved) + special.log(stretch)
 
 
 def increments(parameters: FamilyParameters) -> FamilyParameters:
-    """The first parameter, and the gaps between the others."""
+    """Return the first parameter, and the gaps between the others."""
     return jnp.diff(parameters, prepend=0)
 
 
 def log_parameter_prior(parameters: FamilyParameters, guess: FamilyParameters) -> Float[Array, ""] | float:
-    """The normal log density of the logarithms of the increments, about those of the guess."""
+    """Return the log prior of the logarithms of the increments: normal, about those of the guess."""
     if parameters is None:
         return 0.0
     z = jnp.log(increments(parameters) / increments(guess)) / _PARAMETER_PRIOR_SD

@@ -16,7 +16,7 @@ FAMILIES: tuple[type[Family], ...] = (Censored, Count, Fraction, Gaussian, Probi
 
 
 def family_named(given: Any) -> Family:
-    """The family that an entry of `families=` stands for. A `Family` stands for itself.
+    """Return the family that an entry of `families=` stands for. A `Family` stands for itself.
 
     Raises:
         InputError: if no family has that name.

@@ -18,11 +18,13 @@ from ivbma_jax.likelihood.sufficient_statistics import SufficientStatistics
 
 
 class Estimates(Layer):
-    """The kernel draws the coefficients and φ as ever. ξ and Σ₂₂ stay at values that only give priors their scale.
+    """A layer that replaces the rows by normal estimates with a given precision.
+
+    The kernel draws the coefficients and φ as ever. ξ and Σ₂₂ stay at values that only give the priors their scale.
 
     Attributes:
         sufficient_statistics: with a `precision` between its rows and a `design_precision` between its columns.
-        covariance: those values.
+        covariance: the fixed ξ and Σ₂₂.
     """
 
     needs_rows: ClassVar[bool] = False
@@ -32,10 +34,11 @@ class Estimates(Layer):
 
     def padded(self, extra: int) -> Self:
         def grown(array: Array, *axes: int) -> Array:
-            return np.pad(array, [(0, extra * (axis in axes)) for axis in range(array.ndim)])  # type: ignore[return-value]
+            return np.pad(array, [(0, extra if axis in axes else 0) for axis in range(array.ndim)])  # type: ignore[return-value]
 
         old: Any = self.sufficient_statistics
-        columns, last = old.columns, (old.precision.ndim - 2, old.precision.ndim - 1)
+        columns = old.columns
+        last = (old.precision.ndim - 2, old.precision.ndim - 1)
         statistics = dataclasses.replace(
             old,
             columns=Columns(
@@ -47,6 +50,7 @@ class Estimates(Layer):
         return dataclasses.replace(self, sufficient_statistics=statistics)
 
     def with_covariance(self, work: Work) -> Work:
+        """Put ξ and Σ₂₂ at their fixed values, and keep φ."""
         covariance = self.covariance.with_endogeneity(work.parameters.covariance.endogeneity)
         return work._replace(parameters=work.parameters.replace(covariance=covariance))
 
@@ -63,20 +67,21 @@ class Estimates(Layer):
         return -self.squares(work).sum() / 2
 
     def squares(self, work: Work) -> Float[Array, " equations"]:
-        """Each equation's share of the quadratic form."""
-        statistics, (coef, covariance) = self.sufficient_statistics, (work.parameters.coef, work.parameters.covariance)
+        """Compute each equation's share of the quadratic form."""
+        statistics = self.sufficient_statistics
+        coef, covariance = work.parameters.coef, work.parameters.covariance
         residuals = statistics.residuals(statistics.columns.errors(coef), covariance.endogeneity)
         return (statistics.weigh(jnp.eye(len(coef), dtype=coef.dtype), residuals, covariance) * residuals).sum(1)
 
 
-def working_columns(matrix: Float[np.ndarray, "rows width"], count: float, units: Units) -> Columns:
-    """From the centred [X, intercept, W, Z, y]."""
+def standardised_columns(matrix: Float[np.ndarray, "rows width"], count: float, units: Units) -> Columns:
+    """Standardise a matrix of the centred [X, intercept, W, Z, y]."""
     scaled: Any = matrix / units.row_spread
     return units.split(scaled, count)
 
 
-def working_covariance(matrix: Float[np.ndarray, "equations equations"], units: Units) -> Covariance:
-    """From the covariance of (ν, η)."""
+def standardised_covariance(matrix: Float[np.ndarray, "equations equations"], units: Units) -> Covariance:
+    """Standardise the covariance of (ν, η), and return it with φ = 0."""
     scaled: Any = matrix / np.outer(units.response_spread, units.response_spread)
     m = units.outcomes
     precisions: Any = [np.linalg.inv(block) for block in (scaled[m:, m:], scaled[:m, :m])]

@@ -32,7 +32,7 @@ from ivbma_jax.numerics.variates import GammaNoise, Normal, Uniform, draw, gamma
 from ivbma_jax.numerics.wishart import Wishart
 from ivbma_jax.numerics.xla.indexing import positions
 from ivbma_jax.numerics.xla.products import dot
-from ivbma_jax.numerics.xla.rowwise import inner
+from ivbma_jax.numerics.xla.rowwise import RowProducts, inner
 
 MEAN_PRECISION = 0.05  # a factor's mean is N(centre, T / MEAN_PRECISION), where T is its effects' covariance
 SPARE_DF = 2  # T is inverse Wishart, with this many more degrees of freedom than there are equations
@@ -59,6 +59,8 @@ class Effects(eqx.Module):
 
 
 class _LevelEffects(NamedTuple):
+    """The layer's state: `Effects` in standardised units, with precisions for covariances."""
+
     values: Values
     means: Float[Array, "factors equations"]
     precisions: Float[Array, "factors equations equations"]
@@ -66,14 +68,16 @@ class _LevelEffects(NamedTuple):
 
 
 class FixedEffects(DataLayer):
-    """All in working units.
+    """The layer of `absorb=`, where a step reads the rows. All is in standardised units.
 
     Attributes:
         codes: each row's level of each factor.
         fitted: the responses' effects by least squares; zero where the data do not show the latent scale.
         removed: the same for the endogenous variables as regressors.
         centre: the prior mean of each factor's effects, and `scale` the diagonal of the scale of their covariance.
-        follows: whether each endogenous variable is its own latent value.
+        sizes: the number of levels of each factor.
+        is_gaussian: whether each endogenous variable is observed as it is. As a regressor it then loses its drawn
+            effects, and otherwise those in `removed`.
     """
 
     codes: Int[Array, "factors rows"]
@@ -82,7 +86,7 @@ class FixedEffects(DataLayer):
     centre: Float[Array, "factors equations"]
     scale: Float[Array, "factors equations"]
     sizes: tuple[int, ...] = eqx.field(static=True)
-    follows: tuple[bool, ...] = eqx.field(static=True)
+    is_gaussian: tuple[bool, ...] = eqx.field(static=True)
     state_name: ClassVar[str] = "effects"
     absorbs: ClassVar[bool] = True
     statistics: ClassVar = {"effect_sample": ("sampled_level", "equation"), "effect_levels": ("sampled_level",)}
@@ -94,15 +98,19 @@ class FixedEffects(DataLayer):
         from ivbma_jax.data.projections.absorb import remove_effects
 
         sizes = tuple((data.groups.max(0) + 1).tolist())
-        m, log_exposure = units.outcomes, 0 if data.exposure is None else np.log(data.exposure)
-        latent = [
-            family.start(values, None) - family.takes_exposure * log_exposure if family.has_link else values
-            for family, values in zip(families, data.observed.T, strict=True)
-        ]
+        m = units.outcomes
+        latent = []
+        for family, values in zip(families, data.observed.T, strict=True):
+            if family.has_link:
+                values = family.start(values, None)
+                if family.takes_exposure and data.exposure is not None:
+                    values = values - np.log(data.exposure)
+            latent.append(values)
         columns = np.column_stack([*latent, data.observed[:, m:]]).astype(float)
         effects = _centred(remove_effects(columns, data.groups, data.weights, data.absorbed), sizes)
         fitted, removed = np.split(effects, [len(families)], axis=1)
-        fitted = fitted / units.response_spread * [not family.has_free_scale for family in families]
+        shows_scale = [not family.has_free_scale for family in families]
+        fitted = fitted / units.response_spread * shows_scale
         by_factor = np.split(fitted, np.cumsum(sizes)[:-1])
         noise = units.residual**2 * len(data.y) / data.reduction.weight  # of a row of average weight
         arrays: dict[str, Any] = {
@@ -112,7 +120,7 @@ class FixedEffects(DataLayer):
             "centre": np.array([values.mean(0) for values in by_factor]),
             "scale": np.array([values.var(0) + noise for values in by_factor]),
         }
-        return cls(**arrays, sizes=sizes, follows=tuple(not family.is_latent for family in families[m:]))
+        return cls(**arrays, sizes=sizes, is_gaussian=tuple(not family.is_latent for family in families[m:]))
 
     def start(self, work: Work, context: Context) -> Work:
         return work._replace(
@@ -125,49 +133,50 @@ class FixedEffects(DataLayer):
         effects = _LevelEffects(
             stored.values / spread[None], stored.means / spread[None], precisions, stored.sampled_levels[0]
         )
-        observations = _less(work.observations, self._by_row(self._of_regressors(effects.values)))
+        observations = _subtract_from_regressors(work.observations, self._by_row(self._of_regressors(effects.values)))
         return Work(observations.replace(offsets=self._by_row(effects.values)), work.parameters, effects)
 
     def update(self, key: PRNGKeyArray, work: Work, context: Context) -> Work:
-        """For each factor in turn: its mean and covariance, and then all its levels."""
+        """Draw for each factor in turn the mean and covariance of its effects, and then the effects of all its levels.
+
+        Target: the posterior of those, given the coefficients, Σ, the rows' weights and the other factors' effects.
+        Proposal: exact draws. The mean and covariance are normal-inverse-Wishart given the effects. The levels are
+            then independent, and each has a normal vector of effects on all the equations.
+        Acceptance: 1.
+        """
         observations, parameters, effects = work
-        (levels, equations), factors = effects.values.shape, len(self.sizes)
+        levels, equations = effects.values.shape
+        factors, dtype = len(self.sizes), effects.values.dtype
         requests = (
             GammaNoise.request(factors, equations),
             Normal(factors, equations + 1, equations),
             Normal(levels, equations),
             Uniform(),
         )
-        gammas, hyper_normal, normal, uniform = draw(key, requests, effects.values.dtype)
+        gammas, hyper_normal, normal, uniform = draw(key, requests, dtype)
         df = equations + SPARE_DF + np.array(self.sizes)[:, None] - np.arange(equations)[::-1]
-        chi_squares = 2 * gamma(gammas, jnp.asarray(df / 2, effects.values.dtype))
+        chi_squares = 2 * gamma(gammas, jnp.asarray(df / 2, dtype))
 
         # Raising a level's effects by d lowers its rows' errors by `loadings @ d`.
-        unit, m, r = jnp.eye(equations, dtype=effects.values.dtype), context.layout.outcomes, len(self.follows)
-        loadings = unit - jnp.pad(jnp.where(np.array(self.follows)[None], parameters.coef[:m, :r], 0), ((0, r), (m, 0)))
-        precisions, deviations = (
-            observations.row_precisions(parameters.covariance),
-            observations.deviations(parameters.coef),
-        )
-        drawn, moved = [], jnp.zeros_like(deviations)
+        m, r = context.layout.outcomes, len(self.is_gaussian)
+        beta = jnp.where(np.array(self.is_gaussian)[None], parameters.coef[:m, :r], 0)
+        loadings = jnp.eye(equations, dtype=dtype) - jnp.pad(beta, ((0, r), (m, 0)))
+        row_precisions = observations.row_precisions(parameters.covariance)
+        deviations = observations.deviations(parameters.coef)
+
+        drawn = []
+        moved = jnp.zeros_like(deviations)  # the change so far in each row's effects
         for factor, span in enumerate(self._spans()):
             old, codes = effects.values[span], self.codes[factor]
             mean, precision = self._draw_distribution(factor, old, chi_squares[factor], hyper_normal[factor])
-            left = deviations - dot(loadings, moved)
-            pulls = jnp.stack([inner(row, left) for row in precisions])
-            summands = jnp.vstack(
-                [pulls, jnp.broadcast_to(precisions.reshape(equations**2, -1), (equations**2, len(codes)))]
-            )
-            sums = observations.row_products.sum_by_level(summands.T, codes, len(old))
-            linear = sums[:, :equations] @ loadings + (mean[None] - old) @ precision
-            roots = jax.vmap(
-                lambda flat, prior=precision: inverse_cholesky(loadings.T @ flat.reshape(unit.shape) @ loadings + prior)
-            )(sums[:, equations:])
-            change = (((roots * linear[:, None]).sum(2) + normal[span])[..., None] * roots).sum(1)
+            residuals = deviations - dot(loadings, moved)
+            scores, informations = _sum_by_level(residuals, row_precisions, codes, len(old), observations.row_products)
+            linear = scores @ loadings + (mean[None] - old) @ precision
+            change = _draw_changes(normal[span], linear, informations, loadings, precision)
             moved += change[codes].T
             drawn.append((old + change, mean[None], precision[None]))
 
-        observations = _less(observations, moved[m:] * np.array(self.follows)[:, None])
+        observations = _subtract_from_regressors(observations, moved[m:] * np.array(self.is_gaussian)[:, None])
         values, means, precisions = map(jnp.concatenate, zip(*drawn, strict=True))
         effects = _LevelEffects(values, means, precisions, (uniform * levels).astype(jnp.int32))
         return Work(observations.replace(offsets=self._by_row(values)), parameters, effects)
@@ -175,11 +184,13 @@ class FixedEffects(DataLayer):
     def store(self, work: Work, context: Context) -> tuple[Parameters, Effects]:
         _, parameters, effects = work
         spread, levels = context.units.response_spread, len(effects.values)
-        m, r = context.layout.outcomes, len(self.follows)
+        m, r = context.layout.outcomes, len(self.is_gaussian)
+        # The data's X were demeaned by least squares, so the reported totals take up what the drawn effects add.
         beyond = (self._of_regressors(effects.values) - self.removed) @ parameters.coef[:m, :r].T
         totals = _centred(jnp.hstack([effects.values[:, :m] - beyond, effects.values[:, m:]]), self.sizes)
         if context.error_mean is not None:
-            totals += (positions(levels) < self.sizes[0])[:, None] * context.error_mean[None]
+            in_first_factor = positions(levels) < self.sizes[0]
+            totals += in_first_factor[:, None] * context.error_mean[None]
         sampled = (effects.first_sampled + positions(min(levels, _SAMPLED))) % levels
         covs = jax.vmap(inverse)(effects.precisions) * jnp.outer(spread, spread)[None]
         stored = Effects(
@@ -210,36 +221,72 @@ class FixedEffects(DataLayer):
         return {"effect_sample": stored.totals[stored.sampled_levels], "effect_levels": stored.sampled_levels}
 
     def _spans(self) -> Iterator[slice]:
+        """Yield where each factor's levels lie among all the levels."""
         ends = np.cumsum(self.sizes).tolist()
         return map(slice, [0, *ends], ends)
 
     def _by_row(self, values: Float[Array, "levels width"]) -> Float[Array, "width rows"]:
+        """Add up, for each row, the values of its level of every factor."""
         return sum(values[span][codes] for span, codes in zip(self._spans(), self.codes, strict=True)).T  # type: ignore[union-attr]
 
     def _of_regressors(self, values: Values) -> Float[Array, "levels endogenous"]:
-        return jnp.where(np.array(self.follows)[None], values[:, -len(self.follows) :], self.removed)
+        """Return the effects that the endogenous variables lose as regressors."""
+        return jnp.where(np.array(self.is_gaussian)[None], values[:, -len(self.is_gaussian) :], self.removed)
 
     def _draw_distribution(
         self, factor: int, values: Values, chi_squares: Float[Array, " equations"], normal: Array
     ) -> tuple[Float[Array, " equations"], Float[Array, "equations equations"]]:
-        """The mean and the precision of one factor's effects, from a normal-inverse-Wishart."""
+        """Draw the mean and the precision of one factor's effects, from their normal-inverse-Wishart posterior."""
         weight, average = len(values) + MEAN_PRECISION, values.mean(0)
         centred, gap = values - average[None], average - self.centre[factor]
         scatter = centred.T @ centred + jnp.outer(gap, gap) * (len(values) * MEAN_PRECISION / weight)
         precision = Wishart(len(average)).draw(chi_squares, normal[1:], scatter + jnp.diag(self.scale[factor]))
-        return average - gap * (MEAN_PRECISION / weight) + normal[0] @ inverse_cholesky(weight * precision), precision
+        posterior_mean = average - gap * (MEAN_PRECISION / weight)
+        return posterior_mean + normal[0] @ inverse_cholesky(weight * precision), precision
+
+
+def _sum_by_level(
+    residuals: Float[Array, "equations rows"],
+    precisions: Float[Array, "equations equations #rows"],
+    codes: Int[Array, " rows"],
+    levels: int,
+    row_products: RowProducts,
+) -> tuple[Values, Float[Array, "levels entries"]]:
+    """Sum over each level's rows their precision times their residuals, and their flattened precision."""
+    equations = len(residuals)
+    scores = jnp.stack([inner(row, residuals) for row in precisions])
+    informations = jnp.broadcast_to(precisions.reshape(equations**2, -1), (equations**2, len(codes)))
+    sums = row_products.sum_by_level(jnp.vstack([scores, informations]).T, codes, levels)
+    return sums[:, :equations], sums[:, equations:]
+
+
+def _draw_changes(
+    normal: Values,
+    linear: Values,
+    informations: Float[Array, "levels entries"],
+    loadings: Float[Array, "equations equations"],
+    prior_precision: Float[Array, "equations equations"],
+) -> Values:
+    """Draw each level's change from N(A⁻¹ linear, A⁻¹), where A = loadingsᵀ information loadings + the prior's."""
+
+    def inverse_root(information: Array) -> Array:
+        return inverse_cholesky(loadings.T @ information.reshape(loadings.shape) @ loadings + prior_precision)
+
+    inverse_roots = jax.vmap(inverse_root)(informations)
+    standardised = (inverse_roots * linear[:, None]).sum(2) + normal
+    return (standardised[..., None] * inverse_roots).sum(1)
 
 
 def _centred(values: Any, sizes: tuple[int, ...]) -> Any:
-    """The same sum for every row, with the later factors' means moved into the first's effects."""
+    """Move the later factors' means into the first factor's effects, which leaves every row's sum the same."""
     xp = namespace(values)
     first, *later = xp.split(values, np.cumsum(sizes)[:-1].tolist())
     means = [part.mean(0, keepdims=True) for part in later]
     return xp.concatenate([first + sum(means), *(part - mean for part, mean in zip(later, means, strict=True))])
 
 
-def _less(observations: Observations, effects: Float[Array, "endogenous rows"]) -> Observations:
-    """With these subtracted from the endogenous variables in the design."""
+def _subtract_from_regressors(observations: Observations, effects: Float[Array, "endogenous rows"]) -> Observations:
+    """Subtract some effects from the endogenous variables in the design."""
     design = observations.design
     changed = design[:, : len(effects)] - effects.T
     return observations.replace(design=lax.dynamic_update_slice_in_dim(design, changed, 0, 1), gram=None)

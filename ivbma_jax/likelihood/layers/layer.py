@@ -85,11 +85,11 @@ class LayerSampler(eqx.Module):
         return work
 
     def reduce(self, work: Work, context: Context) -> SufficientStatistics | None:
-        """The statistics for the kernel, or None if they are the rows' plain cross-products."""
+        """Return the statistics for the kernel, or None if they are the rows' plain cross-products."""
         return None
 
     def store(self, work: Work, context: Context) -> tuple[Parameters, Any]:
-        """The parameters to report, and a PyTree in the data's units for the `State` to hold."""
+        """Return the parameters to report, and a PyTree in the data's units for the `State` to hold."""
         return work.parameters, None
 
 
@@ -97,15 +97,15 @@ class LayerDensity(eqx.Module):
     """A layer's terms of the joint density, for `log_density` and for the move that rescales a probit."""
 
     def log_prior(self, work: Work, context: Context) -> Float[Array, ""] | float:
-        """The log prior density of what the layer stores, in the data's units."""
+        """Return the log prior density of what the layer stores, in the data's units."""
         return 0.0
 
     def log_likelihood(self, work: Work, context: Context) -> Float[Array, ""] | None:
-        """The log likelihood up to a constant, or None if it is that of the rows."""
+        """Return the log likelihood up to a constant, or None if it is that of the rows."""
         return None
 
     def scale_prior(self, work: Work) -> tuple[ByEquation | float, ByEquation | float]:
-        """(a, b), where scaling an equation of `layer_state` by c multiplies its prior mass by cᵃ exp(-b / 2c²)."""
+        """Return (a, b), where scaling an equation of `layer_state` by c multiplies its prior by cᵃ exp(-b / 2c²)."""
         return 0.0, 0.0
 
 
@@ -116,11 +116,11 @@ class Layer(LayerSampler, LayerDensity, LayerReport):
         """Raise an `InputError`, with the reason, for what this layer cannot be combined with."""
 
     def adapt(self, slab: Slab, space: ModelSpace, prior: Prior) -> tuple[Slab, ModelSpace]:
-        """The priors, changed where the numbers that suit rows do not suit this layer."""
+        """Change the priors where the numbers that suit rows do not suit this layer."""
         return slab, space
 
     def padded(self, extra: int) -> Self:
-        """The layer for a design with this many more columns, all of zeros."""
+        """Return the layer for a design with this many more columns, all of zeros."""
         return self
 
 
@@ -130,7 +130,7 @@ class DataLayer(Layer):
     @classmethod
     @abstractmethod
     def of(cls, data: Dataset, units: Units, families: tuple[Family, ...], reads_rows: bool) -> Self | None:
-        """The layer for these data, or None if they need none.
+        """Make the layer for these data, or return None if they need none.
 
         Unless a step `reads_rows`, weights and fixed effects are already in the data's cross-products.
         """
@@ -141,13 +141,13 @@ class ErrorModel(Layer, ErrorDistribution):
 
     @classmethod
     def sized(cls, components: int) -> Self:
-        """The error model, given the option `components`."""
+        """Make the error model, given the option `components`."""
         return cls()
 
     def mean(self, work: Work) -> ByEquation | None:
-        """The errors' mean, if it is not zero. `store` reports it in the intercepts or the fixed effects."""
+        """Return the errors' mean, if it is not zero. `store` reports it in the intercepts or the fixed effects."""
         return None
 
     def log_kernel(self, work: Work) -> Float[Array, ""]:
-        """The rows' log density, less the constant of a normal one with their covariances."""
+        """Return the rows' log density, less the constant of a normal one with their covariances."""
         return -work.observations.distances(work.parameters.coef, work.parameters.covariance).sum() / 2

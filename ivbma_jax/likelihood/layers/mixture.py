@@ -40,8 +40,12 @@ class Mixture(eqx.Module):
     """The components of `errors="mixture"`.
 
     Attributes:
-        means: about the mixture's own mean, which is part of the intercepts.
-        centre: that mean, measured from the centre of the components' prior.
+        log_weights: each component's log probability.
+        means: about the mean of the whole mixture, which is part of the intercepts.
+        covs: each component's Σ.
+        centre: that mean of the whole, measured from the centre of the components' prior.
+        concentration: of the Dirichlet process.
+        endogeneity_factors: the variance factor that gives each component's φ its t prior.
     """
 
     log_weights: Float[Array, " components"]
@@ -53,10 +57,11 @@ class Mixture(eqx.Module):
 
 
 class _Components(NamedTuple):
-    """Their endogeneity factors are in the `Parameters`, where the kernel draws them.
+    """The layer's state, in standardised units. The t factors are in the `Parameters`, where the kernel draws them.
 
     Attributes:
-        covariances: stacked.
+        covariances: each component's, stacked.
+        members: which rows each component holds, once `update` has drawn that.
         average: the φ that the kernel was handed.
     """
 
@@ -69,6 +74,8 @@ class _Components(NamedTuple):
 
 
 class MixtureErrors(ErrorModel):
+    """The error model of `errors="mixture"`, with `size` components."""
+
     name: ClassVar[str] = "mixture"
     state_name: ClassVar[str] = "mixture"
     parameters: ClassVar = {"concentration": ()}
@@ -102,9 +109,11 @@ class MixtureErrors(ErrorModel):
                 )
 
     def start(self, work: Work, context: Context) -> Work:
-        """Equal, wide components with halving weights. The first step's labels tell them apart."""
-        parameters, (equations, _), dtype = work.parameters, work.parameters.coef.shape, work.parameters.coef.dtype
-        ones, wide = jnp.ones(self.size, dtype), parameters.covariance.matrix() + jnp.eye(equations, dtype=dtype)
+        """Start from equal, wide components with halving weights. The first step's labels tell them apart."""
+        parameters = work.parameters
+        equations, dtype = len(parameters.coef), parameters.coef.dtype
+        ones = jnp.ones(self.size, dtype)
+        wide = parameters.covariance.matrix() + jnp.eye(equations, dtype=dtype)
         covariances = jax.vmap(lambda _: Covariance.from_matrix(wide, context.layout.outcomes))(ones)
         log_weights = jnp.log(ones / 2) * jnp.minimum(positions(self.size) + 1, self.size - 1).astype(dtype)
         components = _Components(log_weights, jnp.zeros((self.size, equations), dtype), covariances, ones[0])
@@ -120,6 +129,13 @@ class MixtureErrors(ErrorModel):
         return Work(work.observations, parameters.replace(endogeneity_factor=mixture.endogeneity_factors), components)
 
     def update(self, key: PRNGKeyArray, work: Work, context: Context) -> Work:
+        """Make one sweep of the blocked Gibbs sampler.
+
+        Target: the posterior of the rows' labels and of the components, given the errors.
+        Proposal: four exact draws in turn. Each row's label; the concentration and the components' weights; each
+            component's mean and Σ; and, if there are intercepts, a shift from all the means to those.
+        Acceptance: 1.
+        """
         observations, parameters, components = work
         equations, rows = observations.responses.shape
         requests = (
@@ -151,9 +167,12 @@ class MixtureErrors(ErrorModel):
         )
 
     def reduce(self, work: Work, context: Context) -> KnownPrecision:
+        """Reduce the rows to cross-products, with each row weighted by its component's precision of (ν, η)."""
         observations, parameters, components = work
-        (equations, columns), covariances = parameters.coef.shape, components.covariances
-        offsets, occupied = covariances.endogeneity - components.average[None], components.members.counts > 0
+        equations, columns = parameters.coef.shape
+        covariances = components.covariances
+        occupied = components.members.counts > 0
+        offsets = covariances.endogeneity - components.average[None]
         precisions = jax.vmap(Covariance.precision)(covariances.with_endogeneity(offsets))
         means = components.members.by_row(components.means @ parameters.covariance.loadings())
         vectors = jnp.vstack([observations.errors(parameters.coef), means])
@@ -175,15 +194,13 @@ class MixtureErrors(ErrorModel):
         )
 
     def mean(self, work: Work) -> Float[Array, " equations"]:
-        return jnp.exp(work.layer_state.log_weights) @ _followed(work.layer_state, work.parameters).means
+        components = _moved_with_endogeneity(work.layer_state, work.parameters)
+        return jnp.exp(components.log_weights) @ components.means
 
     def store(self, work: Work, context: Context) -> tuple[Parameters, Mixture]:
-        """The errors are reported with mean zero, and `error_cov` is the whole mixture's."""
-        parameters, components, spread = (
-            work.parameters,
-            _followed(work.layer_state, work.parameters),
-            context.units.response_spread,
-        )
+        """Report the errors with mean zero, and with the whole mixture's covariance as `error_cov`."""
+        parameters, spread = work.parameters, context.units.response_spread
+        components = _moved_with_endogeneity(work.layer_state, parameters)
         weights, covs = jnp.exp(components.log_weights), jax.vmap(Covariance.matrix)(components.covariances)
         centre = self.mean(work)
         means = components.means - centre[None]
@@ -210,12 +227,11 @@ class MixtureErrors(ErrorModel):
         )
 
     def record(self, stored: Mixture) -> dict[str, Array]:
-        mixture = stored
         return {
-            "mixture_weights": jnp.exp(mixture.log_weights),
-            "mixture_means": mixture.means,
-            "mixture_covs": mixture.covs,
-            "concentration": mixture.concentration,
+            "mixture_weights": jnp.exp(stored.log_weights),
+            "mixture_means": stored.means,
+            "mixture_covs": stored.covs,
+            "concentration": stored.concentration,
         }
 
     def components(self, draws: Draws) -> Components:
@@ -230,13 +246,12 @@ class MixtureErrors(ErrorModel):
         ]
 
 
-def _followed(components: _Components, parameters: Parameters) -> _Components:
-    """The components once the occupied ones have followed φ, each keeping the mean of its ν."""
+def _moved_with_endogeneity(components: _Components, parameters: Parameters) -> _Components:
+    """Move each occupied component's φ as far as the kernel moved their average, keeping the mean of its ν."""
     if components.members is None or components.average is None:
         return components
-    change = (components.members.counts > 0)[:, None, None] * (parameters.covariance.endogeneity - components.average)[
-        None
-    ]
+    occupied = components.members.counts > 0
+    change = occupied[:, None, None] * (parameters.covariance.endogeneity - components.average)[None]
     outcomes, stages = jnp.split(components.means, [len(components.average)], axis=1)
     means = jnp.hstack([outcomes + (change * stages[:, None]).sum(2), stages])
     return components._replace(
@@ -247,15 +262,24 @@ def _followed(components: _Components, parameters: Parameters) -> _Components:
 def _draw_weights(
     uniform: Float[Array, ""], noise: GammaNoise, counts: Float[Array, " components"]
 ) -> tuple[Float[Array, ""], Float[Array, " components"]]:
-    """The concentration with the sticks integrated out, and then the sticks."""
+    """Draw the concentration α and the components' log weights, given the number of rows in each.
+
+    Target: α on its grid with the stick-breaking fractions integrated out, and then those fractions given α.
+    Proposal: exact draws. Fraction k is Beta(1 + its rows, α + the rows of all later components).
+    Acceptance: 1.
+    """
     earlier = jnp.tri(len(counts), len(counts) - 1, -1, dtype=counts.dtype)
-    here, later = counts[:-1], counts @ earlier
+    in_this, in_later = counts[:-1], counts @ earlier
     grid = jnp.asarray(CONCENTRATION_GRID, counts.dtype)[:, None]
-    evidence = (jnp.log(grid) + gammaln(grid + later[None]) - gammaln(grid + (1 + here + later)[None])).sum(1)
-    concentration = take(grid[:, 0], categorical(uniform, _CONCENTRATION_LOG_PRIOR.astype(counts.dtype) + evidence))
-    values, log_factors = gamma_parts(noise, jnp.stack([1 + here, concentration + later]))
-    taken, left = jax.nn.log_softmax(jnp.log(values) + log_factors, axis=0)
-    return concentration, jnp.pad(taken, (0, 1)) + earlier @ left
+    log_likelihood = (
+        jnp.log(grid) + gammaln(grid + in_later[None]) - gammaln(grid + (1 + in_this + in_later)[None])
+    ).sum(1)
+    concentration = take(
+        grid[:, 0], categorical(uniform, _CONCENTRATION_LOG_PRIOR.astype(counts.dtype) + log_likelihood)
+    )
+    values, log_factors = gamma_parts(noise, jnp.stack([1 + in_this, concentration + in_later]))
+    log_fractions, log_remainders = jax.nn.log_softmax(jnp.log(values) + log_factors, axis=0)
+    return concentration, jnp.pad(log_fractions, (0, 1)) + earlier @ log_remainders
 
 
 def _draw_components(
@@ -265,7 +289,12 @@ def _draw_components(
     factors: Float[Array, " components"],
     context: Context,
 ) -> tuple[Means, Covariance]:
-    """Each component's mean and covariance, from a normal-inverse-Wishart."""
+    """Draw each component's mean and Σ, given its rows' errors.
+
+    Target: their normal-inverse-Wishart posterior, which for an empty component is the prior.
+    Proposal: exact draws of Σ with the mean integrated out, and of the mean given Σ.
+    Acceptance: 1.
+    """
     equations = members.totals.shape[1]
 
     def one(noise: tuple, count: Array, weight: Array, total: Array, products: Array, factor: Array) -> tuple:
@@ -284,7 +313,12 @@ def _draw_shift(
     precisions: Float[Array, "components equations equations"],
     context: Context,
 ) -> Float[Array, " equations"]:
-    """How much to move from every mean to the intercepts. The likelihood sees only their sums."""
+    """Draw how much to move from every component's mean to the intercepts.
+
+    Target: the priors of the means and the intercepts along that line. The likelihood sees only their sums.
+    Proposal: an exact draw, which is normal.
+    Acceptance: 1.
+    """
     ridge, intercepts = (array[:, context.layout.endogenous] for array in (context.slab.ridge, parameters.coef))
     spread = context.units.spread[context.layout.endogenous]
     ridge, intercepts = ridge * spread**2, intercepts / spread
@@ -294,6 +328,6 @@ def _draw_shift(
 
 
 def _shift_intercepts(parameters: Parameters, shift: Float[Array, " equations"], context: Context) -> Parameters:
-    """Under weights the column of ones has a spread other than 1."""
+    """Add a shift to each equation's fit, through its intercept. Under weights the ones' spread is not 1."""
     change = jnp.outer(shift, jnp.where(context.layout.is_intercept, context.units.spread, 0))
     return parameters.replace(coef=parameters.coef + change)

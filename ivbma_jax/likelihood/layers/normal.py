@@ -6,5 +6,7 @@ from ivbma_jax.likelihood.layers.layer import ErrorModel
 
 
 class NormalErrors(ErrorModel):
+    """The error model of `errors="normal"`, which leaves everything to the kernel."""
+
     name: ClassVar[str] = "normal"
     needs_rows: ClassVar[bool] = False

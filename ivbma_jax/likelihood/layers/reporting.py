@@ -35,19 +35,19 @@ class LayerReport(eqx.Module):
     statistics: ClassVar[Mapping[str, tuple[str, ...]]] = {}
 
     def record(self, stored: Any) -> dict[str, Array]:
-        """The arrays to keep of each draw, from what the layer has stored in the `State`."""
+        """Return the arrays to keep of each draw, from what the layer has stored in the `State`."""
         return {}
 
     def monitored(self, draws: Draws) -> dict[str, np.ndarray]:
-        """What the verdict on convergence should judge, under labels for a reader."""
+        """Return what the verdict on convergence should judge, under labels for a reader."""
         return {}
 
     def notes(self, layout: Layout, families: tuple[Family, ...]) -> list[str]:
-        """What a user may not expect of this layer."""
+        """List what a user may not expect of this layer."""
         return []
 
     def doubts(self, draws: Draws) -> list[str]:
-        """Signs in the draws that this layer does not suit the data."""
+        """List any signs in the draws that this layer does not suit the data."""
         return []
 
 
@@ -61,10 +61,10 @@ class ErrorDistribution(eqx.Module):
     name: ClassVar[str]
 
     def describe(self, draws: Draws) -> str:
-        """Plain words for a reader."""
+        """Describe the errors in plain words."""
         return f"{self.name} errors"
 
     def components(self, draws: Draws) -> Components:
-        """The errors' distribution under some pooled draws."""
+        """Return the errors' distribution under each of some pooled draws."""
         covs = draws["error_cov"][:, None]
         return Components(np.ones(covs.shape[:2]), np.zeros(covs.shape[:3]), covs)

@@ -21,12 +21,12 @@ DF_GRID = np.geomspace(1, 100, 48)
 _DF_LOG_PRIOR = 2 * np.log(DF_GRID) - 0.1 * DF_GRID  # Gamma(2, rate 0.1), on a logarithmic grid
 _MOST_AT_FLOOR = 0.25
 _WINDOW, _STRIDES = 12, (1, 1, 1, 4)  # how many of the grid's points a step weighs, and how far apart they may be
-_SHARING = 16
-_NORMAL_REACH, _DEGREE = 5.4, 16
+_SHARING = 16  # rows whose factors are multiplied before one logarithm is taken
+_NORMAL_REACH, _DEGREE = 5.4, 16  # the largest normal variate, and the degree of the series in it
 
 
 class StudentErrors(ErrorModel):
-    """`layer_state` is the degrees of freedom."""
+    """The error model of `errors="t"`. Its `layer_state` is the degrees of freedom."""
 
     name: ClassVar[str] = "t"
     state_name: ClassVar[str] = "error_df"
@@ -39,12 +39,21 @@ class StudentErrors(ErrorModel):
         return work._replace(layer_state=stored)
 
     def update(self, key: PRNGKeyArray, work: Work, context: Context) -> Work:
+        """Draw the degrees of freedom with the rows' weights integrated out, and then the weights.
+
+        Target: their posterior given the errors and Σ.
+        Proposal: exact draws. `_draw_df` makes the first. A row's weight is then χ² / (df + its squared Mahalanobis
+            distance), where χ² has df + the number of equations degrees of freedom.
+        Acceptance: 1.
+        """
         observations, parameters, df = work
-        (equations, rows), dtype = observations.responses.shape, parameters.coef.dtype
+        equations, rows = observations.responses.shape
+        dtype = parameters.coef.dtype
         uniforms, chances = draw(key, (Uniform(3), Uniform(rows)), jnp.float32)
         distances = observations.distances(parameters.coef, parameters.covariance)
         index = _draw_df(uniforms.astype(dtype), df, distances, equations)
-        df, series = take(jnp.asarray(DF_GRID, dtype), index), take(jnp.float32(_chi_square_series(equations)), index)
+        df = take(jnp.asarray(DF_GRID, dtype), index)
+        series = take(jnp.float32(_chi_square_series(equations)), index)
         chi_squares = jnp.exp(_chebyshev(series, fusion_barrier(normal_beyond(chances) / _NORMAL_REACH)))
         weights = chi_squares.astype(dtype) / (df + distances)
         return Work(observations.weighted(weights), parameters, df)
@@ -55,7 +64,7 @@ class StudentErrors(ErrorModel):
     def log_kernel(self, work: Work) -> Float[Array, ""]:
         observations, parameters, df = work
         distances, size = observations.distances(parameters.coef, parameters.covariance), len(parameters.coef)
-        return (_log_height(df, size) - (df + size) / 2 * jnp.log1p(distances / df)).sum()
+        return (_log_t_constant(df, size) - (df + size) / 2 * jnp.log1p(distances / df)).sum()
 
     def log_prior(self, work: Work, context: Context) -> Float[Array, ""]:
         df = work.layer_state
@@ -86,23 +95,28 @@ class StudentErrors(ErrorModel):
 def _draw_df(
     uniforms: Float[Array, " 3"], df: Float[Array, ""], distances: Float[Array, " rows"], size: int
 ) -> Int[Array, ""]:
-    """Their place on the grid, with the weights integrated out, which would otherwise pin them.
+    """Draw the place on the grid of the degrees of freedom. The weights are integrated out, as they would pin it.
 
-    Each point costs a pass over the rows, so the draw is among a few, in a random window around the current one.
+    Target: the prior times the rows' multivariate t densities.
+    Proposal: Gibbs within a random window of the grid, since each point costs a pass over the rows. The window wraps
+        around, and the current point is equally likely to be at each of its places.
+    Acceptance: 1.
     """
     grid, log_prior = DF_GRID.astype(df.dtype), _DF_LOG_PRIOR.astype(df.dtype)
     stride = take(jnp.array(_STRIDES, jnp.int32), (uniforms[0] * len(_STRIDES)).astype(jnp.int32))
     offsets = positions(_WINDOW) - (uniforms[1] * _WINDOW).astype(jnp.int32)
-    window = (largest(-jnp.abs(grid - df)) + stride * offsets) % len(grid)
+    current = largest(-jnp.abs(grid - df))
+    window = (current + stride * offsets) % len(grid)
     points, log_prior = (jnp.asarray(values)[window] for values in (grid, log_prior))
     misfit = (points + size) / 2 * _log_sums(distances, points, df)
-    return take(window, categorical(uniforms[2], log_prior + len(distances) * _log_height(points, size) - misfit))
+    log_posterior = log_prior + len(distances) * _log_t_constant(points, size) - misfit
+    return take(window, categorical(uniforms[2], log_posterior))
 
 
 def _log_sums(
     distances: Float[Array, " rows"], points: Float[Array, " window"], df: Float[Array, ""]
 ) -> Float[Array, " window"]:
-    """The sum of log(1 + distance / point), for each point.
+    """Sum log(1 + distance / point) over the rows, for each point.
 
     Over its value at `df`, each row's factor lies between 0.01 and 100, so sixteen rows can share a logarithm.
     """
@@ -115,7 +129,7 @@ def _log_sums(
 
 @functools.cache
 def _chi_square_series(size: int) -> Float[np.ndarray, "grid terms"]:
-    """For each df + size, the log quantile of a chi-square as a Chebyshev series in that of a normal.
+    """Fit, for each df + size, the log quantile of a chi-square as a Chebyshev series in that of a normal.
 
     It is right to five digits, and takes one normal a row where rejection in lock step takes eight variates.
     """
@@ -125,13 +139,13 @@ def _chi_square_series(size: int) -> Float[np.ndarray, "grid terms"]:
 
 
 def _chebyshev(series: Float[Array, " terms"], x: Float[Array, " rows"]) -> Float[Array, " rows"]:
-    """By Clenshaw's recurrence."""
+    """Evaluate a Chebyshev series by Clenshaw's recurrence."""
     last, before = jnp.zeros_like(x), jnp.zeros_like(x)
     for index in range(len(series) - 1, 0, -1):
         last, before = series[index] + 2 * x * last - before, last
     return series[0] + x * last - before
 
 
-def _log_height(df: Float[Array, "*shape"], size: int) -> Float[Array, "*shape"]:
-    """Of a standard t density at zero, over the normal's."""
+def _log_t_constant(df: Float[Array, "*shape"], size: int) -> Float[Array, "*shape"]:
+    """Return the log of a standard t's density at zero, over the normal's."""
     return gammaln((df + size) / 2) - gammaln(df / 2) - size / 2 * jnp.log(df / 2)

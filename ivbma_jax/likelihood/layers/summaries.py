@@ -20,7 +20,7 @@ from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import InputError
 from ivbma_jax.likelihood.families.family import Family
-from ivbma_jax.likelihood.layers.estimates import Estimates, refuse_rows, working_columns, working_covariance
+from ivbma_jax.likelihood.layers.estimates import Estimates, refuse_rows, standardised_columns, standardised_covariance
 from ivbma_jax.likelihood.layers.layer import Context, DataLayer, Work
 from ivbma_jax.likelihood.layers.reporting import Draws
 from ivbma_jax.likelihood.sufficient_statistics import Errors, Loadings, Outcome, SufficientStatistics, Vectors
@@ -42,8 +42,8 @@ _LEAST_SCORE = 10  # the outcome's slab spans this many standard errors, however
 _ALWAYS_JUMP = 50  # with more variants than this, jumps between modes are made rarer, since they take most of the time
 
 
-class _Separate(SufficientStatistics):
-    """Each equation has a sample of its own, with its precision multiplied by one of `weights`."""
+class _SeparateSamples(SufficientStatistics):
+    """Statistics in which each equation has a separate sample, whose precision one of `weights` multiplies."""
 
     precision: Float[Array, "equations rows rows"]
     design_precision: Float[Array, "equations columns columns"]
@@ -61,14 +61,15 @@ class _Separate(SufficientStatistics):
     def gram(self, loadings: Loadings, runs: Sequence[slice], covariance: Covariance) -> Float[Array, "terms terms"]:
         parts = zip(self.weights, loadings.T, self.design_precision, strict=True)
         return functools.reduce(
-            jnp.add, (tiled(weight * jnp.outer(own, own), gram, runs) for weight, own, gram in parts)
+            jnp.add, (tiled(weight * jnp.outer(loading, loading), gram, runs) for weight, loading, gram in parts)
         )
 
 
 class Summaries(Estimates, DataLayer):
-    """Its `layer_state` is the overdispersion.
+    """The layer of `fit_summary`. Its `layer_state` is the overdispersion.
 
     Attributes:
+        variants: their number.
         narrowing: multiplies the precision of each equation's slab. A true association with an exposure is then
             about as large as the estimates typically are. The usual slab would let any one variant explain them all,
             and with many that pulls the effects towards zero.
@@ -85,16 +86,19 @@ class Summaries(Estimates, DataLayer):
             return None
         refuse_rows("fit_summary", data, families, reads_rows)
         rows, covariances = data.associations.rows(data.y, data.x), data.associations.covariances()
-        (count, width), r = rows.shape, len(covariances) - 1
+        count, width = rows.shape
+        r = len(covariances) - 1
         noise = np.trace(covariances, axis1=1, axis2=2)
         ties = np.eye(r, width) * np.sqrt(_TIE * noise[1:, None])
-        columns = working_columns(np.vstack([rows, ties]), _TIE * count, units)
+        columns = standardised_columns(np.vstack([rows, ties]), _TIE * count, units)
         precision: Any = np.pad(np.linalg.inv(covariances), ((0, 0), (0, r), (0, r)))
         precision[0, count:, count:] = np.eye(r)
         precision *= units.response_spread[:, None, None] ** 2
-        statistics = _Separate(columns, precision, columns.design.T @ precision @ columns.design, np.ones(r + 1))  # type: ignore[arg-type]
-        narrowing = np.append(1 / (1 + _LEAST_SCORE**2 / (rows[:, -1] @ rows[:, -1])), np.full(r, count))
-        return cls(statistics, working_covariance(np.diag(noise / count), units), np.array(float(count)), narrowing)  # type: ignore[arg-type]
+        statistics = _SeparateSamples(columns, precision, columns.design.T @ precision @ columns.design, np.ones(r + 1))  # type: ignore[arg-type]
+        outcome_squares = rows[:, -1] @ rows[:, -1]
+        variants: Any = np.array(float(count))
+        narrowing: Any = np.append(1 / (1 + _LEAST_SCORE**2 / outcome_squares), np.full(r, count))
+        return cls(statistics, standardised_covariance(np.diag(noise / count), units), variants, narrowing)
 
     def check(self, prior: Prior, layout: Layout, families: tuple[Family, ...], absorbs: bool) -> None:
         tests_exogeneity = is_known(prior.exogeneity) and float(prior.exogeneity) > 0
@@ -118,12 +122,17 @@ class Summaries(Estimates, DataLayer):
         return self.with_covariance(work)._replace(layer_state=stored)
 
     def update(self, key: PRNGKeyArray, work: Work, context: Context) -> Work:
+        """Draw the overdispersion by Gibbs.
+
+        Target: its prior on a grid, times the normal likelihood of the outcome's estimates given the coefficients.
+        Proposal: an exact draw over the whole grid.
+        Acceptance: 1.
+        """
         dtype = work.parameters.coef.dtype
         grid = jnp.asarray(OVERDISPERSIONS, dtype)
         log_weights = _LOG_PRIOR.astype(dtype) + self._log_likelihood(work, grid, context)
-        return work._replace(
-            layer_state=take(grid, largest(log_weights + gumbel(draw(key, Uniform(len(grid)), dtype))))
-        )
+        index = largest(log_weights + gumbel(draw(key, Uniform(len(grid)), dtype)))
+        return work._replace(layer_state=take(grid, index))
 
     def reduce(self, work: Work, context: Context) -> SufficientStatistics:
         weights = jnp.append(1 / work.layer_state, jnp.ones(context.layout.endogenous, work.layer_state.dtype))
@@ -145,6 +154,6 @@ class Summaries(Estimates, DataLayer):
         return {"the overdispersion": draws["overdispersion"]}
 
     def _log_likelihood(self, work: Work, overdispersion: Float[Array, " grid"], context: Context) -> Array:
-        """The ties are scaled along with the outcome's estimates, and so count among them."""
+        """Compute the log likelihood of each overdispersion. It scales the rows of pseudo-data too, so they count."""
         count = self.variants + context.layout.endogenous
         return -(count * jnp.log(overdispersion) + self.squares(work)[0] / overdispersion) / 2

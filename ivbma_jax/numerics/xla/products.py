@@ -10,10 +10,7 @@ from jaxtyping import Array, Float
 
 _MOST_UNROLLED = 4
 
-
 _Arguments = ParamSpec("_Arguments")
-
-
 _Result = TypeVar("_Result")
 
 
@@ -29,7 +26,7 @@ def exact_products(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
 
 
 def dot(*factors: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The product of vectors and matrices, written out where few terms are summed.
+    """Multiply vectors and matrices from left to right, and write out the sums that have few terms.
 
     Under `vmap` XLA hands each small product to a library, where it could have fused it with its neighbours.
     """

@@ -9,7 +9,10 @@ _PARITY, _ROTATIONS = 0x1BD11BDA, ((17, 29, 16, 24), (13, 15, 26, 6))  # Threefr
 
 
 def random_bits(key: PRNGKeyArray, start: int, count: int, total: int) -> UInt32[Array, " count"]:
-    """A stretch of JAX's own bits. On a CPU, its Threefry would copy all the words on each trip of a loop."""
+    """Return `count` of the `total` words that `jax.random.bits` would give, from `start` on.
+
+    On a CPU, JAX's Threefry would copy all the words on each trip of a loop.
+    """
     if jax.random.key_impl(key) != "threefry2x32":
         return jax.random.bits(key, (total,), jnp.uint32)[start : start + count]
     return _threefry(key, start + lax.iota(jnp.uint32, count))
@@ -17,7 +20,7 @@ def random_bits(key: PRNGKeyArray, start: int, count: int, total: int) -> UInt32
 
 @jax.jit
 def _threefry(key: PRNGKeyArray, counters: UInt32[Array, " size"]) -> UInt32[Array, " size"]:
-    """With its twenty rounds written out."""
+    """Hash some counters by Threefry, with its twenty rounds written out."""
     first, second = jax.random.key_data(key)
     words = (first, second, first ^ second ^ _PARITY)
     left, right = first, counters + second

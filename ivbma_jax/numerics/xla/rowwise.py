@@ -1,10 +1,11 @@
 """Arithmetic over many rows, in the forms that XLA compiles well inside one CPU kernel.
 
-There it vectorises the product of a matrix and a vector, but makes three scalar loops of two tall matrices'.
+There it vectorises the product of a matrix and a vector, but multiplies two matrices by three scalar loops.
 """
 
 import functools
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ivbma_jax.numerics.xla.barriers import fusion_barrier
 from ivbma_jax.numerics.xla.indexing import positions, put, take
 
 Design = Float[Array, "rows columns"]
@@ -28,13 +30,26 @@ _BLOCK, _NARROW = 128, 28  # so many rows, of up to so many columns, stay in the
 
 
 def inner(left: Iterable[Array], right: Iterable[Array]) -> Array:
-    """The sum of products along a short first axis, which as a reduction would not be vectorised."""
+    """Sum products along a short first axis, term by term, since a reduction would not be vectorised."""
     return functools.reduce(jnp.add, (one * other for one, other in zip(left, right, strict=True)))
 
 
-def less(vectors: Vectors, others: Vectors | None) -> Vectors:
-    """Their difference, one vector at a time. XLA then sees through the stacks, and vectorises what fills them."""
-    return vectors if others is None else jnp.stack([one - other for one, other in zip(vectors, others, strict=True)])
+def subtract(vectors: Vectors, others: Vectors | None) -> Vectors:
+    """Subtract any others, one vector at a time. XLA then sees through the stacks, and vectorises what fills them."""
+    if others is None:
+        return vectors
+    return jnp.stack([one - other for one, other in zip(vectors, others, strict=True)])
+
+
+def categorical_by_row(uniform: Float[Array, " rows"], log_odds: Float[Array, "options rows"]) -> Int[Array, " rows"]:
+    """Draw one of a few options for each row, from log odds in single precision.
+
+    The sums over the options are written out, so that they vectorise.
+    """
+    odds = jnp.exp(log_odds - fusion_barrier(functools.reduce(jnp.maximum, log_odds))[None])
+    threshold = fusion_barrier(uniform.astype(jnp.float32) * functools.reduce(jnp.add, odds))
+    passed = [(total < threshold).astype(jnp.int32) for total in itertools.accumulate(odds[:-1])]
+    return functools.reduce(jnp.add, passed)
 
 
 class RowProducts(ABC):
@@ -42,26 +57,29 @@ class RowProducts(ABC):
 
     @abstractmethod
     def fitted(self, design: Design, coef: Float[Array, "vectors columns"]) -> Vectors:
-        """The design times each vector of coefficients."""
+        """Multiply the design by each vector of coefficients."""
 
     @abstractmethod
     def gram(self, design: Design, weights: Float[Array, " #rows"]) -> Gram:
-        """The design's weighted cross-products."""
+        """Compute the design's weighted cross-products."""
 
     @abstractmethod
-    def bordered_gram(self, design: Design, gram: Gram | None, vectors: Vectors, weights: Weights) -> Array:
-        """The same of the design followed by some vectors, for each set of weights. `gram` is used if it is known."""
+    def augmented_gram(self, design: Design, gram: Gram | None, vectors: Vectors, weights: Weights) -> Array:
+        """Compute the cross-products of the design followed by some vectors, for each set of weights.
+
+        `gram` is the design's part, if that is known.
+        """
 
     @abstractmethod
     def scatter(self, parts: Sequence[Vectors], weights: Float[Array, " rows"]) -> Array:
-        """The weighted cross-products of some vectors, which come in parts."""
+        """Compute the weighted cross-products of some vectors, which come in parts."""
 
     @abstractmethod
     def sum_by_level(self, values: Table, codes: Int[Array, " rows"], levels: int) -> Float[Array, "levels width"]:
-        """The sum of the rows at each of many levels."""
+        """Sum the rows at each of many levels."""
 
     def sum_by_label(self, values: Table, codes: Int[Array, " rows"], labels: int) -> Float[Array, "labels width"]:
-        """The same for a few labels."""
+        """Sum the rows under each of a few labels."""
         return self.sum_by_level(values, codes, labels)
 
 
@@ -75,9 +93,9 @@ class WholeProducts(RowProducts):
     def gram(self, design: Design, weights: Float[Array, " #rows"]) -> Gram:
         return design.T @ (design * weights[:, None])
 
-    def bordered_gram(self, design: Design, gram: Gram | None, vectors: Vectors, weights: Weights) -> Array:
+    def augmented_gram(self, design: Design, gram: Gram | None, vectors: Vectors, weights: Weights) -> Array:
         if weights.ndim > 1:
-            return lax.map(functools.partial(self.bordered_gram, design, gram, vectors), weights)
+            return lax.map(functools.partial(self.augmented_gram, design, gram, vectors), weights)
         gram = self.gram(design, weights) if gram is None else gram
         cross, corner = (vectors * weights[None]) @ design, (vectors * weights[None]) @ vectors.T
         return jnp.block([[gram, cross.T], [cross, corner]])
@@ -89,7 +107,7 @@ class WholeProducts(RowProducts):
         return jax.ops.segment_sum(values, codes, levels)
 
     def sum_by_label(self, values: Table, codes: Int[Array, " rows"], labels: int) -> Float[Array, "labels width"]:
-        """By a matrix product, since a GPU would add a scatter's terms in any order."""
+        """Sum by a matrix product, since a GPU would add a scatter's terms in any order."""
         return (codes[None] == positions(labels)[:, None]).astype(values.dtype) @ values
 
 
@@ -103,16 +121,17 @@ class VectorProducts(RowProducts):
     def gram(self, design: Design, weights: Float[Array, " #rows"]) -> Gram:
         return _weighted_gram(design, [], weights)
 
-    def bordered_gram(self, design: Design, gram: Gram | None, vectors: Vectors, weights: Weights) -> Array:
+    def augmented_gram(self, design: Design, gram: Gram | None, vectors: Vectors, weights: Weights) -> Array:
         if gram is None:
             return _weighted_gram(design, [vector[None] for vector in vectors], weights)
         if weights.ndim > 1:
-            return lax.map(functools.partial(self.bordered_gram, design, gram, vectors), weights)
+            return lax.map(functools.partial(self.augmented_gram, design, gram, vectors), weights)
         cross, corner = _cross_products(design, vectors, weights)
         return jnp.block([[gram, cross.T], [cross, corner]])
 
     def scatter(self, parts: Sequence[Vectors], weights: Float[Array, " rows"]) -> Array:
-        return _weighted_gram(parts[0][:0].T, parts, weights)
+        empty_design = parts[0][:0].T
+        return _weighted_gram(empty_design, parts, weights)
 
     def sum_by_level(self, values: Table, codes: Int[Array, " rows"], levels: int) -> Float[Array, "levels width"]:
         def add(sums: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
@@ -125,7 +144,7 @@ class VectorProducts(RowProducts):
 def _cross_products(
     design: Design, vectors: Vectors, weights: Float[Array, " #rows"]
 ) -> tuple[Float[Array, "vectors columns"], Float[Array, "vectors vectors"]]:
-    """The vectors' weighted products with the design, and with one another."""
+    """Compute the vectors' weighted products with the design, and with one another."""
 
     def products(vector: Array) -> tuple[Array, Array]:
         weighted = vector * weights
@@ -137,7 +156,7 @@ def _cross_products(
 def _weighted_gram(
     design: Design, parts: Sequence[Vectors], weights: Float[Array, "*sets #rows"]
 ) -> Float[Array, "*sets size size"]:
-    """Of the design followed by some vectors, a block of rows at a time.
+    """Compute the weighted cross-products of the design followed by some vectors, a block of rows at a time.
 
     The vectors come in parts, since what XLA computes straight into a stack it does not vectorise.
     """
@@ -146,24 +165,27 @@ def _weighted_gram(
     length = min(rows, _BLOCK if size <= _NARROW else _BLOCK // 2)
     weights = jnp.broadcast_to(weights, (*sets, rows)).reshape(-1, rows)
 
-    def add(carried: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
-        (grams, block), first = carried, jnp.minimum(start, rows - length)  # the last block overlaps the one before it
+    def add_block(so_far: tuple[Array, Array], start: Array) -> tuple[tuple[Array, Array], None]:
+        grams, block = so_far
+        first = jnp.minimum(start, rows - length)  # the last block overlaps the one before it
         cut = functools.partial(
             lax.dynamic_slice_in_dim, start_index=first, slice_size=length, axis=1, allow_negative_indices=False
         )
         for top, piece in zip([0, *tops], [cut(design, axis=0).T, *map(cut, parts)], strict=True):
             block = lax.dynamic_update_slice_in_dim(block, piece, top, 0)
-        fresh = jnp.where((first + positions(length) >= start)[None], cut(weights), 0)
-        grams += _each(lambda own: lax.map(lambda column: block @ (column * own), block), fresh)
+        is_new_row = first + positions(length) >= start
+        block_weights = jnp.where(is_new_row[None], cut(weights), 0)
+        grams += _each(lambda one_set: lax.map(lambda column: block @ (column * one_set), block), block_weights)
         return (grams, block), None
 
     blank = jnp.zeros((len(weights), size, size), design.dtype), jnp.zeros((size, length), design.dtype)
-    grams = lax.scan(add, blank, length * positions(-(-rows // length)))[0][0].reshape(*sets, size, size)
+    (grams, _), _ = lax.scan(add_block, blank, length * positions(math.ceil(rows / length)))
+    grams = grams.reshape(*sets, size, size)
     return (grams + grams.mT) / 2
 
 
 def _each(function: Callable, *arrays: Array) -> Any:
-    """A map over the first axis. Written out, it lets XLA drop the copies into and out of a stack."""
+    """Map a function over the first axis. Written out, that lets XLA drop the copies into and out of a stack."""
     if len(arrays[0]) > _MOST_UNROLLED:
         return lax.map(lambda parts: function(*parts), arrays)
     return jax.tree.map(lambda *parts: jnp.stack(parts), *map(function, *arrays))

@@ -1,4 +1,4 @@
-"""How much clustering overstates the evidence that a control predicts the instruments."""
+"""How much ignoring the clusters would overstate that a control predicts the instruments."""
 
 from typing import Any
 
@@ -12,9 +12,10 @@ from ivbma_jax.prior.models.needed_controls import instrument_indices
 
 
 def design_effects(data: Dataset, units: Units, layout: Layout) -> Float[Any, "endogenous columns"]:
-    """For each index and control, the clustered variance of their product's sum over the plain one, and at least 1.
+    """Estimate the design effect of each control's slope, in a regression of each first stage's index.
 
-    The index is taken net of all the controls. Of two ways of clustering, the one with the larger effect counts.
+    It is the clustered variance of the sum of control × residual over the plain variance, and at least 1. The residual
+    is the index net of all the controls. Of two ways of clustering, the one with the larger effect counts.
     """
     assert data.clusters is not None
     r, gram = layout.endogenous, np.asarray(units.gram)
@@ -25,12 +26,15 @@ def design_effects(data: Dataset, units: Units, layout: Layout) -> Float[Any, "e
 
     weights = np.ones(len(data.y)) if data.weights is None else data.weights
     residuals = data.z @ indices[instruments] + data.w @ indices[controls]
-    residuals -= np.average(residuals, 0, weights) * data.intercept
+    if data.intercept:
+        residuals -= np.average(residuals, 0, weights)
     effects = np.ones((r, len(controls)))
     for place, control in zip(np.flatnonzero(controls), data.w.T, strict=True):
-        control = control - np.average(control, weights=weights) * data.intercept
+        if data.intercept:
+            control = control - np.average(control, weights=weights)
         for stage, residual in enumerate(residuals.T):
             plain = (weights @ control**2) * (weights @ residual**2) / len(weights)
-            sums = (np.bincount(codes, weights * control * residual) for codes in data.clusters.T)
-            effects[stage, place] = max(1, *(own @ own / plain if plain > 0 else 1 for own in sums))
+            if plain > 0:
+                by_way = (np.bincount(codes, weights * control * residual) for codes in data.clusters.T)
+                effects[stage, place] = max(1, *(sums @ sums / plain for sums in by_way))
     return effects

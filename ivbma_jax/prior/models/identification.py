@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ivbma_jax.numerics.xla.indexing import first, positions, take
+from ivbma_jax.numerics.xla.loops import bounded_while
 
 # Up to here, testing all 2^r subsets at once is quicker than searching for paths.
 _MOST_FOR_SUBSETS, _MOST_FOR_SUBSETS_WITH_FIXED_TRIPS = 3, 4
@@ -24,7 +25,7 @@ _MOST_FOR_SUBSETS, _MOST_FOR_SUBSETS_WITH_FIXED_TRIPS = 3, 4
 def match(
     edges: Bool[Array, "stages columns"], fixed_trips: bool = False
 ) -> tuple[Bool[Array, ""], Bool[Array, " columns"]]:
-    """Whether every first stage can be matched and, if so, the columns that no matching can do without.
+    """Tell whether every first stage can be matched and, if so, which columns no matching can do without.
 
     With `fixed_trips` every loop makes the most trips that it could need.
     """
@@ -38,7 +39,7 @@ def match(
 def match_each(
     outcomes: Bool[Array, "outcomes columns"], stages: Bool[Array, "stages columns"], fixed_trips: bool = False
 ) -> tuple[Bool[Array, " outcomes"], Bool[Array, "outcomes columns"]]:
-    """`match` for each outcome's mask."""
+    """Apply `match` to the instruments that each outcome's mask leaves."""
     if len(outcomes) == 1:
         return jax.tree.map(lambda part: part[None], match(stages & ~outcomes, fixed_trips))
     return lax.map(
@@ -47,7 +48,7 @@ def match_each(
 
 
 def _by_subsets(edges: Bool[Array, "stages columns"]) -> tuple[Bool[Array, ""], Bool[Array, " columns"]]:
-    """Hall's theorem: any s stages must reach s columns, and if they reach just s they need them all."""
+    """Match by Hall's theorem: any s stages must reach s columns, and if they reach just s they need them all."""
     subsets = np.array(list(itertools.product([False, True], repeat=len(edges)))[1:])
     reached = functools.reduce(
         jnp.logical_or, (has[:, None] & row[None] for has, row in zip(subsets.T, edges, strict=True))
@@ -59,44 +60,47 @@ def _by_subsets(edges: Bool[Array, "stages columns"]) -> tuple[Bool[Array, ""], 
 def _by_paths(
     edges: Bool[Array, "stages columns"], fixed_trips: bool
 ) -> tuple[Bool[Array, ""], Bool[Array, " columns"]]:
-    """Augmenting paths. `owner[k]` is the stage that holds column k, or -1."""
+    """Match by augmenting paths. `matching[k]` is the stage that column k is matched to, or -1."""
     stages, columns = edges.shape
 
     def loop(unfinished: Callable, body: Callable, start: Any) -> Any:
-        def trip(_: Array, old: Any) -> Any:
-            return jax.tree.map(lambda *both: jnp.where(unfinished(old), *both), body(old), old)
+        return bounded_while(unfinished, body, start, stages if fixed_trips else None)
 
-        return lax.fori_loop(0, stages, trip, start) if fixed_trips else lax.while_loop(unfinished, body, start)
+    def search(matching: Int[Array, " columns"], wanted: Array) -> tuple[Array, Array]:
+        """Find the columns that can be freed, and the column to which each one's stage would then move.
 
-    def freeable(owner: Int[Array, " columns"], wanted: Array) -> tuple[Array, Array]:
-        """Columns that can be vacated, and where each one's owner would go; stops at a `wanted` one."""
-        held = owner[None] == positions(stages)[:, None]
+        The search is breadth first, from the unmatched columns, and stops once it reaches a `wanted` one.
+        """
+        is_matched_to = matching[None] == positions(stages)[:, None]
 
-        def widen(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            free, refuge, _ = search
-            option = jnp.where(edges & free[None], positions(columns)[None], columns).min(1)
-            offered = jnp.where(held, option[:, None], columns).min(0)
-            new = ~free & (offered < columns)
-            return free | new, jnp.where(new, offered, refuge), new.any() & ~(new & wanted).any()
+        def widen(so_far: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            can_be_freed, next_column, _ = so_far
+            option_by_stage = jnp.where(edges & can_be_freed[None], positions(columns)[None], columns).min(1)
+            option = jnp.where(is_matched_to, option_by_stage[:, None], columns).min(0)
+            is_new = ~can_be_freed & (option < columns)
+            goes_on = is_new.any() & ~(is_new & wanted).any()
+            return can_be_freed | is_new, jnp.where(is_new, option, next_column), goes_on
 
-        start = (owner < 0, jnp.zeros_like(owner), ~((owner < 0) & wanted).any())
-        return loop(lambda search: search[2], widen, start)[:2]
+        is_unmatched = matching < 0
+        start = (is_unmatched, jnp.zeros_like(matching), ~(is_unmatched & wanted).any())
+        return loop(lambda so_far: so_far[2], widen, start)[:2]
 
-    def seat(owner: Array, stage: Array) -> tuple[Array, Array]:
-        free, refuge = freeable(owner, take(edges, stage))
-        vacant = take(edges, stage) & (owner < 0)
-        column = first(jnp.where(vacant.any(), vacant, take(edges, stage) & free))
+    def augment(matching: Array, stage: Array) -> tuple[Array, Array]:
+        """Match one more stage, by moving others along a path if need be, and tell whether that was possible."""
+        neighbours = take(edges, stage)
+        can_be_freed, next_column = search(matching, neighbours)
+        unmatched = neighbours & (matching < 0)
+        column = first(jnp.where(unmatched.any(), unmatched, neighbours & can_be_freed))
+        is_found = column < columns
 
         def displace(move: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            owner, stage, column = move
-            return (
-                jnp.where(positions(columns) == column, stage, owner),
-                take(owner, column),
-                take(refuge, column),
-            )
+            matching, stage, column = move
+            displaced = take(matching, column)
+            return jnp.where(positions(columns) == column, stage, matching), displaced, take(next_column, column)
 
-        start = (owner, jnp.where(column < columns, stage, -1), column)
-        return loop(lambda move: move[1] >= 0, displace, start)[0], column < columns
+        start = (matching, jnp.where(is_found, stage, -1), column)
+        return loop(lambda move: move[1] >= 0, displace, start)[0], is_found
 
-    owner, seated = lax.scan(seat, jnp.full(columns, -1, np.int32), positions(stages))
-    return seated.all(), ~freeable(owner, jnp.zeros(columns, bool))[0]
+    matching, is_matched = lax.scan(augment, jnp.full(columns, -1, np.int32), positions(stages))
+    can_be_freed, _ = search(matching, jnp.zeros(columns, bool))
+    return is_matched.all(), ~can_be_freed

@@ -16,26 +16,29 @@ Masks = Bool[Any, "equations columns"]
 
 
 def stated_probabilities(prior: Prior, layout: Layout) -> list[tuple[int, Bool[np.ndarray, " columns"], Any]]:
-    """Each (equation, columns, probability) of `variable_inclusion`.
+    """List each (equation, columns, probability) that `variable_inclusion` states.
 
     One number for an instrument speaks of its relevance, not of its validity, unless it removes it altogether.
     """
-    stated, instruments = [], layout.mask(layout.names.instruments)
+    instruments = layout.mask(layout.names.instruments)
+    stated = []
     for name, value in (prior.variable_inclusion or {}).items():
         columns = layout.mask([name], "variable_inclusion")
-        everywhere = isinstance(value, Mapping) or (is_known(value) and float(value) == 0)
+        covers_validity = isinstance(value, Mapping) or (is_known(value) and float(value) == 0)
+        in_outcomes = columns if covers_validity else columns & ~instruments
         for equation, probability in enumerate(layout.by_equation(value, None, "variable_inclusion")):
             if probability is not None:
-                stated.append(
-                    (equation, columns & (everywhere or equation >= layout.outcomes or ~instruments), probability)
-                )
+                stated.append((equation, in_outcomes if equation < layout.outcomes else columns, probability))
     return stated
 
 
 def probabilities(
     prior: Prior, layout: Layout, counted: Masks, together: np.ndarray
 ) -> Float[np.ndarray, "equations columns"]:
-    """Each column's inclusion probability before any rule or size prior acts on it."""
+    """Give each column its inclusion probability, before any rule or size prior acts on it.
+
+    `together[j, k]` says that columns j and k belong to one term.
+    """
     xp = namespace(prior)
     shares = layout.by_equation(prior.equation_inclusion, prior.inclusion, "equation_inclusion")
     for equation, size in enumerate(layout.by_equation(prior.expected_size, None, "expected_size")):
@@ -57,7 +60,7 @@ def probabilities(
 def size_prior(
     prior: Prior, layout: Layout, counted: Masks, probability: np.ndarray, caps: np.ndarray
 ) -> tuple[Masks | None, Float[Any, "equations sizes"] | None]:
-    """What a prior on size adds to independent inclusions: the terms that it counts, and each size's log weight.
+    """Return what a prior on size adds to independent inclusions: the terms that it counts, and each size's log weight.
 
     Unless the user has stated one, the share of instruments that matter is learnt: their number in each first stage
     is beta-binomial.
@@ -73,11 +76,13 @@ def size_prior(
     instruments[: layout.outcomes] = False
     for equation, columns, _ in stated_probabilities(prior, layout):
         instruments[equation] &= ~columns
-    return (instruments, _beta_binomial(instruments, probability, size)) if instruments.any() else (None, None)
+    if not instruments.any():
+        return None, None
+    return instruments, _beta_binomial(instruments, probability, size)
 
 
 def _beta_binomial(terms: Masks, probability: np.ndarray, size: np.ndarray) -> Float[Any, "equations sizes"]:
-    """The terms' probability is Beta(1, b) with the stated mean, as in Ley and Steel (2009)."""
+    """Weigh each size as if the terms' probability were Beta(1, b) with the stated mean (Ley and Steel, 2009)."""
     xp, candidates = namespace(probability), terms.sum(1, keepdims=True)
     mean = (probability * terms).sum(1, keepdims=True) / np.maximum(candidates, 1)
     b = 1 / xp.where(candidates > 0, mean, 0.5) - 1

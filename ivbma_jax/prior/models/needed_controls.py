@@ -33,36 +33,42 @@ class _Path(NamedTuple):
 
     Attributes:
         residual: the cross-products of the controls and, last, the index, given the chosen controls.
-        evidence: twice the log Bayes factor of the chosen controls, by BIC, less the cost of having searched.
-        best: the chosen controls at the step with the most evidence, which is `best_evidence`.
+        criterion: twice the log Bayes factor of the chosen controls, by BIC, less the cost of having searched.
+        best: the chosen controls at the step where that was highest, at `best_criterion`.
     """
 
     residual: Float[Array, "size size"]
     chosen: Bool[Array, " controls"]
     steps: Float[Array, ""]
-    evidence: Float[Array, ""]
+    criterion: Float[Array, ""]
     best: Bool[Array, " controls"]
-    best_evidence: Float[Array, ""]
+    best_criterion: Float[Array, ""]
 
 
 def keep_needed_controls(space: ModelSpace, prior: Prior, layout: Layout, units: Units) -> ModelSpace:
-    """The prior over models, given that the controls which the instruments need are in every equation.
+    """Change the prior over models, so that the controls which the instruments need are in every equation.
 
     Whatever the user has stated wins, and the controls that it keeps from the rule are marked as `overruled`.
     """
-    free, forced, m = np.asarray(space.choices.free), np.asarray(space.forced), layout.outcomes
-    controls = layout.mask(layout.names.controls) | layout.is_intercept & prior.select_intercept
-    instruments = layout.mask(layout.names.instruments) & (free | forced)[m:].any(0)
-    if not (prior.keep_needed_controls and (controls & ~forced.all(0)).any() and instruments.any()):
+    forced = np.asarray(space.forced)
+    possible = np.asarray(space.choices.free) | forced
+    always = forced.all(0)
+    controls = layout.mask(layout.names.controls) | (layout.is_intercept & prior.select_intercept)
+    instruments = layout.mask(layout.names.instruments) & possible[layout.outcomes :].any(0)
+    if not (prior.keep_needed_controls and (controls & ~always).any() and instruments.any()):
         return space
     units = with_known_leaves_in_numpy(jax.lax.stop_gradient(units))
-    wanted = _select(units, layout, controls, instruments, controls & forced.all(0), np.asarray(space.term))
-    xp, needs = namespace((wanted, prior)), _needs(space)
-    wanted = (wanted @ needs) & controls & ~forced.all(0)
+    selected = _select(units, layout, controls, instruments, controls & always, np.asarray(space.term))
+    needs = _needs(space)
+    wanted = (selected @ needs) & controls & ~always
 
-    stated = needs @ (_stated(prior, layout) & ~forced.all(0) | ~(free | forced).all(0))
-    needed = wanted & ~stated & (not prior.controls_as_instruments)
+    # The rule gives way for a control if the user has doubted or banned it, or anything that it needs.
+    doubted = _stated(prior, layout) & ~always
+    banned = ~possible.all(0)
+    needed = wanted & ~(needs @ (doubted | banned)) & (not prior.controls_as_instruments)
     needed &= _has_room(needed, space, prior, layout)
+
+    xp = namespace((selected, prior))
     choices = space.choices
     choices = dataclasses.replace(
         choices,
@@ -84,7 +90,7 @@ def keep_needed_controls(space: ModelSpace, prior: Prior, layout: Layout, units:
 def instrument_indices(
     gram: Float[Array, "columns columns"], count: Any, instruments: Bool[np.ndarray, " columns"], endogenous: int
 ) -> Float[Array, "columns endogenous"]:
-    """Each first stage's least squares coefficients on the instruments, with zeros for all other columns."""
+    """Compute each first stage's least squares coefficients on the instruments, with zeros elsewhere."""
     xp, r = namespace(gram), endogenous
     tiny = float(np.finfo(gram.dtype).eps) ** 0.75
     ridge = count * xp.where(len(gram) - r >= count, _RIDGE_IF_WIDE, tiny).astype(gram.dtype)
@@ -100,7 +106,7 @@ def _select(
     always: Bool[np.ndarray, " columns"],
     term: Int[np.ndarray, " columns"],
 ) -> Columns:
-    """The controls that any first stage's index needs, beside those that are always in."""
+    """Select the controls that any first stage's index needs, beside those that are always in."""
     xp, gram, places = namespace(units), units.gram, np.flatnonzero(controls)
     indices = instrument_indices(gram, units.count, instruments, layout.endogenous)
     to_controls = np.eye(len(controls), dtype=gram.dtype)[:, places]
@@ -112,7 +118,7 @@ def _select(
 
     chosen: Any
     if xp is np:
-        chosen = np.stack([select(*own) for own in zip(indices.T, units.design_effects, strict=True)])
+        chosen = np.stack([select(*of_stage) for of_stage in zip(indices.T, units.design_effects, strict=True)])
     else:
         chosen = jax.vmap(select)(indices.T, units.design_effects)
     return (to_controls > 0) @ chosen.any(0)
@@ -138,31 +144,33 @@ def _forward_selection(
     members = np.unique(term[~always])[:, None] == term[None]
     widths = members.sum(1).astype(dtype)
     term_effects = members.astype(dtype) @ design_effects / widths
-    least_left = partial_out(products, np.append(np.ones_like(always), False))[-1, -1].clip(tiny)
+    least_residual = partial_out(products, np.append(np.ones_like(always), False))[-1, -1].clip(tiny)
 
     def advance(path: _Path) -> _Path:
-        left, size = path.residual[-1, -1].clip(tiny), path.chosen.sum().astype(dtype)
-        explained = _explained(path.residual, members, tiny) / left
-        gains = -(count - size - widths - 1).clip(0) * xp.log1p(-explained.clip(0, 1 - tiny)) / term_effects
-        is_open = ~(members & path.chosen[None]).any(1) & (size - always.sum() + widths <= _MOST_OF_THE_ROWS * count)
+        size = path.chosen.sum().astype(dtype)
+        partial_r_squared = _explained(path.residual, members, tiny) / path.residual[-1, -1].clip(tiny)
+        residual_df = (count - size - widths - 1).clip(0)
+        gains = -residual_df * xp.log1p(-partial_r_squared.clip(0, 1 - tiny)) / term_effects
+        is_chosen = (members & path.chosen[None]).any(1)
+        is_open = ~is_chosen & (size - always.sum() + widths <= _MOST_OF_THE_ROWS * count)
         gains = xp.where(is_open, gains - widths * xp.log(count), -np.inf)
         added = xp.asarray(members)[gains.argmax()] & is_open.any()
-        evidence = path.evidence + gains.max() - 2 * xp.log((len(members) - path.steps) / (path.steps + 1))
+        criterion = path.criterion + gains.max() - 2 * xp.log((len(members) - path.steps) / (path.steps + 1))
         chosen = path.chosen | added
         return _Path(
             residual=partial_out(path.residual, xp.append(added, False)),
             chosen=chosen,
             steps=path.steps + 1,
-            evidence=evidence,
-            best=xp.where(evidence > path.best_evidence, chosen, path.best),
-            best_evidence=xp.maximum(evidence, path.best_evidence),
+            criterion=criterion,
+            best=xp.where(criterion > path.best_criterion, chosen, path.best),
+            best_criterion=xp.maximum(criterion, path.best_criterion),
         )
 
     def can_improve(path: _Path) -> Any:
-        """Whether all the remaining controls together could make up for what the path has lost."""
-        most_gained = count * xp.log(path.residual[-1, -1].clip(tiny) / least_left)
+        """Tell whether all the remaining controls together could make up for what the path has lost."""
+        most_gained = count * xp.log(path.residual[-1, -1].clip(tiny) / least_residual)
         most_refunded = 2 * path.steps * np.log(len(members)).astype(dtype)
-        return (path.steps < len(members)) & (path.evidence + most_gained + most_refunded > path.best_evidence)
+        return (path.steps < len(members)) & (path.criterion + most_gained + most_refunded > path.best_criterion)
 
     zero, start = xp.zeros((), dtype), xp.asarray(always)
     path = _Path(partial_out(products, np.append(always, False)), start, zero, zero, start, zero)
@@ -176,25 +184,27 @@ def _forward_selection(
 def _explained(
     residual: Float[Array, "size size"], members: Bool[np.ndarray, "terms controls"], tiny: float
 ) -> Float[Array, " terms"]:
-    """What each term would take from the index's residual sum of squares."""
+    """Compute what each term would take from the index's residual sum of squares."""
     xp, cross = namespace(residual), residual[:-1, -1]
     explained = (cross**2 / xp.diagonal(residual)[:-1].clip(tiny))[members.argmax(1)]
     for place in np.flatnonzero(members.sum(1) > 1):
-        own = np.flatnonzero(members[place])
-        block = residual[np.ix_(own, own)] + tiny * xp.eye(len(own), dtype=residual.dtype)
-        explained = xp.where(np.arange(len(members)) == place, cross[own] @ solve(block, cross[own]), explained)
+        columns = np.flatnonzero(members[place])
+        block = residual[np.ix_(columns, columns)] + tiny * xp.eye(len(columns), dtype=residual.dtype)
+        explained = xp.where(np.arange(len(members)) == place, cross[columns] @ solve(block, cross[columns]), explained)
     return explained
 
 
 def _needs(space: ModelSpace) -> Bool[np.ndarray, "columns columns"]:
-    """Row k holds the columns that must be in when column k is: its own term's and, under heredity, its parents'."""
+    """Mark in row k the columns that must be in when column k is: its term's and, under heredity, its parents'."""
     term, parents = np.asarray(space.term), space.choices.parents
     together = term[:, None] == term[None]
-    return together if parents is None else together | together @ np.asarray(parents).any(0) @ together
+    if parents is None:
+        return together
+    return together | (together @ np.asarray(parents).any(0) @ together)
 
 
 def _stated(prior: Prior, layout: Layout) -> Bool[np.ndarray, " columns"]:
-    """The columns that the user has given a probability below 1, on their own or as part of a theory."""
+    """Mark the columns that the user has given a probability below 1, singly or as part of a theory."""
     stated = layout.mask([name for theory in prior.theory_inclusion or () for name in dict(prior.theories)[theory]])
     for _, columns, probability in stated_probabilities(prior, layout):
         stated |= columns & (isinstance(probability, jax.core.Tracer) or float(probability) < 1)
@@ -202,7 +212,7 @@ def _stated(prior: Prior, layout: Layout) -> Bool[np.ndarray, " columns"]:
 
 
 def _has_room(needed: Columns, space: ModelSpace, prior: Prior, layout: Layout) -> Any:
-    """Whether `max_size` leaves room for these controls and the instruments, and `expected_size` for the controls."""
+    """Tell whether `max_size` has room for these controls and the instruments, and `expected_size` for the controls."""
     xp, counted = namespace((needed, prior)), space.choices.counted
     caps, expected = (
         xp.stack([1.0 * size for size in layout.by_equation(getattr(prior, name), np.inf, name)])

@@ -45,7 +45,7 @@ class Choices(eqx.Module):
         return self.free if self.groups is None else self.free & ~self.groups.any(0)
 
     def window(self, start: int, stop: int, extra: int = 0) -> "Choices":
-        """The same over a run of the columns, followed by `extra` ones that are not free."""
+        """Restrict the choices to a run of the columns, followed by `extra` ones that are not free."""
 
         def cut(array: Any, axes: int = 1) -> Any:
             if array is None:
@@ -58,7 +58,7 @@ class Choices(eqx.Module):
         return dataclasses.replace(self, parents=cut(self.parents, 2), **per_column)
 
     def log_weight(self, included: Bool[Array, " columns"]) -> Float[Array, ""]:
-        """The log prior of a mask, up to a constant."""
+        """Return the log prior of a mask, up to a constant."""
         weight = jnp.where(included, self.log_odds, 0).sum()
         if self.size_weight is not None and self.sized is not None:
             weight += take(self.size_weight, (included & self.sized).sum())
@@ -70,18 +70,21 @@ class Choices(eqx.Module):
         return weight
 
     def flip_log_odds(self, included: Bool[Array, " columns"]) -> Float[Array, " columns"]:
-        """For each single column, `log_weight` with it less `log_weight` without it."""
+        """Return for each single column the prior log odds of its inclusion, given the rest of the mask."""
         odds = self.log_odds
         if self.size_weight is not None and self.sized is not None:
             size = (included & self.sized).sum()
             below, here, above = (take(self.size_weight, jnp.maximum(size + step, 0)) for step in (-1, 0, 1))
             odds += jnp.where(self.sized, jnp.where(included, here - below, above - here), 0)
         if self.theories is not None and self.theory_weight is not None:
-            others = (self.theories & included[None]).sum(1, keepdims=True) > included[None].astype(int)
-            odds += jnp.where(self.theories & ~others, self.theory_weight[:, None], 0).sum(0)
+            members_in = (self.theories & included[None]).sum(1, keepdims=True)
+            another_is_in = members_in > included[None].astype(int)
+            odds += jnp.where(self.theories & ~another_is_in, self.theory_weight[:, None], 0).sum(0)
         if self.parents is not None:
-            odds = jnp.where((self.parents & ~included[None]).any(1), -jnp.inf, odds)
-            odds = jnp.where((self.parents & included[:, None]).any(0), jnp.inf, odds)
+            lacks_parent = (self.parents & ~included[None]).any(1)
+            has_child = (self.parents & included[:, None]).any(0)
+            odds = jnp.where(lacks_parent, -jnp.inf, odds)
+            odds = jnp.where(has_child, jnp.inf, odds)
         return odds
 
 
@@ -124,17 +127,21 @@ class ModelSpace(eqx.Module):
         return self.term == positions(len(self.term))
 
     def of(self, equation: Int[Array, ""] | int, locked: Bool[Array, " columns"] | None = None) -> Choices:
-        """One equation's choices, with the `locked` columns no longer free."""
+        """Return one equation's choices, with the `locked` columns no longer free."""
         choices = jax.tree.map(lambda stacked: take(stacked, equation), self.choices)
         return choices if locked is None else dataclasses.replace(choices, free=choices.free & ~locked)
 
     def log_weight(
         self, included: Bool[Array, "equations columns"], identified: bool = False, fixed_trips: bool = False
     ) -> Float[Array, ""]:
-        """The log prior of a model up to a constant, or -inf. `identified` vouches for that one rule."""
+        """Return the log prior of a model up to a constant, or -inf if a rule forbids it.
+
+        `identified` vouches for the identification rule, which is then not checked. `fixed_trips` is as in `match`.
+        """
         outcomes, stages = included[: self.outcomes], included[self.outcomes :]
         allowed = identified or match_each(outcomes, stages, fixed_trips)[0].all()
-        allowed &= ~(stages & (self.tied & ~outcomes.all(0))[None]).any()
+        barred_from_stages = self.tied & ~outcomes.all(0)
+        allowed &= ~(stages & barred_from_stages[None]).any()
         allowed &= ((included == self.forced) | self.choices.free).all()
         if (groups := self.choices.groups) is not None:
             split = (groups & included[:, None]).any(2) & (groups & ~included[:, None]).any(2)

@@ -22,14 +22,16 @@ def build_space(prior: Prior, layout: Layout, average: bool, whole_stages: bool 
 
     `whole_stages` says the same of the first stages alone.
     """
-    xp, term, m = namespace(prior), _terms(prior, layout), layout.outcomes
+    xp, m = namespace(prior), layout.outcomes
+    term = _terms(prior, layout)
     together = term[:, None] == term[None]
     parents = _parents(prior, layout, together)
+    needs = together | parents  # row k holds the columns that must be in when column k is
     tied = (layout.mask(layout.names.controls) | layout.is_intercept) & (not prior.controls_as_instruments)
-    free, forced = _free_and_forced(prior, layout, average, whole_stages, together | parents, tied)
-    counted = free & ~(free @ np.triu(together, 1))
+    free, forced = _free_and_forced(prior, layout, average, whole_stages, needs, tied)
+    counted = free & ~(free @ np.triu(together, 1))  # the first column of each free term
     caps = np.array([_concrete(cap) for cap in layout.by_equation(prior.max_size, len(term), "max_size")])
-    anchors = _anchors(layout, free, forced, tied, together | parents, lambda model: (model & counted).sum(1) <= caps)
+    anchors = _anchors(layout, free, forced, tied, needs, lambda model: (model & counted).sum(1) <= caps)
 
     labels, sizes = np.unique(term, return_counts=True)
     groups = (term == labels[sizes > 1, None]) & free[:, None]
@@ -66,14 +68,20 @@ def build_space(prior: Prior, layout: Layout, average: bool, whole_stages: bool 
 def _free_and_forced(
     prior: Prior, layout: Layout, average: bool, whole_stages: bool, needs: np.ndarray, tied: np.ndarray
 ) -> tuple[Masks, Masks]:
-    """What goes with an impossible column is impossible, and what a forced column needs is forced."""
-    (possible, forced), m = _possible_and_forced(prior, layout), layout.outcomes
+    """Mark the columns that may come and go, and those that are always in.
+
+    A column that needs an impossible one is impossible, and what a forced column needs is forced.
+    """
+    m = layout.outcomes
+    possible, forced = _possible_and_forced(prior, layout)
     banned = _candidates(prior, layout) & ~possible
-    for _ in range(3 * banned.any()):
-        banned[m:] |= banned[:m].any(0) & tied
-        banned |= banned @ needs.T & possible
+    if banned.any():
+        for _ in range(3):
+            banned[m:] |= banned[:m].any(0) & tied
+            banned |= (banned @ needs.T) & possible
     possible &= ~banned
-    forced[m:] |= possible[m:] & whole_stages
+    if whole_stages:
+        forced[m:] |= possible[m:]
     forced = _closure(forced, possible, needs, tied, m)
     if (forced & ~possible).any():
         clash = layout.columns[np.nonzero(forced & ~possible)[1][0]]
@@ -91,21 +99,28 @@ def _concrete(value: Any) -> Any:
 
 
 def _candidates(prior: Prior, layout: Layout) -> Masks:
-    """The columns that each equation has by its role."""
+    """Mark the columns that each equation may have, by their roles."""
     names = layout.names
     instruments = layout.mask(names.instruments)
     doubted = prior.doubtful_instruments
     doubtful = instruments & doubted if isinstance(doubted, bool) else layout.mask(doubted, "doubtful_instruments")
     for column in np.nonzero(doubtful & ~instruments)[0]:
         raise InputError(f"doubtful_instruments names {layout.columns[column]!r}, which is not an instrument.")
-    return np.repeat([~instruments | doubtful, ~layout.mask(names.endogenous)], [layout.outcomes, layout.endogenous], 0)
+    of_outcome = ~instruments | doubtful
+    of_first_stage = ~layout.mask(names.endogenous)
+    return np.repeat([of_outcome, of_first_stage], [layout.outcomes, layout.endogenous], 0)
 
 
 def _possible_and_forced(prior: Prior, layout: Layout) -> tuple[Masks, Masks]:
+    """Mark the columns that the prior allows and those that it forces, before one implies another."""
     possible = _candidates(prior, layout)
-    forced = possible & (layout.mask(prior.always, "always") | layout.is_intercept & (not prior.select_intercept))
+    always = layout.mask(prior.always, "always")
+    if not prior.select_intercept:
+        always |= layout.is_intercept
+    forced = possible & always
     forced[: layout.outcomes] &= ~layout.mask(layout.names.instruments)
-    forced[: layout.outcomes] |= layout.mask(layout.names.endogenous) & (not prior.select_endogenous)
+    if not prior.select_endogenous:
+        forced[: layout.outcomes] |= layout.mask(layout.names.endogenous)
     for equation, columns, probability in stated_probabilities(prior, layout):
         if is_known(probability) and float(probability) == 1:
             forced[equation] |= columns & possible[equation]
@@ -115,19 +130,21 @@ def _possible_and_forced(prior: Prior, layout: Layout) -> tuple[Masks, Masks]:
 
 
 def _terms(prior: Prior, layout: Layout) -> Int[Any, " columns"]:
-    """A label for each column, shared by those that move together."""
+    """Label each column by the first of the columns that it moves with."""
     term = np.arange(len(layout.columns))
     apart = prior.separate_levels
     separate = np.full(len(term), apart) if isinstance(apart, bool) else layout.mask(apart, "separate_levels")
     several = [np.array(columns) for _, columns in layout.names.terms if len(columns) > 1]
     loose = np.array(layout.columns)[separate]
-    for members in (*(columns[~np.isin(columns, loose)].tolist() for columns in several), *dict(prior.groups).values()):
+    formula_terms = [columns[~np.isin(columns, loose)].tolist() for columns in several]
+    for members in (*formula_terms, *dict(prior.groups).values()):
         labels = term[layout.mask(members, "groups")]
         term[np.isin(term, labels)] = labels.min(initial=len(term))
     return term
 
 
 def _parents(prior: Prior, layout: Layout, together: np.ndarray) -> Bool[np.ndarray, "columns columns"]:
+    """Mark in row k the main effects that heredity requires beside column k."""
     parents = np.zeros_like(together)
     if prior.heredity:
         for child, lower in layout.names.parents:
@@ -136,7 +153,7 @@ def _parents(prior: Prior, layout: Layout, together: np.ndarray) -> Bool[np.ndar
 
 
 def _closure(included: Masks, possible: Masks, needs: np.ndarray, tied: np.ndarray, outcomes: int) -> Masks:
-    """The smallest model that holds `included` and all that it needs."""
+    """Find the smallest model that holds `included` and all that it needs."""
     while True:
         grown = included | (included @ needs & possible)
         grown[:outcomes] |= grown[outcomes:].any(0) & tied
@@ -148,48 +165,53 @@ def _closure(included: Masks, possible: Masks, needs: np.ndarray, tied: np.ndarr
 def _anchors(
     layout: Layout, free: Masks, forced: Masks, tied: np.ndarray, needs: np.ndarray, fits: Callable[[Masks], np.ndarray]
 ) -> Bool[Any, "anchors equations columns"]:
-    """The smallest models that are identified by each of some instruments. `fits` checks each equation's size."""
+    """Find small identified models that rest on different instruments. `fits` checks each equation's size."""
     m = layout.outcomes
     usable = (free | forced)[m:] & ~tied & ~forced[:m, None]
+    # Prefer the instruments that are forced, then those that bring in the fewest other columns, and then the last.
     order = np.lexsort((-np.arange(len(tied)), needs.sum(1), ~forced[m:].any(0)))
 
-    def grown(order: np.ndarray) -> Masks:
-        seats = [_seats(layout, own, order, name) for name, own in zip(layout.names.outcomes, usable, strict=True)]
-        return _closure(forced | np.any(seats, 0), free | forced, needs, tied, m)
+    def smallest_model(order: np.ndarray) -> Masks:
+        by_outcome = zip(layout.names.outcomes, usable, strict=True)
+        matchings = [_matching(layout, instruments, order, name) for name, instruments in by_outcome]
+        return _closure(forced | np.any(matchings, 0), free | forced, needs, tied, m)
 
-    anchors = [grown(order)]
+    anchors = [smallest_model(order)]
     for equation in np.nonzero(~fits(anchors[0]))[0]:
         raise InputError(f"max_size leaves no identified model for {layout.equations[equation]!r}. Raise it.")
-    leads = order[(usable.any((0, 1)) & layout.mask(layout.names.instruments))[order]]
-    for shift in np.unique(np.arange(_ANCHORS) * len(leads) // _ANCHORS)[1:]:
-        if fits(anchor := grown(np.append(np.roll(leads, -shift), order))).all():
+    # The other anchors each give preference to other instruments.
+    is_instrument = usable.any((0, 1)) & layout.mask(layout.names.instruments)
+    instruments = order[is_instrument[order]]
+    for shift in np.unique(np.arange(_ANCHORS) * len(instruments) // _ANCHORS)[1:]:
+        anchor = smallest_model(np.append(np.roll(instruments, -shift), order))
+        if fits(anchor).all():
             anchors.append(anchor)
     return np.stack([anchors[index % len(anchors)] for index in range(_ANCHORS)])
 
 
-def _seats(
+def _matching(
     layout: Layout, usable: Bool[np.ndarray, "stages columns"], order: Int[np.ndarray, " choices"], outcome: str
 ) -> Masks:
-    """An instrument of its own for each first stage, preferring the earliest in `order`."""
-    owner: dict[int, int] = {}
+    """Match each first stage to an instrument of its own by augmenting paths, preferring the earliest in `order`."""
+    stage_of: dict[int, int] = {}
 
-    def seat(stage: int, tried: set[int]) -> bool:
-        for column in sorted(order[usable[stage, order]].tolist(), key=lambda column: column in owner):
+    def augment(stage: int, tried: set[int]) -> bool:
+        for column in sorted(order[usable[stage, order]].tolist(), key=lambda column: column in stage_of):
             if column not in tried:
                 tried.add(column)
-                if column not in owner or seat(owner[column], tried):
-                    owner[column] = stage
+                if column not in stage_of or augment(stage_of[column], tried):
+                    stage_of[column] = stage
                     return True
         return False
 
     for stage, name in enumerate(layout.names.endogenous):
-        if not seat(stage, set()):
-            whose = f" of {outcome!r}" * (layout.outcomes > 1)
+        if not augment(stage, set()):
+            whose = f" of {outcome!r}" if layout.outcomes > 1 else ""
             raise InputError(
                 f"No model{whose} is identified: {name!r} is left without an instrument of its own "
                 f"({layout.endogenous} endogenous, {usable.any(0).sum()} usable as instruments). "
                 "Add instruments in the brackets, or treat fewer variables as endogenous."
             )
-    seats = np.zeros((len(layout.equations), len(layout.columns)), bool)
-    seats[layout.outcomes + np.array(list(owner.values())), list(owner)] = True
-    return seats
+    matched = np.zeros((len(layout.equations), len(layout.columns)), bool)
+    matched[layout.outcomes + np.array(list(stage_of.values())), list(stage_of)] = True
+    return matched

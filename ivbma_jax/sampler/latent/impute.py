@@ -15,17 +15,18 @@ from ivbma_jax.sampler.latent.response import Response
 
 
 def starting_latent(model: Model, equation: int) -> Column:
-    """Latent values that one equation's observed values allow, in the data's units."""
+    """Return latent values that one equation's observed values allow, in the data's units."""
     likelihood = model.likelihood
     values = likelihood.responses[equation].start(model.observed[equation], likelihood.guesses[equation])
     return values - model.offset(equation)
 
 
 def impute(key: PRNGKeyArray, working: Working, model: Model) -> tuple[Working, Acceptances]:
-    """For each latent response in turn, update its family's parameters and then its latent values.
+    """Update each latent response in turn: first its family's parameters, and then its latent values.
 
-    Target: each row's latent value given the observed one, and given the other equations' errors in that row. The
-    family makes the draw, by Gibbs with overrelaxation or, if it has a link, by a Metropolis step for each row.
+    Target: each row's latent value given the observed one, and given the other equations' errors in that row.
+    Proposal: the family's `impute`.
+    Acceptance: 1, unless the family has a link. It then makes a Metropolis step for each row.
     """
     acceptances: list[Acceptances] = []
     for equation in model.likelihood.is_latent.nonzero()[0].tolist():
@@ -35,17 +36,17 @@ def impute(key: PRNGKeyArray, working: Working, model: Model) -> tuple[Working, 
         working, counts = update(parameter_key, Response(working, model, equation))
 
         response = Response(working, model, equation)
-        given = response.given()
-        latent = family.impute(latent_key, *given, response.family_parameters)
+        conditional = response.conditional()
+        latent = family.impute(latent_key, *conditional, response.family_parameters)
         working = response.replace(latent, response.family_parameters)
-        acceptances.append(
-            counts | ({"latent_values": Acceptance.of(latent != given.latent)} if family.has_link else {})
-        )
+        if family.has_link:
+            counts["latent_values"] = Acceptance.of(latent != conditional.latent)
+        acceptances.append(counts)
     return working, merge(*acceptances)
 
 
 def _update_family_parameters(key: PRNGKeyArray, response: Response) -> tuple[Working, Acceptances]:
-    """A Metropolis step on a family's parameters, such as cut points.
+    """Update a family's parameters, such as cut points, by a Metropolis step.
 
     Target: their posterior given the coefficients and Σ.
     Proposal: the family's `propose`.
@@ -53,12 +54,11 @@ def _update_family_parameters(key: PRNGKeyArray, response: Response) -> tuple[Wo
     """
     proposal_key, accept_key = jax.random.split(key)
     current = response.family_parameters
-    proposal = response.family.propose(proposal_key, *response.given(), current)
+    proposal = response.family.propose(proposal_key, *response.conditional(), current)
     if proposal is None:
         return response.working, {}
-    log_ratio = (
-        proposal.log_ratio + response.log_parameter_prior(proposal.parameters) - response.log_parameter_prior(current)
-    )
+    log_ratio = proposal.log_ratio + response.log_parameter_prior(proposal.parameters)
+    log_ratio -= response.log_parameter_prior(current)
     accepted = jnp.log(draw(accept_key, Uniform(), response.model.dtype)) < log_ratio
     working = response.choose(accepted, response.replace(proposal.latent, proposal.parameters))
     return working, {"family_parameters": Acceptance.of(accepted)}

@@ -37,12 +37,17 @@ from ivbma_jax.sampler.acceptance import Acceptances
 from ivbma_jax.sampler.table.schedule import Mask, Schedule
 from ivbma_jax.sampler.table.table import Regression
 
-_STRIDES = 1.2, 4.0  # the range of a step's sd, in standard errors that a Gaussian outcome would give φ
+_STEP_SIZES = 1.2, 4.0  # the range of a step's sd, in standard errors that a Gaussian outcome would give φ
 _LEAST_INFORMATION = 40.0  # about the errors' correlation, so that no step is longer than it can be
 
 
 class _Equation(NamedTuple):
-    """One equation's family, asked in working units."""
+    """One equation's family and observed values, with the family's methods in standardised units.
+
+    Attributes:
+        equation: its position among the equations.
+        centre: with `spread`, takes a standardised latent value to the family's units.
+    """
 
     family: Family
     equation: Int[Array, ""]
@@ -53,8 +58,9 @@ class _Equation(NamedTuple):
 
     @classmethod
     def among(cls, equations: list[int], uniform: Float[Array, ""], working: Working, model: Model) -> "_Equation":
-        """One at random of some equations that have the same family."""
-        units, responses, place = model.units, working.observations.responses, (uniform * len(equations)).astype(int)
+        """Pick at random one of some equations that have the same family."""
+        units, responses = model.units, working.observations.responses
+        place = (uniform * len(equations)).astype(int)
 
         def parts(j: int) -> tuple:
             centre = units.response_centre[j] + model.offset(j, responses)
@@ -66,41 +72,50 @@ class _Equation(NamedTuple):
         return cls(model.likelihood.responses[equations[0]], *jax.tree.map(pick, *map(parts, equations)))
 
     def moments(self, normal: ConditionalNormal) -> tuple[Column, Column]:
-        mean, variance = self.family.moments(self.observed, self._seen(normal), self.family_parameters)
+        """Approximate the latent values' mean and variance, given this normal and the observed values."""
+        mean, variance = self.family.moments(self.observed, self._in_family_units(normal), self.family_parameters)
         return fusion_barrier((mean - self.centre) / self.spread), fusion_barrier(variance / self.spread**2)
 
     def transport(self, latent: Column, old: ConditionalNormal, new: ConditionalNormal) -> tuple[Column, Column]:
-        seen = self.centre + self.spread * latent
-        moved, log_ratio = self.family.transport(
-            self.observed, seen, self._seen(old), self._seen(new), self.family_parameters
-        )
-        return fusion_barrier(latent + (moved - seen) / self.spread), log_ratio
+        """Map the latent values from one normal to another, and return them with each row's log ratio."""
+        values = self.centre + self.spread * latent
+        old, new = self._in_family_units(old), self._in_family_units(new)
+        moved, log_ratio = self.family.transport(self.observed, values, old, new, self.family_parameters)
+        return fusion_barrier(latent + (moved - values) / self.spread), log_ratio
 
-    def _seen(self, normal: ConditionalNormal) -> ConditionalNormal:
+    def _in_family_units(self, normal: ConditionalNormal) -> ConditionalNormal:
         return ConditionalNormal(fusion_barrier(self.centre + self.spread * normal.mean), self.spread * normal.sd)
 
 
 class _OutcomeGivenStage(NamedTuple):
-    """The outcome's latent value given the first stage's. The variance is for a row of weight 1."""
+    """The regression of the outcome's latent value on the first stage's. The variance is for a row of weight 1."""
 
     intercept: Column
     slope: Float[Array, ""]
     variance: Float[Array, ""]
 
     def given(self, latent: Column, weights: Column) -> ConditionalNormal:
+        """Return the normal of the outcome's latent values, given the first stage's."""
         return ConditionalNormal(self.intercept + self.slope * latent, jnp.sqrt(self.variance / weights))
 
     def tilt(
-        self, stage: ConditionalNormal, expected: Column, unknown: Column, outcome: _Equation, weights: Column
+        self, stage: ConditionalNormal, x_mean: Column, x_variance: Column, outcome: _Equation, weights: Column
     ) -> ConditionalNormal:
-        """The first stage's normal, times a normal stand-in for the outcome's likelihood (expectation propagation)."""
-        mean, passed_on = self.intercept + self.slope * expected, self.slope**2 * unknown
-        variance = self.variance / weights + passed_on
-        seen, left = outcome.moments(ConditionalNormal(mean, jnp.sqrt(variance)))
-        learnt = (1 - left / variance).clip(0, 1)
-        gain = fusion_barrier(self.slope / (variance - learnt * passed_on))
-        precision = stage.sd**-2 + gain * self.slope * learnt
-        score = gain * (seen - mean + self.slope * learnt * (expected - stage.mean))
+        """Multiply the first stage's normal by a normal approximation to the observed outcome's likelihood.
+
+        This is one step of expectation propagation. `x_mean` and `x_variance` are the moments of the first stage's
+        latent values, given its own observed ones.
+        """
+        # The moments of the outcome's latent value, before and after its observed value is seen.
+        mean = self.intercept + self.slope * x_mean
+        from_stage = self.slope**2 * x_variance
+        variance = self.variance / weights + from_stage
+        mean_after, variance_after = outcome.moments(ConditionalNormal(mean, jnp.sqrt(variance)))
+        explained = (1 - variance_after / variance).clip(0, 1)
+
+        gain = fusion_barrier(self.slope / (variance - explained * from_stage))
+        precision = stage.sd**-2 + gain * self.slope * explained
+        score = gain * (mean_after - mean + self.slope * explained * (x_mean - stage.mean))
         return ConditionalNormal(fusion_barrier(stage.mean + score / precision), 1 / jnp.sqrt(precision))
 
 
@@ -110,8 +125,9 @@ def update_effects_with_endogeneity(
     """Make the update once for each pair of families, on a random latent first stage and outcome that have them."""
     if working.observations.precisions is not None:  # a mixture has no one φ to move
         return working, {}
-    m, latent = model.layout.outcomes, model.likelihood.is_latent.nonzero()[0].tolist()
-    pairs = itertools.product(_by_family((j for j in latent if j >= m), model), _by_family(range(m), model))
+    m = model.layout.outcomes
+    latent_stages = [j for j in model.likelihood.is_latent.nonzero()[0].tolist() if j >= m]
+    pairs = itertools.product(_by_family(latent_stages, model), _by_family(range(m), model))
     counts = []
     for place, (stages, outcomes) in enumerate(pairs):
         picks, normal, uniform = draw(jax.random.fold_in(key, place), (Uniform(2), Normal(), Uniform(2)), model.dtype)
@@ -123,6 +139,7 @@ def update_effects_with_endogeneity(
 
 
 def _by_family(equations: Iterable[int], model: Model) -> list[list[int]]:
+    """Group some equations by their family."""
     found: dict[Family, list[int]] = {}
     for equation in equations:
         found.setdefault(model.likelihood.responses[equation], []).append(equation)
@@ -138,40 +155,51 @@ def _update_pair(
     model: Model,
     schedule: Schedule,
 ) -> tuple[Working, Bool[Array, ""]]:
-    """The update for one first stage and one outcome, and whether it was accepted."""
+    """Update one outcome's coefficients, its row of Σ and two latent responses, and tell if that was accepted.
+
+    Target: their joint posterior, given the other equations' errors. x is the first stage's latent response, and y the
+        outcome's.
+    Proposal: a normal step δ in φ, with -δc in the coefficients, and with x and y at the same quantiles.
+    Acceptance: the ratio of the priors, times each row's ratio of joint densities with the Jacobians.
+    """
     observations, parameters = working.observations, working.parameters
     errors, weights = observations.deviations(parameters.coef), observations.row_weights
     x, y = (take(observations.responses, side.equation) for side in (stage, outcome))
-    variance, prior_mean, line = _given_the_rest(stage.equation, outcome.equation, x, y, errors, parameters.covariance)
-    prior = ConditionalNormal(prior_mean, jnp.sqrt(variance / weights))
-    expected, unknown = stage.moments(prior)
+    variance, mean, line = _given_the_rest(stage.equation, outcome.equation, x, y, errors, parameters.covariance)
+    x_prior = ConditionalNormal(mean, jnp.sqrt(variance / weights))
+    x_mean, x_variance = stage.moments(x_prior)
 
-    fit = x - take(errors, stage.equation)
-    # The utilities of a choice must keep the shape of their covariance.
-    is_free = not (outcome.family.is_choice and model.error_prior.outcome_shape.choices)
-    is_stage, is_outcome = (positions(len(errors)) == side.equation for side in (stage, outcome))
-    usable = ~is_stage & ~is_outcome & (is_free | (positions(len(errors)) >= model.layout.outcomes))
-    coef, slopes, explained = _explain(expected - fit, errors, usable, outcome.equation, working, model, schedule)
-    hidden_variance = (weights * unknown).mean() * is_free
-    information = (weights * (expected - fit - explained) ** 2).sum() + _LEAST_INFORMATION * variance
-    stride = _STRIDES[0] * (_STRIDES[1] / _STRIDES[0]) ** uniform[0]
-    step = normal * stride * jnp.sqrt((line.variance + line.slope**2 * hidden_variance) / information)
+    # The direction: c is the regression of h on the outcome's regressors (`coef`) and on other errors (`slopes`).
+    x_fit = x - take(errors, stage.equation)
+    h = x_mean - x_fit
+    # The utilities of a multinomial must keep the shape of their covariance.
+    xi_can_change = not (outcome.family.is_choice and model.error_prior.outcome_shape.choices)
+    equations = positions(len(errors))
+    is_stage, is_outcome = equations == stage.equation, equations == outcome.equation
+    usable = ~is_stage & ~is_outcome & (xi_can_change | (equations >= model.layout.outcomes))
+    coef, slopes, h_fit = _regress(h, errors, usable, outcome.equation, working, model, schedule)
+
+    # The step δ, and the change in ξ that keeps the outcome's variance given the observed first stage.
+    hidden_variance = (weights * x_variance).mean() * xi_can_change
+    information = (weights * (h - h_fit) ** 2).sum() + _LEAST_INFORMATION * variance
+    step_size = _STEP_SIZES[0] * (_STEP_SIZES[1] / _STEP_SIZES[0]) ** uniform[0]
+    step = normal * step_size * jnp.sqrt((line.variance + line.slope**2 * hidden_variance) / information)
     variance_change = -hidden_variance * step * (2 * line.slope + step)
     allowed = (line.variance + variance_change > 0) & ~model.error_prior.holds_at_zero(parameters.covariance)
     step, variance_change = jnp.where(allowed, step, 0), jnp.where(allowed, variance_change, 0)
-    new_line = _OutcomeGivenStage(
-        fusion_barrier(line.intercept - step * (fit + explained)), line.slope + step, line.variance + variance_change
+    new_intercept = fusion_barrier(line.intercept - step * (x_fit + h_fit))
+    new_line = _OutcomeGivenStage(new_intercept, line.slope + step, line.variance + variance_change)
+    covariance = parameters.covariance.with_shifted_regression(
+        outcome.equation, step * (is_stage - slopes), variance_change
     )
+    proposed = parameters.replace(coef=parameters.coef - jnp.outer(is_outcome, step * coef), covariance=covariance)
 
-    here, there = (each.tilt(prior, expected, unknown, outcome, weights) for each in (line, new_line))
-    new_x, stage_gains = stage.transport(x, here, there)
-    new_y, outcome_gains = outcome.transport(y, line.given(x, weights), new_line.given(new_x, weights))
-    gains = stage_gains + outcome_gains + prior.log_ratio(x, prior, new_x) - here.log_ratio(x, there, new_x)
-    moved = parameters.replace(
-        coef=parameters.coef - jnp.outer(is_outcome, step * coef),
-        covariance=parameters.covariance.sheared(outcome.equation, step * (is_stage - slopes), variance_change),
-    )
-    log_ratio = gains.sum() + log_prior_given_model(moved, model) - log_prior_given_model(parameters, model)
+    # The latent values keep their quantiles. x's ratio is under the tilted normals, so it is corrected to x's prior.
+    here, there = (each.tilt(x_prior, x_mean, x_variance, outcome, weights) for each in (line, new_line))
+    new_x, of_stage = stage.transport(x, here, there)
+    new_y, of_outcome = outcome.transport(y, line.given(x, weights), new_line.given(new_x, weights))
+    by_row = of_stage + of_outcome + x_prior.log_ratio(x, x_prior, new_x) - here.log_ratio(x, there, new_x)
+    log_ratio = by_row.sum() + log_prior_given_model(proposed, model) - log_prior_given_model(parameters, model)
 
     accepted = allowed & (jnp.log(uniform[1]) < log_ratio)
     responses = [
@@ -180,7 +208,7 @@ def _update_pair(
     ]
     updated = working._replace(
         observations=observations.replace(responses=jnp.stack(responses)),
-        parameters=jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, parameters),
+        parameters=jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposed, parameters),
     )
     return updated, accepted
 
@@ -188,25 +216,31 @@ def _update_pair(
 def _given_the_rest(
     stage: Any, outcome: Any, x: Column, y: Column, errors: Float[Array, "equations rows"], covariance: Covariance
 ) -> tuple[Float[Array, ""], Column, _OutcomeGivenStage]:
-    """Given the other equations' errors: the first stage's variance and mean, and the outcome's line."""
+    """Condition on the other equations' errors: return x's variance and mean, and y's regression on x."""
     precision = covariance.precision()
-    own = take(precision, outcome)
-    regression = own / take(own, outcome)
-    without = take(precision, stage) - take(own, stage) * regression
-    variance, slope = 1 / take(without, stage), -take(regression, stage)
-    line = _OutcomeGivenStage(fusion_barrier(y - inner(regression, errors) - slope * x), slope, 1 / take(own, outcome))
-    return variance, fusion_barrier(x - inner(without * variance, errors)), line
+    outcome_row = take(precision, outcome)
+    regression = outcome_row / take(outcome_row, outcome)
+    stage_row = take(precision, stage) - take(outcome_row, stage) * regression  # with the outcome integrated out
+    variance = 1 / take(stage_row, stage)
+    mean = fusion_barrier(x - inner(stage_row * variance, errors))
+
+    slope = -take(regression, stage)
+    intercept = fusion_barrier(y - inner(regression, errors) - slope * x)
+    return variance, mean, _OutcomeGivenStage(intercept, slope, 1 / take(outcome_row, outcome))
 
 
-def _explain(
-    expected: Column, errors: Array, usable: Mask, outcome: Any, working: Working, model: Model, schedule: Schedule
+def _regress(
+    h: Column, errors: Array, usable: Mask, outcome: Any, working: Working, model: Model, schedule: Schedule
 ) -> tuple[Float[Array, " columns"], Float[Array, " equations"], Column]:
-    """Regress h on the outcome's regressors and on the usable errors: the coefficients of each, and the fit."""
-    columns, others = len(model.layout.columns), errors if len(errors) > 2 else errors[:0]
-    plain = working.observations.replace(gram=model.columns.gram)
-    products = plain.products(jnp.vstack([others, expected[None]]), jnp.ones(1, model.dtype))
+    """Regress h on the outcome's regressors and on the usable errors: return the coefficients of each, and the fit."""
+    columns = len(model.layout.columns)
+    others = errors if len(errors) > 2 else errors[:0]  # of two equations' errors, none is usable
+    unweighted = working.observations.replace(gram=model.columns.gram)
+    products = unweighted.products(jnp.vstack([others, h[None]]), jnp.ones(1, model.dtype))
     used = jnp.append(take(working.parameters.included, outcome), usable[: len(others)])
     ridge = 1 + diagonal(products)[:-1] * float(np.finfo(model.dtype).eps) ** 0.6
-    coef = schedule.table(Regression(products[:-1, :-1], products[-1, :-1], ridge), used, 0 * ridge).draw()
-    coef, slopes = coef[:columns], jnp.pad(coef[columns:], (0, len(errors) - len(others)))
-    return coef, slopes, fusion_barrier(plain.design @ coef + inner(slopes, errors))
+    regression = Regression(products[:-1, :-1], products[-1, :-1], ridge)
+    estimates = schedule.table(regression, used, 0 * ridge).draw()  # with no noise, the draw is the mean
+    coef = estimates[:columns]
+    slopes = jnp.pad(estimates[columns:], (0, len(errors) - len(others)))
+    return coef, slopes, fusion_barrier(unweighted.design @ coef + inner(slopes, errors))

@@ -8,7 +8,7 @@ Target: the posterior, given every u, of up to ten of the equation's coefficient
     equations' errors, the variance that this leaves, and any precision of the family's.
 Proposal: a Newton step, with the outer product of the rows' scores as the curvature. Its entries are changes in the
     coefficients, and relative changes in that variance and in the inverse of the precision. The data show the sum of
-    those two variances far better than either, and in these terms that ridge is straight.
+    those two variances far better than either, and in these terms a constant sum is a straight line.
 Acceptance: the ratio of the joint densities, times that of the widths (the Jacobian of u), times that of the reverse
     step's density to this one's, over the relative changes (their Jacobian).
 """
@@ -34,14 +34,20 @@ from ivbma_jax.numerics.xla.barriers import as_float32, fusion_barrier
 from ivbma_jax.numerics.xla.indexing import first, positions, ranks
 from ivbma_jax.numerics.xla.rowwise import inner
 from ivbma_jax.sampler.acceptance import Acceptances
-from ivbma_jax.sampler.latent.response import Given, Response
+from ivbma_jax.sampler.latent.response import Conditional, Response
 
 _MOST_COLUMNS = 10
 _PRIOR_CURVATURE = 0.7
 
 
 class _Directions(NamedTuple):
-    """What a step moves. The conditional mean is linear in the `columns`, which are in single precision."""
+    """What a step moves: some coefficients, then the slopes on the other errors, and then the variances.
+
+    Attributes:
+        terms: a mask for each coefficient that is picked.
+        columns: the regressors of those coefficients and slopes, in single precision.
+        active: false for a direction that must stay as it is.
+    """
 
     terms: Bool[Array, "picked columns"]
     columns: list[Float[Array, "_ rows"]]
@@ -49,41 +55,49 @@ class _Directions(NamedTuple):
 
 
 class _Point(NamedTuple):
-    """One end of a step."""
+    """One end of a step, with the mode and the width of each latent value's Laplace approximation there."""
 
     parameters: Parameters
     family_parameters: FamilyParameters
-    given: Given
+    conditional: Conditional
     mode: Column
     width: Column
 
 
 def noncentred_update(key: PRNGKeyArray, response: Response) -> tuple[Working, Acceptances]:
-    """Make the update that the module describes, for one response."""
-    parameters, family_parameters, given = response.working.parameters, response.family_parameters, response.given()
-    (equations, columns), variances = parameters.coef.shape, 1 + (family_parameters is not None)
+    """Update one equation's coefficients and variances, and take its latent values along.
+
+    Target: their posterior given each latent value's standardised place u.
+    Proposal: a Newton step, as the module describes.
+    Acceptance: the ratios of the joint densities, the widths and the steps' densities, over the relative changes.
+    """
+    parameters, family_parameters = response.working.parameters, response.family_parameters
+    equations, columns = parameters.coef.shape
+    variances = 1 if family_parameters is None else 2
     size = min(columns, _MOST_COLUMNS) + equations - 1 + variances
     order, normal, uniform = draw(key, (Uniform(columns), Normal(size), Uniform(2)), response.model.dtype)
     directions = _directions(order, response, variances)
 
-    here = _Point(
-        parameters,
-        family_parameters,
-        given,
-        *_family(response).laplace(given.observed, given.mean, given.sd, family_parameters),
-    )
-    before, prior_before, forwards = _assess(here, response, directions, uniform[0])
-    step = jnp.where(directions.active, forwards.step(normal), 0)
-    allowed = (step[-variances:] > -1).all()
-    shift, factors = step[:-variances], jnp.where(allowed, 1 + step[-variances:], 1)
-    there = _moved(here, response, directions, shift, factors)
-    after, prior_after, backwards = _assess(there, response, directions, uniform[0])
+    conditional = response.conditional()
+    mode, width = _family(response).laplace(conditional.observed, conditional.mean, conditional.sd, family_parameters)
+    here = _Point(parameters, family_parameters, conditional, mode, width)
+    rows_before, prior_before, forwards = _evaluate(here, response, directions, uniform[0])
 
-    gains = after - before + special.log(there.width / here.width * jax.lax.rsqrt(factors[0]))
-    log_ratio = gains.sum() + prior_after - prior_before - jnp.log(factors).sum()  # as those steps are relative
-    log_ratio += backwards.log_density(jnp.append(-shift, 1 / factors - 1)) - forwards.log_density(step)
-    new = response.replace(there.given.latent, there.family_parameters)._replace(parameters=there.parameters)
+    step = jnp.where(directions.active, forwards.step(normal), 0)
+    allowed = (step[-variances:] > -1).all()  # the variances must stay positive
+    shift = step[:-variances]
+    factors = jnp.where(allowed, 1 + step[-variances:], 1)
+    there = _moved(here, response, directions, shift, factors)
+    rows_after, prior_after, backwards = _evaluate(there, response, directions, uniform[0])
+
+    # Each row has the Jacobian of u, and the change in its normal's sd, which `_evaluate` leaves out.
+    by_row = rows_after - rows_before + special.log(there.width / here.width * jax.lax.rsqrt(factors[0]))
+    log_ratio = by_row.sum() + prior_after - prior_before - jnp.log(factors).sum()
+    reverse_step = jnp.append(-shift, 1 / factors - 1)
+    log_ratio += backwards.log_density(reverse_step) - forwards.log_density(step)
     accepted = allowed & (jnp.log(uniform[1]) < fusion_barrier(log_ratio))
+
+    new = response.replace(there.conditional.latent, there.family_parameters)._replace(parameters=there.parameters)
     return response.choose(accepted, new), {"noncentred_update": Acceptance.of(accepted)}
 
 
@@ -93,47 +107,58 @@ def _family(response: Response) -> Linked:
 
 
 def _directions(order: Float[Array, " columns"], response: Response, variances: int) -> _Directions:
-    """Some included columns: the endogenous variables and the intercept first, and then others at random."""
+    """Choose what to move. Of the included columns, X and the intercept come first, and then others at random."""
     observations, parameters, layout = response.working.observations, response.working.parameters, response.model.layout
-    included, others = parameters.included[response.equation], _others(response)
-    places = ranks(order + (positions(len(order)) < layout.endogenous + layout.intercept), included)
+    included = parameters.included[response.equation]
+    comes_first = positions(len(order)) < layout.endogenous + layout.intercept
+    places = ranks(order + comes_first, included)
     terms = included[None] & (places[None] == positions(min(len(order), _MOST_COLUMNS))[:, None])
     picked = as_float32(observations.design.T)[jax.vmap(first)(terms) % len(order)]
+
+    others = _others(response)
     errors = observations.deviations(parameters.coef)
-    same_side = (others < layout.outcomes) == (response.equation < layout.outcomes)
+    is_outcome = response.equation < layout.outcomes
     # Moving a first stage's row of Σ changes ξ, which a multinomial outcome holds to a shape.
-    moves = response.equation < layout.outcomes or not response.model.error_prior.outcome_shape.choices
-    regressions = (same_side | ~parameters.covariance.exogenous) & moves
+    row_moves = is_outcome or not response.model.error_prior.outcome_shape.choices
+    # While φ = 0, only the slopes among the outcomes or among the first stages may move.
+    same_side = (others < layout.outcomes) == is_outcome
+    slopes_move = (same_side | ~parameters.covariance.exogenous) & row_moves
+    variances_move = np.array([row_moves, True][:variances])
     return _Directions(
-        terms,
-        [picked, *(as_float32(errors[other])[None] for other in others.tolist())],
-        jnp.concatenate([terms.any(1), regressions, np.array([moves, True][:variances])]),
+        terms=terms,
+        columns=[picked, *(as_float32(errors[other])[None] for other in others.tolist())],
+        active=jnp.concatenate([terms.any(1), slopes_move, variances_move]),
     )
 
 
 def _others(response: Response) -> Int[np.ndarray, " others"]:
+    """List the other equations."""
     return np.delete(np.arange(len(response.working.parameters.coef)), response.equation)
 
 
 def _moved(here: _Point, response: Response, directions: _Directions, shift: Array, factors: Array) -> _Point:
-    (parameters, family_parameters, given, mode, width), picked = here, len(directions.terms)
-    unit, index = np.eye(len(parameters.coef), dtype=shift.dtype), response.equation
-    added = (factors[0] - 1) / parameters.covariance.precision()[index, index]
+    """Take a step: add `shift` to the coefficients and slopes, multiply the variances by `factors`, and keep u."""
+    parameters, index, picked = here.parameters, response.equation, len(directions.terms)
+    identity = np.eye(len(parameters.coef), dtype=shift.dtype)
+    coef_change = shift[:picked] @ directions.terms.astype(shift.dtype)
+    slope_change = shift[picked:] @ identity[_others(response)]
+    variance_change = (factors[0] - 1) / parameters.covariance.precision()[index, index]
     parameters = parameters.replace(
-        coef=parameters.coef + jnp.outer(unit[index], shift[:picked] @ directions.terms.astype(shift.dtype)),
-        covariance=parameters.covariance.sheared(index, shift[picked:] @ unit[_others(response)], added),
+        coef=parameters.coef + jnp.outer(identity[index], coef_change),
+        covariance=parameters.covariance.with_shifted_regression(index, slope_change, variance_change),
     )
-    family_parameters = None if family_parameters is None else family_parameters / factors[1]
-    given = response._replace(working=response.working._replace(parameters=parameters)).given()
-    new_mode, new_width = _family(response).laplace(given.observed, given.mean, given.sd, family_parameters)
-    latent = fusion_barrier(new_mode + (given.latent - mode) * (new_width / width))
-    return _Point(parameters, family_parameters, given._replace(latent=latent), new_mode, new_width)
+    family_parameters = None if here.family_parameters is None else here.family_parameters / factors[1]
+
+    conditional = response._replace(working=response.working._replace(parameters=parameters)).conditional()
+    mode, width = _family(response).laplace(conditional.observed, conditional.mean, conditional.sd, family_parameters)
+    latent = fusion_barrier(mode + (conditional.latent - here.mode) * (width / here.width))
+    return _Point(parameters, family_parameters, conditional._replace(latent=latent), mode, width)
 
 
-def _assess(
+def _evaluate(
     point: _Point, response: Response, directions: _Directions, uniform: Float[Array, ""]
 ) -> tuple[Column, Float[Array, ""], Newton]:
-    """Each row's log density but for its sd's logarithm, the prior's, and the proposal from there."""
+    """Return each row's log density but for the log of its sd, the log prior, and the proposal from this point."""
     log_density, of_mean, of_variances = _scores(point, _family(response))
     # A column's score is the column times this. The last vector makes the products' last row the gradient.
     factor = fusion_barrier(of_mean * response.spread.astype(jnp.float32))
@@ -142,7 +167,8 @@ def _assess(
     products = response.working.observations.row_products.scatter(parts, factor**2).astype(log_density.dtype)
 
     log_prior, slopes, curvatures = _prior(point, response)
-    active, front = directions.active, (len(directions.active) - len(slopes), 0)
+    active = directions.active
+    front = (len(active) - len(slopes), 0)  # the variances come last
     gradient = jnp.where(active, products[-1, :-1] + jnp.pad(slopes, front), 0)
     floor = jnp.pad(curvatures, front, constant_values=1) + 1e-5 * diagonal(products)[:-1]
     curvature = jnp.where(jnp.outer(active, active), products[:-1, :-1], 0) + jnp.diag(jnp.where(active, floor, 1))
@@ -150,47 +176,54 @@ def _assess(
 
 
 def _scores(point: _Point, family: Linked) -> tuple[Column, Column, list[Column]]:
-    """Each row's log density, and its slopes in the mean and the variances as its latent value is carried along."""
+    """Return each row's log density, and its derivatives at fixed u in the mean and in each variance's relative change.
+
+    The derivatives only shape the proposal, so they are in single precision.
+    """
     _, family_parameters, (observed, latent, mean, sd), mode, width = point
 
-    def log_probability(latent: Column, log_factor: Column) -> Column:
-        return family.log_probability(
-            observed, latent, None if family_parameters is None else family_parameters[:, None] * (1 - log_factor)[None]
-        )
+    def log_probability(latent: Column, change: Column) -> Column:
+        changed = None if family_parameters is None else family_parameters[:, None] * (1 - change)[None]
+        return family.log_probability(observed, latent, changed)
 
-    value, pull_back = jax.vjp(log_probability, latent, jnp.zeros_like(latent))
-    slope, of_own = pull_back(jnp.ones_like(latent))
-    seen = family.start(observed, family_parameters)
+    value, derivatives = jax.vjp(log_probability, latent, jnp.zeros_like(latent))
+    of_latent, of_parameter = derivatives(jnp.ones_like(latent))
+    start = family.start(observed, family_parameters)
 
     def score(gap: Column, change: Float[Array, ""]) -> tuple[Column, Column]:
-        return family.score(
-            as_float32(seen), gap, None if family_parameters is None else as_float32(family_parameters) * (1 - change)
-        )
+        changed = None if family_parameters is None else as_float32(family_parameters) * (1 - change)
+        return family.score(as_float32(start), gap, changed)
 
-    gap, precision, variance, error = (
-        as_float32(mode - seen),
-        as_float32(sd**-2),
-        as_float32(width**2),
-        as_float32(latent - mean),
-    )
+    gap = as_float32(mode - start)
+    precision = as_float32(sd**-2)
+    variance = as_float32(width**2)
+    error = as_float32(latent - mean)
     zero, one = jnp.zeros((), jnp.float32), jnp.ones((), jnp.float32)
     tangent = jax.linearize(score, gap, zero)[1]
-    imbalance = as_float32(slope) - precision * error
-    # The slopes in the approximation's precision, and in the slope whose root is its mode.
-    stretch = fusion_barrier(-(imbalance * as_float32(latent - mode) + 1) * variance / 2)
-    mode_slope = fusion_barrier((imbalance + stretch * tangent(jnp.ones_like(gap), zero)[1]) * variance)
-    of_variances = [(precision * error**2 - 1) / 2 - precision * (mode_slope * as_float32(mean - mode) + stretch)]
+
+    # At fixed u the latent value follows its Laplace approximation. These are the log density's derivatives in the
+    # latent value, in the approximation's precision, and in the score whose root is its mode.
+    total_slope = as_float32(of_latent) - precision * error
+    of_precision = fusion_barrier(-(total_slope * as_float32(latent - mode) + 1) * variance / 2)
+    information_slope = tangent(jnp.ones_like(gap), zero)[1]
+    of_score = fusion_barrier((total_slope + of_precision * information_slope) * variance)
+
+    of_mean = precision * (error + of_score)
+    of_variances = [(precision * error**2 - 1) / 2 - precision * (of_score * as_float32(mean - mode) + of_precision)]
     if family_parameters is not None:
-        of_variances.append(as_float32(of_own) + inner((mode_slope, stretch), tangent(jnp.zeros_like(gap), one)))
-    return value - (latent - mean) ** 2 * sd**-2 / 2, precision * (error + mode_slope), of_variances
+        through_laplace = inner((of_score, of_precision), tangent(jnp.zeros_like(gap), one))
+        of_variances.append(as_float32(of_parameter) + through_laplace)
+    return value - (latent - mean) ** 2 * sd**-2 / 2, of_mean, of_variances
 
 
 def _prior(point: _Point, response: Response) -> tuple[Float[Array, ""], Array, Array]:
-    """Its log density and, roughly, its slope and curvature in each variance."""
-    (parameters, family_parameters, *_), (_, model, index) = point, response
+    """Return the log prior and, roughly, its slope and curvature in each variance's relative change."""
+    parameters, family_parameters = point.parameters, point.family_parameters
+    model, index = response.model, response.equation
     log_prior = log_prior_given_model(parameters, model) + response.log_parameter_prior(family_parameters)
     squares = model.error_prior.scale[index] * parameters.covariance.precision()[index, index]
-    slopes, curvatures = [(squares - model.error_prior.df) / 2 - 1], [squares / 2 + _PRIOR_CURVATURE]
+    slopes = [(squares - model.error_prior.df) / 2 - 1]
+    curvatures = [squares / 2 + _PRIOR_CURVATURE]
     if family_parameters is not None:
         log_prior += jnp.log(family_parameters[0])  # from the precision's logarithm to its inverse
         slopes.append(-jax.grad(response.log_parameter_prior)(family_parameters)[0] * family_parameters[0] - 1)

@@ -19,7 +19,11 @@ Precision = Float[Array, "size size"]
 def update_covariance(
     noise: CovarianceNoise, parameters: Parameters, problem: Problem
 ) -> tuple[Parameters, Acceptances]:
-    """Draw Σ from its conditional posterior, which is an inverse Wishart unless the prior is Zellner's.
+    """Update Σ given the coefficients.
+
+    Target: Σ's conditional posterior, which is an inverse Wishart unless the prior is Zellner's.
+    Proposal: the conjugate draw of `draw_covariance`.
+    Acceptance: 1, except under Zellner's prior.
 
     Statistics other than independent rows come with their covariance, and then nothing is drawn.
     """
@@ -41,12 +45,13 @@ def _update_under_g_prior(
     parameters: Parameters,
     problem: Problem,
 ) -> tuple[Parameters, Acceptances]:
-    """Under Zellner's prior, an equation's coefficients count as further observations of its error.
+    """Update Σ under Zellner's prior, where an equation's coefficients count as further observations of its error.
 
     Target: Σ's conditional posterior, in which k coefficients multiply the density by the k/2-th power of their
         error's precision given all the other errors of its kind.
     Proposal: the conjugate draw, which takes that precision given only the earlier errors.
-    Acceptance: the ratio of those two powers at the proposal, over the same at present. Σ₂₂ and (ξ, φ) are tested apart.
+    Acceptance: the ratio of those two powers at the proposal, over the same at present. Σ₂₂ and (ξ, φ) are each
+        accepted or refused separately.
     """
     slab, prior, current = problem.model.slab, problem.model.error_prior, parameters.covariance
     assert slab.gram is not None
@@ -54,7 +59,8 @@ def _update_under_g_prior(
     squares = ((parameters.coef @ slab.gram) * parameters.coef).sum(1) / (slab.g * parameters.g_factor)
     proposed = draw_covariance(noise, scatter, counts + sizes, parameters.endogeneity_factor, prior, squares)
 
-    m, (_, for_stages, for_outcomes) = len(current.endogeneity), noise.uniform
+    m = len(current.endogeneity)
+    _, for_stages, for_outcomes = noise.uniform
     stages_move = _accepts(
         for_stages, proposed.first_stage_precision, current.first_stage_precision, sizes[m:], prior.first_stage_shape
     )
@@ -66,16 +72,17 @@ def _update_under_g_prior(
         jnp.where(outcomes_move, proposed.endogeneity, current.endogeneity),
         jnp.where(outcomes_move, proposed.outcome_precision, current.outcome_precision),
     )
-    acceptance = Acceptance.of(jnp.array([stages_move, outcomes_move]), jnp.array([len(sizes) - m, m]) > 1)
+    is_tested = jnp.array([len(sizes) - m, m]) > 1
+    acceptance = Acceptance.of(jnp.array([stages_move, outcomes_move]), is_tested)
     return parameters.replace(covariance=covariance), {"covariance": acceptance}
 
 
 def _accepts(
     uniform: Float[Array, ""], proposed: Precision, current: Precision, sizes: Float[Array, " size"], shape: Wishart
 ) -> Bool[Array, ""] | bool:
-    """The Metropolis test for one block of Σ. With one error in it, the proposal is exact."""
+    """Make the Metropolis test for one block of Σ. With one error in the block, the proposal is exact."""
 
     def log_weight(precision: Precision) -> Float[Array, ""]:
-        return sizes @ jnp.log(diagonal(precision) / shape.given_earlier(precision)) / 2
+        return sizes @ jnp.log(diagonal(precision) / shape.precisions_given_earlier(precision)) / 2
 
     return len(sizes) == 1 or jnp.log(uniform) < log_weight(proposed) - log_weight(current)

@@ -4,6 +4,8 @@ Given the first stages, y = X β + W γ + η φ + ν is one regression in which 
 and φ at once removes their strong dependence from the chain.
 
 Target: the posterior of (L, β, γ, φ) for one outcome, given ξ, Σ₂₂ and the other equations.
+Proposal: the moves of `flips.py` on L, with β, γ and φ integrated out, and then an exact normal draw of those.
+Acceptance: as those moves state it, and 1 for the draw.
 """
 
 from typing import Any, NamedTuple
@@ -30,6 +32,7 @@ class OutcomeNoise(NamedTuple):
 
     @classmethod
     def request(cls, problem: Problem) -> "OutcomeNoise":
+        """Request them for every outcome."""
         layout = problem.model.layout
         terms = len(layout.outcome_terms) + layout.endogenous
         return cls(FlipNoise.request(problem, layout.outcomes, terms), Uniform(layout.outcomes))
@@ -49,6 +52,7 @@ def update_outcomes_and_endogeneity(
 def _update_outcome(
     noise: OutcomeNoise, outcome: Int[Array, ""], parameters: Parameters, problem: Problem
 ) -> tuple[Parameters, FlipReport]:
+    """Update one outcome's mask, and then draw its coefficients and its φ."""
     layout, prior, covariance = problem.model.layout, problem.model.error_prior, parameters.covariance
     r, size = layout.endogenous, len(layout.outcome_terms)
     is_exogenous = prior.holds_at_zero(covariance)
@@ -68,7 +72,12 @@ def _update_outcome(
 
 
 def _flip_exogeneity(uniform: Float[Array, ""], table: Table, is_exogenous: Bool[Array, ""], problem: Problem) -> Table:
-    """Gibbs between φ = 0 and φ free, which is between leaving the columns η out and taking them all in."""
+    """Choose by Gibbs between φ = 0 and φ free: between leaving the columns η out, and taking them all in.
+
+    Target: the posterior of exogeneity given L, with the coefficients and φ integrated out.
+    Proposal: the other state.
+    Acceptance: ρ / (1 + ρ), where ρ is the Bayes factor times the prior odds.
+    """
     layout, prior = problem.model.layout, problem.model.error_prior
     r, size, scale = layout.endogenous, len(layout.outcome_terms), prior.first_stage_scale
     assert prior.exogeneity_log_odds is not None
@@ -80,14 +89,15 @@ def _flip_exogeneity(uniform: Float[Array, ""], table: Table, is_exogenous: Bool
 
 
 def _regression(outcome: Int[Array, ""], parameters: Parameters, problem: Problem) -> Regression:
-    """The regression of one outcome on its terms and then on the first stages' errors η."""
+    """Set up the regression of one outcome on its terms and then on the first stages' errors η."""
     statistics, covariance, layout = problem.statistics, parameters.covariance, problem.model.layout
     columns, phi, size = statistics.columns, covariance.endogeneity, len(layout.outcome_terms)
 
     # The errors with this outcome's coefficients and its φ at zero.
     errors = put(columns.errors(parameters.coef), outcome, take(columns.responses.T, outcome))
     residuals = statistics.residuals(errors, put(phi, outcome, jnp.zeros_like(phi[0])))
-    eta, loading = errors[layout.outcomes :], (positions(len(errors)) == outcome).astype(phi.dtype)[None]
+    eta = errors[layout.outcomes :]
+    loading = (positions(len(errors)) == outcome).astype(phi.dtype)[None]
 
     # The first row is the response's, and the others are those of η. Each is multiplied by the precision of ν.
     weighted = jnp.vstack(

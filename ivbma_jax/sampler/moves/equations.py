@@ -1,6 +1,9 @@
 """One Gibbs update serves every equation: given Σ and the other equations, each is a Gaussian regression.
 
-The update first moves the equation's model, with its coefficients integrated out, and then draws the coefficients.
+Target: the posterior of one equation's mask and coefficients, given Σ and the other equations.
+Proposal: the moves of `flips.py` on the mask, with the coefficients integrated out, and then an exact normal draw of
+    the coefficients.
+Acceptance: as those moves state it, and 1 for the draw.
 """
 
 from collections.abc import Callable
@@ -19,13 +22,13 @@ _Current = tuple[Array, Array, Array]  # every equation's coefficients, mask and
 
 
 def outcome_noise(problem: Problem) -> FlipNoise:
-    """The random numbers that `update_outcomes` needs."""
+    """Request the random numbers that `update_outcomes` needs."""
     layout = problem.model.layout
     return FlipNoise.request(problem, layout.outcomes, len(layout.outcome_terms))
 
 
 def first_stage_noise(problem: Problem) -> FlipNoise:
-    """The random numbers that `update_first_stages` needs."""
+    """Request the random numbers that `update_first_stages` needs."""
     layout = problem.model.layout
     return FlipNoise.request(problem, layout.endogenous, len(layout.first_stage_terms))
 
@@ -56,7 +59,8 @@ def _update_equations(
     margins = (terms.start, parameters.coef.shape[1] - terms.stop)
 
     def update(current: _Current, inputs: tuple[Int[Array, ""], FlipNoise]) -> tuple[_Current, FlipReport]:
-        (coef, included, errors), (equation, noise) = current, inputs
+        coef, included, errors = current
+        equation, noise = inputs
         response = take(columns.responses.T, equation)
         errors_without_fit = put(errors, equation, response)
         regression = problem.regression(equation, first_equation == 0, terms, errors_without_fit, parameters)

@@ -33,6 +33,7 @@ class FlipNoise(NamedTuple):
 
     @classmethod
     def request(cls, problem: Problem, equations: int, terms: int) -> "FlipNoise":
+        """Request them for some equations that have this many terms."""
         width = problem.schedule.width(terms)
         if not problem.model.space.has_moves:
             return cls(Normal(equations, width), None, None, None)
@@ -102,9 +103,7 @@ def _swap(leaving: Float[Array, " terms"], entering: Float[Array, " terms"], tab
     Proposal: each excluded column, the dropped one among them, in proportion to the posterior of the model with it.
     Acceptance: 1, since the model's size does not change.
 
-    Args:
-        leaving: uniforms, the largest of which picks the column to drop.
-        entering: Gumbel variates.
+    `leaving` holds uniforms, the largest of which picks the column to drop. `entering` holds Gumbel variates.
     """
     eligible, parents = rules.choices.single, rules.choices.parents
     if parents is not None:  # under heredity, only columns that are neither an interaction nor part of one
@@ -118,7 +117,7 @@ def _swap(leaving: Float[Array, " terms"], entering: Float[Array, " terms"], tab
 
 
 def _propose_one_flip(noise: FlipNoise, table: Table, rules: Rules, schedule: Schedule) -> tuple[Table, FlipReport]:
-    """The paper's MC3 move.
+    """Make the paper's MC3 move.
 
     Proposal: flip one term, chosen uniformly.
     Acceptance: min(1, conditional Bayes factor × prior ratio).

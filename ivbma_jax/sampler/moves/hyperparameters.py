@@ -1,4 +1,4 @@
-"""The prior's own random scales, given the coefficients and Σ. The data do not enter.
+"""The updates of the prior's random scales, given the coefficients and Σ. The data do not enter.
 
 They are the factor that makes φ's prior a t; each equation's g under the hyper-g/n prior; and under the default
 prior the scale of the instruments' coefficients, with their correlation between first stages.
@@ -21,10 +21,19 @@ from ivbma_jax.sampler.acceptance import Acceptances
 from ivbma_jax.sampler.problem import Problem
 from ivbma_jax.sampler.table.table import Regression
 
-Whitened = Float[Array, "endogenous first_stage_terms"]
+Coordinates = Float[Array, "endogenous first_stage_terms"]  # in an orthonormal basis of the instruments
 
 
 class CorrelationNoise(NamedTuple):
+    """The random numbers for the covariance H of the instruments' coefficients.
+
+    Attributes:
+        rescaling: normals for the step in each variance, and `acceptance` uniforms for its test.
+        completion: normals for the coefficients that are imputed.
+        common: normals for the common parts.
+        bartlett: normals for the inverse Wishart.
+    """
+
     rescaling: Any
     acceptance: Any
     completion: Any
@@ -33,23 +42,27 @@ class CorrelationNoise(NamedTuple):
 
 
 class HyperparameterNoise(NamedTuple):
+    """The random numbers for φ's t factor, the variances and their correlation. What is not learnt has None."""
+
     endogeneity: GammaNoise | None
     scales: GammaNoise | None
     correlation: CorrelationNoise | None
 
     @classmethod
     def request(cls, parameters: Parameters, problem: Problem) -> "HyperparameterNoise":
-        model, layout, correlation = problem.model, problem.model.layout, None
+        """Request those that this model's prior needs."""
+        model, layout = problem.model, problem.model.layout
         r, terms = layout.endogenous, len(layout.first_stage_terms)
+        endogeneity = scales = correlation = None
+        if model.error_prior.endogeneity_df is not None:
+            endogeneity = GammaNoise.request(parameters.endogeneity_factor.size)
+        if model.slab.learns_g:
+            scales = GammaNoise.request(2, len(layout.equations))
+        elif model.slab.instruments is not None:
+            scales = GammaNoise.request(2, r)
         if parameters.instrument_correlation is not None:
             correlation = CorrelationNoise(Normal(r), Uniform(r), Normal(r, terms), Normal(r, terms), Normal(r, r))
-        scales = len(layout.equations) if model.slab.learns_g else 0 if model.slab.instruments is None else r
-        is_t = model.error_prior.endogeneity_df is not None
-        return cls(
-            endogeneity=GammaNoise.request(parameters.endogeneity_factor.size) if is_t else None,
-            scales=GammaNoise.request(2, scales) if scales else None,
-            correlation=correlation,
-        )
+        return cls(endogeneity, scales, correlation)
 
 
 def update_hyperparameters(
@@ -61,21 +74,28 @@ def update_hyperparameters(
     if noise.scales is None:
         return parameters, {}
     slab, m = problem.model.slab, problem.model.layout.outcomes
-    if slab.instruments is None:
+    if slab.instruments is None:  # then it is each equation's g that is learnt
         assert slab.gram is not None
-        squares, sizes = _sums(parameters.coef, parameters.included & slab.covered[None], slab.gram, slab.g)
+        squares, sizes = _squares_and_sizes(
+            parameters.coef, parameters.included & slab.covered[None], slab.gram, slab.g
+        )
         squares *= parameters.covariance.noise_precision
         return parameters.replace(g_factor=_draw_hyper_g(noise.scales, parameters.g_factor, squares, sizes)), {}
     if noise.correlation is not None:
         return _update_correlated_instruments(noise.scales, noise.correlation, parameters, slab.instruments, problem)
     included = parameters.included[m:] & slab.instruments.columns[None]
-    squares, sizes = _sums(parameters.coef[m:], included, slab.instruments.gram, slab.g[m:])
+    squares, sizes = _squares_and_sizes(parameters.coef[m:], included, slab.instruments.gram, slab.g[m:])
     drawn = _draw_hyper_g(noise.scales, parameters.g_factor[m:], squares, sizes)
     return parameters.replace(g_factor=jnp.append(parameters.g_factor[:m], drawn)), {}
 
 
 def _draw_endogeneity_factors(noise: GammaNoise, parameters: Parameters, problem: Problem) -> Parameters:
-    """Gibbs: given φ, the factor is (df + φ's quadratic form) / χ², with df + the size of φ degrees of freedom."""
+    """Draw by Gibbs the variance factor that makes φ's prior a t. A mixture has one for each component.
+
+    Target: its InverseGamma(df / 2, df / 2) prior, times φ's normal density unless φ is at the point mass.
+    Proposal: the exact draw (df + φ's quadratic form) / χ², with df + the size of φ degrees of freedom.
+    Acceptance: 1.
+    """
     prior, covariance = problem.model.error_prior, parameters.covariance
     assert prior.endogeneity_df is not None
     squares = problem.endogeneity_prior(parameters).squares(covariance.endogeneity)
@@ -84,23 +104,26 @@ def _draw_endogeneity_factors(noise: GammaNoise, parameters: Parameters, problem
     return parameters.replace(endogeneity_factor=factors.reshape(parameters.endogeneity_factor.shape))
 
 
-def _sums(
+def _squares_and_sizes(
     coef: Float[Array, "equations columns"],
     included: Bool[Array, "equations columns"],
     gram: Float[Array, "columns columns"],
     g: Float[Array, " equations"],
 ) -> tuple[Float[Array, " equations"], Float[Array, " equations"]]:
-    """Each equation's θᵀ gram θ / g, and its number of coefficients."""
+    """Compute each equation's θᵀ gram θ / g, and its number of coefficients."""
     return ((coef @ gram) * coef).sum(1) / g, included.sum(1).astype(coef.dtype)
 
 
 def _draw_hyper_g(
     noise: GammaNoise, factor: Float[Array, " size"], squares: Float[Array, " size"], sizes: Float[Array, " size"]
 ) -> Float[Array, " size"]:
-    """Gibbs for a variance h with the hyper-g/n density (1 + h)^(-3/2) / 2, given some normal coefficients.
+    """Draw by Gibbs a variance h of some normal coefficients, for each equation.
 
-    That density is h | a ~ InverseGamma(1/2, a) with a ~ Exponential(1). So a | h ~ Gamma(3/2, rate 1 + 1/h), and
-    h | a ~ InverseGamma((1 + size) / 2, a + squares / 2).
+    Target: the hyper-g/n density (1 + h)^(-3/2) / 2, times h^(-size / 2) exp(-squares / 2h). That prior is
+        h | a ~ InverseGamma(1/2, a) with a ~ Exponential(1).
+    Proposal: exact draws of a | h ~ Gamma(3/2, rate 1 + 1/h), and then of
+        h | a ~ InverseGamma((1 + size) / 2, a + squares / 2).
+    Acceptance: 1.
     """
     auxiliary, precision = gamma(noise, jnp.stack([jnp.full_like(sizes, 1.5), (1 + sizes) / 2]))
     return (auxiliary / (1 + 1 / factor) + squares / 2) / precision
@@ -109,7 +132,7 @@ def _draw_hyper_g(
 def _update_correlated_instruments(
     gammas: GammaNoise, noise: CorrelationNoise, parameters: Parameters, instruments: InstrumentSlab, problem: Problem
 ) -> tuple[Parameters, Acceptances]:
-    """Learn H, the covariance between first stages of the instruments' coefficients.
+    """Update H, the covariance between first stages of the instruments' coefficients.
 
     In an orthonormal basis of the instruments, each direction has a vector of r coefficients from N(0, H). A first
     stage's index is the projection of its row of these on the instruments that it includes. Each vector is the sum of
@@ -117,19 +140,27 @@ def _update_correlated_instruments(
 
     The prior is H | a ~ InverseWishart(r + 1, 2 diag(a)) with a ~ Exponential(1), which makes each correlation
     uniform (Huang and Wand, 2013).
+
+    Target: the posterior of H and the common parts, given the included instruments' coefficients.
+    Proposal: a Metropolis step on each variance. Then exact draws of the coefficients in the directions that are left
+        out, of a, of H from its inverse Wishart, and of the common parts from their normal.
+    Acceptance: as `_update_variances` states it, and 1 for the draws.
     """
-    correlation, m, r = parameters.instrument_correlation, problem.model.layout.outcomes, len(noise.rescaling)
+    correlation = parameters.instrument_correlation
+    m, r = problem.model.layout.outcomes, problem.model.layout.endogenous
     assert correlation is not None and instruments.root is not None
     root, columns = instruments.root[r:, r:], instruments.columns[r:]
     included = parameters.included[m:, r:] & columns[None]
     indices = parameters.coef[m:, r:] @ root.T * lax.rsqrt(problem.model.slab.g[m:, None])
 
-    variances = _rescale(noise, parameters.g_factor[m:], correlation, indices, included.sum(1).astype(root.dtype))
-    complete = _complete(noise.completion, variances, correlation, indices, included, root, problem) * columns[None]
+    sizes = included.sum(1).astype(root.dtype)
+    variances = _update_variances(noise, parameters.g_factor[m:], correlation, indices, sizes)
+    complete = _impute_excluded(noise.completion, variances, correlation, indices, included, root, problem)
+    complete *= columns[None]
 
     # H given the complete coefficients, with the common parts integrated out.
     df = r + 1 + columns.sum().astype(root.dtype)
-    shapes = jnp.stack([jnp.full(r, (r + 3) / 2, root.dtype), (df + Wishart(r).ladder.astype(root.dtype)) / 2])
+    shapes = jnp.stack([jnp.full(r, (r + 3) / 2, root.dtype), (df + Wishart(r).df_offsets.astype(root.dtype)) / 2])
     auxiliary, half_chi_squares = gamma(gammas, shapes)
     auxiliary /= 1 + diagonal(inverse(correlation.matrix)) / variances
     scale = jnp.diag(2 * auxiliary) + complete @ complete.T
@@ -139,8 +170,8 @@ def _update_correlated_instruments(
 
     # The common parts given H and the complete coefficients: a normal prior and one normal observation.
     unique = unique_variances(matrix)
-    white = inverse_cholesky(inverse(matrix - jnp.diag(unique)) + jnp.diag(1 / unique))
-    common = dot(white.T, dot(white, complete / (sd * unique)[:, None]) + noise.common) * columns[None]
+    inverse_root = inverse_cholesky(inverse(matrix - jnp.diag(unique)) + jnp.diag(1 / unique))
+    common = dot(inverse_root.T, dot(inverse_root, complete / (sd * unique)[:, None]) + noise.common) * columns[None]
     updated = parameters.replace(
         g_factor=jnp.append(parameters.g_factor[:m], sd**2),
         instrument_correlation=InstrumentCorrelation(matrix, common),
@@ -148,17 +179,21 @@ def _update_correlated_instruments(
     return updated, {"instrument_scale": Acceptance.of(variances != parameters.g_factor[m:])}
 
 
-def _rescale(
+def _update_variances(
     noise: CorrelationNoise,
     variances: Float[Array, " endogenous"],
     correlation: InstrumentCorrelation,
-    indices: Whitened,
+    indices: Coordinates,
     sizes: Float[Array, " endogenous"],
 ) -> Float[Array, " endogenous"]:
-    """A random-walk Metropolis step on each log variance, given the correlations and the standardised common parts.
+    """Update each first stage's variance h, given the correlation matrix R and the standardised common parts.
 
-    When few instruments are in, the others' imputed coefficients pin H in the Gibbs step. Here they are left out. The
-    target is the normal density of the included ones, times the prior (h + R⁻¹_jj)^(-(r + 3)/2), times h.
+    When few instruments are in, the others' imputed coefficients pin H in the Gibbs step. Here they are left out.
+
+    Target: of log h, the normal density of the included coefficients, times the prior (h + R⁻¹_jj)^(-(r + 3) / 2),
+        times the Jacobian h.
+    Proposal: a normal random walk on log h.
+    Acceptance: the ratio of the targets, for each first stage separately.
     """
     unique, inflation = unique_variances(correlation.matrix), diagonal(inverse(correlation.matrix))
     squares, cross = (indices**2).sum(1), (indices * correlation.common).sum(1)
@@ -171,23 +206,29 @@ def _rescale(
     return jnp.where(jnp.log(noise.acceptance) < log_target(proposed) - log_target(variances), proposed, variances)
 
 
-def _complete(
-    normal: Whitened,
+def _impute_excluded(
+    normal: Coordinates,
     variances: Float[Array, " endogenous"],
     correlation: InstrumentCorrelation,
-    indices: Whitened,
+    indices: Coordinates,
     included: Bool[Array, "endogenous first_stage_terms"],
     root: Float[Array, "first_stage_terms first_stage_terms"],
     problem: Problem,
-) -> Whitened:
-    """Each first stage's index, plus a draw from the prior in the directions that its instruments do not span."""
+) -> Coordinates:
+    """Add to each first stage's index a draw in the directions that its included instruments do not span.
+
+    Target: the coefficients in those directions given the common parts. The data do not see them, so it is their prior.
+    Proposal: an exact draw in all directions, less its projection on the included instruments.
+    Acceptance: 1.
+    """
     fresh = correlation.common + jnp.sqrt(unique_variances(correlation.matrix))[:, None] * normal
     fresh *= jnp.sqrt(variances)[:, None]
     assert problem.model.slab.instruments is not None
-    gram, zeros = problem.model.slab.instruments.gram[-len(root) :, -len(root) :], jnp.zeros_like(root[0])
+    gram = problem.model.slab.instruments.gram[-len(root) :, -len(root) :]
+    zeros = jnp.zeros_like(root[0])
 
-    def project(own: tuple[Array, Array]) -> Array:
-        vector, columns = own
+    def project(of_stage: tuple[Array, Array]) -> Array:
+        vector, columns = of_stage
         return root @ problem.schedule.table(Regression(gram, vector @ root, zeros), columns, zeros).draw()
 
     return indices + fresh - problem.schedule.each(project, (fresh, included))

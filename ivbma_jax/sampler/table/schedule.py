@@ -22,7 +22,7 @@ from ivbma_jax.sampler.table.table import At, Regression, Table, everywhere
 from ivbma_jax.sampler.tuning import LOCK_STEP_EFFORT, SEQUENTIAL_EFFORT, Effort
 
 Mask = Bool[Array, " terms"]
-Carry = TypeVar("Carry")
+Value = TypeVar("Value")
 Sweepable = TypeVar("Sweepable", Table, Swept)
 
 
@@ -40,6 +40,7 @@ class AcceptReject(NamedTuple):
     threshold: Float[Array, ""]
 
     def accepts(self, log_likelihoods: Float[Array, " 2"]) -> Bool[Array, ""]:
+        """Tell whether the proposal is accepted, from the two candidates' log marginal likelihoods."""
         return (log_likelihoods[1] - log_likelihoods[0] > self.threshold) & jnp.isfinite(log_likelihoods).all()
 
 
@@ -59,7 +60,7 @@ class Schedule(ABC):
     def table(
         self, regression: Regression, included: Mask, normal: Vector, spare: int = 0, accumulates: bool = False
     ) -> Table:
-        """The table of a model, with room for `spare` further flips.
+        """Build the table of a model, with room for `spare` further flips.
 
         If it `accumulates`, its `log_bayes_factor` is against the empty model.
         """
@@ -71,12 +72,12 @@ class Schedule(ABC):
         return self.visit(swept, lambda _, at: at(columns))
 
     def width(self, terms: int) -> int:
-        """The size of table that suits this many terms."""
+        """Return the size of table that suits this many terms."""
         return terms
 
     @abstractmethod
     def store(self, matrix: Matrix, squares: Vector, spare: int = 0) -> Swept:
-        """A matrix with this diagonal, not yet swept."""
+        """Store for sweeping a matrix whose diagonal is `squares`."""
 
     @abstractmethod
     def visit(self, table: Sweepable, wanted: Callable[[Sweepable, At], Mask]) -> Sweepable:
@@ -87,7 +88,7 @@ class Schedule(ABC):
         """Flip those of a few columns that are wanted."""
 
     @abstractmethod
-    def repeat(self, body: Callable[[Carry, Any], Carry], carry: Carry, inputs: Any) -> Carry:
+    def repeat(self, body: Callable[[Value, Any], Value], value: Value, inputs: Any) -> Value:
         """Apply `body` for each of a few inputs."""
 
     @abstractmethod
@@ -95,15 +96,15 @@ class Schedule(ABC):
         """Map a function along a short first axis."""
 
     @abstractmethod
-    def when(self, needed: Bool[Array, ""], change: Callable[[], Carry], unchanged: Carry) -> Carry:
-        """The change if it is needed."""
+    def when(self, needed: Bool[Array, ""], change: Callable[[], Value], unchanged: Value) -> Value:
+        """Return what `change` gives if it is needed, and else `unchanged`."""
 
     @abstractmethod
-    def accept_reject(self, test: AcceptReject, needed: Bool[Array, ""], unchanged: Carry) -> Carry:
-        """The result of the test's `finish`, or `unchanged` if the test is not needed."""
+    def accept_reject(self, test: AcceptReject, needed: Bool[Array, ""], unchanged: Value) -> Value:
+        """Make the test and return what its `finish` gives, or `unchanged` if the test is not needed."""
 
     def chance(self, uniform: Array, rate: Array | float) -> Bool[Array, ""]:
-        """Whether to make a jump or a pair flip, which a lone chain does only at this rate."""
+        """Decide whether to make a jump or a pair flip, which a lone chain does only at this rate."""
         return jnp.array(True) if self.effort.always_jumps else uniform < rate
 
 
@@ -118,34 +119,40 @@ class Sequential(Schedule):
         return Lazy.start(matrix, squares, len(squares) + spare)
 
     def visit(self, table: Sweepable, wanted: Callable[[Sweepable, At], Mask]) -> Sweepable:
-        def look_ahead(table: Sweepable, after: Array) -> tuple[Sweepable, Array, Array]:
+        def find_next(table: Sweepable, after: Array) -> tuple[Sweepable, Array, Array]:
             mask = wanted(table, everywhere)
             column = first(mask & (positions(len(mask)) > after))
-            return table, column, column < len(mask)
+            is_found = column < len(mask)
+            return table, column, is_found
 
-        start = look_ahead(table, jnp.int32(-1))
-        return lax.while_loop(lambda at: at[2], lambda at: look_ahead(at[0].flip(at[1]), at[1]), start)[0]
+        def flip(so_far: tuple[Sweepable, Array, Array]) -> tuple[Sweepable, Array, Array]:
+            table, column, _ = so_far
+            return find_next(table.flip(column), column)
+
+        return lax.while_loop(lambda so_far: so_far[2], flip, find_next(table, jnp.int32(-1)))[0]
 
     def flip_some(self, table: Table, columns: Int[Array, " few"], wanted: Bool[Array, " few"]) -> Table:
-        def flip(at: tuple[Table, Array]) -> tuple[Table, Array]:
-            return at[0].flip(take(columns, at[1])), first(wanted & (positions(len(wanted)) > at[1]))
+        def flip(so_far: tuple[Table, Array]) -> tuple[Table, Array]:
+            table, place = so_far
+            next_place = first(wanted & (positions(len(wanted)) > place))
+            return table.flip(take(columns, place)), next_place
 
-        return lax.while_loop(lambda at: at[1] < len(wanted), flip, (table, first(wanted)))[0]
+        return lax.while_loop(lambda so_far: so_far[1] < len(wanted), flip, (table, first(wanted)))[0]
 
-    def repeat(self, body: Callable[[Carry, Any], Carry], carry: Carry, inputs: Any) -> Carry:
-        return lax.scan(lambda carry, own: (body(carry, own), None), carry, inputs)[0]
+    def repeat(self, body: Callable[[Value, Any], Value], value: Value, inputs: Any) -> Value:
+        return lax.scan(lambda value, one: (body(value, one), None), value, inputs)[0]
 
     def each(self, function: Callable[[Any], Any], inputs: Any) -> Any:
         return lax.map(function, inputs)
 
-    def when(self, needed: Bool[Array, ""], change: Callable[[], Carry], unchanged: Carry) -> Carry:
+    def when(self, needed: Bool[Array, ""], change: Callable[[], Value], unchanged: Value) -> Value:
         return lax.cond(needed, change, lambda: unchanged)
 
-    def accept_reject(self, test: AcceptReject, needed: Bool[Array, ""], unchanged: Carry) -> Carry:
+    def accept_reject(self, test: AcceptReject, needed: Bool[Array, ""], unchanged: Value) -> Value:
         """Hold one table at a time: the proposal's, the current model's, and the proposal's again if it is accepted."""
         proposal, current, proposal_again, done = range(4)
 
-        def evaluate(so_far: tuple[Array, Array, Carry]) -> tuple[Array, Array, Carry]:
+        def evaluate(so_far: tuple[Array, Array, Value]) -> tuple[Array, Array, Value]:
             turn, log_likelihoods, result = so_far
             candidate = 1 - turn % 2
             table, log_likelihood = test.evaluate(candidate)
@@ -167,7 +174,7 @@ class LockStep(Schedule):
     row_products = WholeProducts()
 
     def eliminate(self, swept: Swept, columns: Mask) -> Swept:
-        """The columns that are done with are dropped half way."""
+        """Sweep as `Schedule.eliminate` does, but drop the columns that are done with half way."""
         half = len(columns) // 2 // BLOCK * BLOCK + BLOCK
         if half >= len(columns):
             return super().eliminate(swept, columns)
@@ -187,10 +194,10 @@ class LockStep(Schedule):
         def block(index: Any, table: Sweepable) -> Sweepable:
             table = _each_matrix(Blocked.settled, table)
             for offset in range(BLOCK):
-                column = jnp.minimum(BLOCK * index + offset, size - 1)
-                table = table.flip(
-                    column, wanted(table, functools.partial(take, index=column)) & (BLOCK * index + offset < size)
-                )
+                place = BLOCK * index + offset  # the last block may reach past the end
+                column = jnp.minimum(place, size - 1)
+                is_wanted = wanted(table, functools.partial(take, index=column))
+                table = table.flip(column, is_wanted & (place < size))
             return table
 
         # A new table's first block stands outside the loop, which then needs no empty updates to start from.
@@ -201,18 +208,18 @@ class LockStep(Schedule):
     def flip_some(self, table: Table, columns: Int[Array, " few"], wanted: Bool[Array, " few"]) -> Table:
         return self.repeat(lambda table, one: table.flip(*one), table, (columns, wanted))
 
-    def repeat(self, body: Callable[[Carry, Any], Carry], carry: Carry, inputs: Any) -> Carry:
+    def repeat(self, body: Callable[[Value, Any], Value], value: Value, inputs: Any) -> Value:
         for index in range(len(jax.tree.leaves(inputs)[0])):
-            carry = body(carry, jax.tree.map(lambda stacked, index=index: stacked[index], inputs))
-        return carry
+            value = body(value, jax.tree.map(lambda stacked, index=index: stacked[index], inputs))
+        return value
 
     def each(self, function: Callable[[Any], Any], inputs: Any) -> Any:
         return jax.vmap(function)(inputs)
 
-    def when(self, needed: Bool[Array, ""], change: Callable[[], Carry], unchanged: Carry) -> Carry:
+    def when(self, needed: Bool[Array, ""], change: Callable[[], Value], unchanged: Value) -> Value:
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), change(), unchanged)
 
-    def accept_reject(self, test: AcceptReject, needed: Bool[Array, ""], unchanged: Carry) -> Carry:
+    def accept_reject(self, test: AcceptReject, needed: Bool[Array, ""], unchanged: Value) -> Value:
         tables, log_likelihoods = jax.vmap(test.evaluate)(positions(2))
         accepted = test.accepts(log_likelihoods)
         winner = jax.tree.map(lambda both: jnp.where(accepted, both[1], both[0]), tables)

@@ -29,6 +29,7 @@ class Swept(eqx.Module):
     """The matrix is scaled to a unit diagonal, and then swept on some of its columns.
 
     Attributes:
+        scale: what each row and column was multiplied strength.
         pivots: the swept diagonal. It is negative at the swept columns.
     """
 
@@ -39,43 +40,44 @@ class Swept(eqx.Module):
         """Sweep a column in, or back out. Also returns c and s, where the update subtracted s c cᵀ."""
         here, pivot = positions(len(self.pivots)) == column, take(self.pivots, column)
         strength = 1 / pivot if active is None else active / jnp.where(active, pivot, 1)
-        own = self.number(pivot - jnp.sign(pivot))
-        swept, update = self._pushed(jnp.where(here, own, self.row(column)), strength)
+        at_pivot = self.number(pivot - jnp.sign(pivot))
+        swept, update = self._pushed(jnp.where(here, at_pivot, self.row(column)), strength)
         pivots = jnp.where(here & (strength != 0), -strength, self.pivots - update * update * strength)
         return dataclasses.replace(swept, pivots=pivots), update, strength
 
     def number(self, value: Float[Array, ""]) -> Float[Array, ""]:
-        """A number that is about to fill or multiply a vector."""
+        """Prepare a number that is about to fill or multiply a vector. Its value stays the same."""
         return value
 
     def flip(self, column: Int[Array, ""], active: Active = None) -> Self:
+        """Sweep a column in, or back out."""
         return self.sweep(column, active)[0]
 
     def corner(self, size: int) -> Float[Array, "size size"]:
-        """What is left of the last columns, which are not swept, in the matrix's own scale."""
+        """Return what is left of the last columns, which are not swept, in the matrix's original scale."""
         last, on_diagonal = slice(-size, None), jnp.eye(size, dtype=bool)
         left = jnp.where(on_diagonal, self.pivots[None, last], self.entries(last, last))
         return left / jnp.outer(self.scale[last], self.scale[last])
 
     @abstractmethod
     def row(self, column: Int[Array, ""]) -> Vector:
-        """One row of the swept matrix, apart from its diagonal entry."""
+        """Return one row of the swept matrix. Its diagonal entry is not valid."""
 
     @abstractmethod
     def entries(self, rows: slice, columns: slice) -> Float[Array, "rows columns"]:
-        """A block of the swept matrix, apart from any of its diagonal."""
+        """Return a block of the swept matrix. Any entries on the matrix's diagonal are not valid."""
 
     @abstractmethod
     def paired(self, rows: slice, columns: slice) -> Float[Array, " pairs"]:
-        """The diagonal of `entries`, for two runs that do not overlap."""
+        """Return the diagonal of `entries`, for two runs that do not overlap."""
 
     @abstractmethod
     def keep_if(self, accepted: Bool[Array, ""], earlier: Self) -> Self:
-        """This, or else the one that it was swept from."""
+        """Return this matrix if it is accepted, and else the one that it was swept from."""
 
     @abstractmethod
     def _pushed(self, update: Vector, strength: Float[Array, ""]) -> tuple[Self, Vector]:
-        """With one more update, and that update as it is stored."""
+        """Add one more update, and return the new matrix with that update as it is stored."""
 
 
 class Lazy(Swept):
@@ -93,6 +95,7 @@ class Lazy(Swept):
 
     @classmethod
     def start(cls, matrix: Matrix, squares: Vector, sweeps: int) -> Self:
+        """Store a matrix whose diagonal is `squares`, with room for this many sweeps."""
         updates = jnp.zeros((-(-sweeps // BLOCK) * BLOCK, len(squares)), squares.dtype)
         return cls(lax.rsqrt(squares), jnp.ones_like(squares), matrix, updates, updates[:, 0], jnp.int32(0))
 
@@ -114,7 +117,7 @@ class Lazy(Swept):
         return original - self.strengths @ (self.updates[:, rows] * self.updates[:, columns])
 
     def keep_if(self, accepted: Bool[Array, ""], earlier: Self) -> Self:
-        """The stored updates serve either."""
+        """Choose between the pivots, strengths and counts. The stored updates serve either."""
         names = ("pivots", "strengths", "count")
         kept = {name: jnp.where(accepted, getattr(self, name), getattr(earlier, name)) for name in names}
         return dataclasses.replace(self, **kept)
@@ -134,6 +137,7 @@ class Blocked(Swept):
 
     @classmethod
     def start(cls, matrix: Matrix, squares: Vector) -> Self:
+        """Store a matrix whose diagonal is `squares`."""
         scale = lax.rsqrt(squares)
         return cls(scale, jnp.ones_like(squares), matrix * jnp.outer(scale, scale), ())
 
@@ -141,16 +145,16 @@ class Blocked(Swept):
         return scalar_barrier(value)
 
     def settled(self) -> Self:
-        """With no update pending."""
+        """Apply every pending update to the matrix."""
         return dataclasses.replace(self, matrix=self.entries(slice(None), slice(None)), pending=())
 
     def after(self, start: int) -> Self:
-        """Without the leading columns."""
+        """Drop the leading columns."""
         rest = slice(start, None)
         return type(self)(self.scale[rest], self.pivots[rest], self.entries(rest, rest), ())
 
     def rested(self) -> Self:
-        """With one block pending, as a loop carries it. XLA would otherwise redo each update for every element."""
+        """Leave exactly one block pending, as a loop needs. XLA would otherwise redo each update for every element."""
         if len(self.pending) == BLOCK:
             return self
         nothing = (jnp.zeros_like(self.scale), jnp.zeros_like(self.scale[0]))
@@ -158,23 +162,25 @@ class Blocked(Swept):
 
     def row(self, column: Int[Array, ""]) -> Vector:
         return take(self.matrix, column) - sum(
-            update * scalar_barrier(take(update, column) * by) for update, by in self.pending
+            update * scalar_barrier(take(update, column) * strength) for update, strength in self.pending
         )
 
     def entries(self, rows: slice, columns: slice) -> Float[Array, "rows columns"]:
         return self.matrix[rows, columns] - sum(
-            jnp.outer(update[rows] * by, update[columns]) for update, by in self.pending
+            jnp.outer(update[rows] * strength, update[columns]) for update, strength in self.pending
         )
 
     def paired(self, rows: slice, columns: slice) -> Float[Array, " pairs"]:
         return diagonal(self.matrix[rows, columns]) - sum(
-            update[rows] * update[columns] * by for update, by in self.pending
+            update[rows] * update[columns] * strength for update, strength in self.pending
         )
 
     def keep_if(self, accepted: Bool[Array, ""], earlier: Self) -> Self:
         if self.matrix is not earlier.matrix:
             return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), self.rested(), earlier.rested())
-        later = ((update, jnp.where(accepted, by, 0)) for update, by in self.pending[len(earlier.pending) :])
+        later = (
+            (update, jnp.where(accepted, strength, 0)) for update, strength in self.pending[len(earlier.pending) :]
+        )
         pivots = jnp.where(accepted, self.pivots, earlier.pivots)
         return dataclasses.replace(self, pivots=pivots, pending=(*earlier.pending, *later))
 

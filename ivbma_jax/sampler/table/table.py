@@ -2,7 +2,7 @@
 
 For a Gaussian regression with posterior precision A and linear term b, sweeping A on the included
 columns leaves each column's precision given the others on the diagonal, and its share of b on the
-right_side. Those give the Bayes factor for flipping any one column, and a flip is one more sweep.
+right-hand side. Those give the Bayes factor for flipping any one column, and a flip is one more sweep.
 """
 
 import dataclasses
@@ -24,6 +24,7 @@ At = Callable[[Array], Array]  # reads a vector whole, or at one column
 
 
 def everywhere(vector: Array) -> Array:
+    """Read a vector whole: the `At` for all the columns."""
     return vector
 
 
@@ -47,13 +48,14 @@ class Table(eqx.Module):
     """One regression at one model.
 
     Attributes:
+        posterior: the posterior precision A, swept on the included columns.
         prior: the prior precision swept on the same columns, if it is not diagonal.
         baseline: the log ratio of prior to posterior precision for each column on its own.
         right_side: at an included column its posterior mean; elsewhere what is left of its linear term.
         noise: at the included columns a draw from their posterior, about its mean; elsewhere standard
             normal. A sweep maps one such vector to another, so the coefficients need no Cholesky factor.
         accumulated: while `accumulating`, the log Bayes factor of the flips so far.
-        prior_right_side: the right_side of `prior`, if its mean is not zero.
+        prior_right_side: the right-hand side of `prior`, if its mean is not zero.
     """
 
     posterior: Swept
@@ -68,43 +70,65 @@ class Table(eqx.Module):
 
     @classmethod
     def empty(cls, regression: Regression, normal: Vector, start: Callable[[Matrix, Vector], Swept]) -> "Table":
-        """The table of the model with no columns. `start` stores a matrix with the given diagonal."""
-        precision, linear, prior_squares, slab, least_pivot, prior_linear = regression
+        """Build the table of the model with no columns. `start` stores a matrix with the given diagonal."""
+        precision, slab = regression.precision, regression.slab
+        prior_squares = regression.ridge
         if slab is not None:
-            precision, prior_squares = precision + slab, prior_squares + diagonal(slab)
+            precision = precision + slab
+            prior_squares = prior_squares + diagonal(slab)
         squares = diagonal(regression.precision) + prior_squares
         prior_squares = jnp.where(prior_squares > 0, prior_squares, 1)  # flat columns never move
         posterior = start(precision, jnp.where(squares > 0, squares, 1))
         prior = None if slab is None else start(slab, prior_squares)
-        baseline, included = quick_log(prior_squares * posterior.scale**2), jnp.zeros(len(linear), bool)
-        prior_right_side = None if prior is None or prior_linear is None else prior_linear * prior.scale
-        right_side = linear * posterior.scale
+        prior_right_side = None
+        if prior is not None and regression.prior_linear is not None:
+            prior_right_side = regression.prior_linear * prior.scale
         return cls(
-            posterior, prior, baseline, included, right_side, normal, least_pivot, prior_right_side=prior_right_side
+            posterior=posterior,
+            prior=prior,
+            baseline=quick_log(prior_squares * posterior.scale**2),
+            included=jnp.zeros(len(regression.linear), bool),
+            right_side=regression.linear * posterior.scale,
+            noise=normal,
+            least_pivot=regression.least_pivot,
+            prior_right_side=prior_right_side,
         )
 
     @property
     def log_bayes_factor(self) -> Float[Array, ""]:
+        """The log Bayes factor of all the flips since `accumulating` was called."""
         assert self.accumulated is not None
         return self.accumulated
 
     def accumulating(self, accumulates: bool = True) -> "Table":
+        """Start to add up the flips' log Bayes factors from zero, or stop doing so."""
         return dataclasses.replace(self, accumulated=jnp.zeros_like(self.right_side[0]) if accumulates else None)
 
     def shifted(self, coef: Vector) -> "Table":
-        """The table for some included coefficients themselves, from that for their distance from `coef`."""
+        """Turn a table for the coefficients less `coef` into one for the coefficients themselves."""
         return dataclasses.replace(self, right_side=self.right_side + coef / self.posterior.scale)
 
     def flip(self, column: Int[Array, ""], active: Active = None) -> "Table":
-        """The table of the model with one column added or dropped."""
+        """Add one column to the model, or drop it. Nothing changes if `active` is false."""
         posterior, update, strength = self.posterior.sweep(column, active)
-        made, sd, accumulated, number = strength != 0, lax.sqrt(jnp.abs(strength)), self.accumulated, posterior.number
-        here = (positions(len(self.included)) == column) & made
+        number = posterior.number
+        is_made = strength != 0
+        here = (positions(len(self.included)) == column) & is_made
+
+        # Adding a column draws its noise, which the other included columns follow by their regression on it.
+        # Dropping one conditions the others on its noise, which becomes a standard normal again.
+        sd = lax.sqrt(jnp.abs(strength))
         innovation = number(take(self.noise, column) * sd)
-        spill = jnp.where(self.included, update * number(innovation * jnp.where(strength > 0, 1, -sd)), 0)
+        multiple = number(innovation * jnp.where(strength > 0, 1, -sd))
+        noise_change = jnp.where(self.included, update * multiple, 0)
+
+        accumulated = self.accumulated
         if accumulated is not None:
-            factor = self.log_bayes_factors(functools.partial(take, index=column))
-            accumulated += jnp.where(made, jnp.where(take(self.included, column), -factor, factor), 0)
+            of_adding = self.log_bayes_factors(functools.partial(take, index=column))
+            of_flip = jnp.where(take(self.included, column), -of_adding, of_adding)
+            accumulated += jnp.where(is_made, of_flip, 0)
+
+        # The prior's table is swept alongside.
         prior, prior_right_side = self.prior, self.prior_right_side
         if prior is not None:
             prior, prior_update, prior_strength = prior.sweep(column, active)
@@ -117,12 +141,16 @@ class Table(eqx.Module):
             prior_right_side=prior_right_side,
             included=self.included ^ here,
             right_side=self.right_side - update * number(take(self.right_side, column) * strength),
-            noise=jnp.where(here, innovation, self.noise - spill),
+            noise=jnp.where(here, innovation, self.noise - noise_change),
             accumulated=accumulated,
         )
 
     def log_bayes_factors(self, at: At = everywhere) -> Float[Array, "*terms"]:
-        """For each column, or only `at` one, the log marginal likelihood with it less that without it."""
+        """Return for each column, or only `at` one, the log marginal likelihood with it less that without it.
+
+        For an excluded column that is (c² / d - log d + log λ) / 2, with c its right-hand side, d its pivot, and λ its
+        prior precision given the included columns. It is -inf for one that is collinear with those.
+        """
         pivots = at(self.posterior.pivots)
         twice = at(self.right_side) ** 2 / jnp.abs(pivots) - _log_precisions(pivots) + at(self.baseline)
         independent = pivots > 0  # fails only by rounding
@@ -134,19 +162,18 @@ class Table(eqx.Module):
         return jnp.where(at(self.included) | independent, twice / 2, -jnp.inf)
 
     def interactions(self, these: slice, those: slice) -> Float[Array, " pairs"]:
-        """The log Bayes factor for flipping these[i] and those[i] together, less that of each alone.
+        """Return the log Bayes factor for flipping these[i] and those[i] together, less that of each alone.
 
         The prior must treat the two as independent.
         """
         pivots, cross = self.posterior.pivots, self.posterior.paired(these, those)
         pivot = pivots[those] - cross**2 / pivots[these]
         right_side = self.right_side[those] - cross * self.right_side[these] / pivots[these]
-        return (
-            right_side**2 / pivot - self.right_side[those] ** 2 / pivots[those] - quick_log(pivot / pivots[those])
-        ) / 2
+        change_in_fit = right_side**2 / pivot - self.right_side[those] ** 2 / pivots[those]
+        return (change_in_fit - quick_log(pivot / pivots[those])) / 2
 
     def keep_if(self, accepted: Bool[Array, ""], earlier: "Table") -> "Table":
-        """This table, or else the one that it was flipped from. It accumulates only if that one did."""
+        """Return this table if it is accepted, and else the earlier one. It accumulates only if that one did."""
         kept = {}
         for name in ("posterior", "prior", "included", "right_side", "noise", "accumulated", "prior_right_side"):
             new, old = getattr(self, name), getattr(earlier, name)
@@ -157,10 +184,10 @@ class Table(eqx.Module):
         return dataclasses.replace(self, **kept)
 
     def draw(self) -> Vector:
-        """The coefficients, drawn from their posterior under this model."""
+        """Return the coefficients, drawn from their posterior under this model."""
         return jnp.where(self.included, (self.right_side + self.noise) * self.posterior.scale, 0)
 
 
 def _log_precisions(pivots: Float[Array, "*terms"]) -> Float[Array, "*terms"]:
-    """Each column's log precision given the other swept ones, less that given none."""
+    """Return each column's log precision given the other swept ones, less that given none."""
     return jnp.sign(pivots) * quick_log(jnp.abs(pivots))

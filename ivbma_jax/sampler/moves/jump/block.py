@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
 from ivbma_jax.equations.parameters import Parameters
-from ivbma_jax.model.model import ENTANGLED
+from ivbma_jax.model.build import NEARLY_COLLINEAR
 from ivbma_jax.numerics.variates import gumbel
 from ivbma_jax.numerics.xla.indexing import positions, ranks
 from ivbma_jax.sampler.problem import Problem
@@ -29,49 +29,52 @@ class Block(NamedTuple):
 
     @classmethod
     def choose(cls, uniform: Float[Array, " equations"], problem: Problem) -> "Block":
-        """The outcomes in a random order, and first stages at random, preferring those whose errors are entangled."""
+        """Take the outcomes in a random order, and first stages at random, preferring those with collinear errors."""
         model, layout = problem.model, problem.model.layout
         m, r = layout.outcomes, layout.endogenous
         terms = (slice(0, len(layout.outcome_terms)),) * m + (slice(r, len(layout.columns)),) * model.block
         if m == r == 1:
             return cls(jnp.eye(2, dtype=bool), terms, m)
-        keys = jnp.log(jnp.minimum(model.units.inflation, ENTANGLED)) + gumbel(uniform[m:])
+        keys = jnp.log(jnp.minimum(model.units.inflation, NEARLY_COLLINEAR)) + gumbel(uniform[m:])
         order = ranks(uniform[:m], jnp.ones(m, bool)) if m > 1 else 0
         places = jnp.append(order, m + ranks(keys, jnp.ones(r, bool)))
         return cls(positions(len(terms))[:, None] == places[None], terms, m)
 
     @property
     def equations(self) -> Bool[Array, " equations"]:
+        """A mask of the model's equations that are in the block."""
         return self.picks.any(0)
 
     def offset(self, place: int) -> int:
-        """Where the exogenous columns of the block's equation in this place begin."""
-        return sum(terms.stop - terms.start for terms in self.terms[:place]) + (
-            self.terms[-1].start - self.terms[place].start
-        )
+        """Return where the exogenous columns of the block's equation in this place begin."""
+        start = sum(terms.stop - terms.start for terms in self.terms[:place])
+        endogenous_columns = self.terms[-1].start - self.terms[place].start  # none in a first stage
+        return start + endogenous_columns
 
     def rows(self, whole: Shaped[Array, "equations ..."]) -> Shaped[Array, "block ..."]:
-        """The block's rows of an array that has one for every equation."""
+        """Pick the block's rows from an array that has one for every equation."""
         picks = self.picks.reshape(*self.picks.shape, *[1] * (whole.ndim - 1))
         return (picks & whole[None]).any(1) if whole.dtype == bool else jnp.where(picks, whole[None], 0).sum(1)
 
     def side_by_side(self, rows: Shaped[Array, "block columns"]) -> Shaped[Array, " terms"]:
+        """Join the block's rows into one vector, each cut to its equation's candidates."""
         return jnp.concatenate([row[terms] for row, terms in zip(rows, self.terms, strict=True)])
 
     def pack(self, whole: Shaped[Array, "equations columns"]) -> Shaped[Array, " terms"]:
+        """Gather the block's entries of an array over all equations and columns into one vector."""
         return self.side_by_side(self.rows(whole))
 
     def unpack(
         self, packed: Shaped[Array, " terms"], whole: Shaped[Array, "equations columns"]
     ) -> Shaped[Array, "equations columns"]:
-        """`whole`, with the block's equations replaced."""
+        """Undo `pack`: return `whole` with the block's equations replaced."""
         parts = jnp.split(packed, np.cumsum([terms.stop - terms.start for terms in self.terms])[:-1])
         for pick, part, terms in zip(self.picks, parts, self.terms, strict=True):
             whole = jnp.where(pick[:, None], jnp.pad(part, (terms.start, whole.shape[1] - terms.stop))[None], whole)
         return whole
 
     def regression(self, parameters: Parameters, problem: Problem) -> Regression:
-        """For the block's coefficients less those of `parameters`, given Σ and the other first stages."""
+        """Set up the regression for the block's coefficients less those of `parameters`, given Σ and the rest."""
         statistics, prior, covariance = problem.statistics, problem.coefficient_prior(parameters), parameters.covariance
         loadings = self.rows(covariance.loadings())
         residuals = statistics.residuals(statistics.columns.errors(parameters.coef), covariance.endogeneity)

@@ -12,7 +12,7 @@ from ivbma_jax.equations.covariance import Covariance, Endogeneity
 from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.numerics.linalg import diagonal, inverse, inverse_cholesky
 from ivbma_jax.numerics.xla.products import dot
-from ivbma_jax.prior.errors import log_t_height
+from ivbma_jax.prior.errors import log_t_constant
 from ivbma_jax.sampler.moves.jump.products import Products
 from ivbma_jax.sampler.moves.rules import Masks
 from ivbma_jax.sampler.problem import Problem
@@ -73,11 +73,11 @@ class EndogeneityProposal(NamedTuple):
         return jax.vmap(regress)(given_controls, given_all, outcomes, included[:m, :r], effect_precisions, variances)
 
     def at(self, standardised: Endogeneity, covariance: Covariance) -> Endogeneity:
-        """φ, from values of about unit variance."""
+        """Map standardised values, of about unit variance, to φ."""
         return self.mean + jax.vmap(dot)(dot(_outcome_root(covariance), standardised), self.root)
 
     def standardise(self, covariance: Covariance) -> Endogeneity:
-        """The inverse of `at`, at this covariance's own φ."""
+        """Invert `at`, for the φ that this covariance has."""
         gaps = covariance.endogeneity - self.mean
         return _solve_transposed(_outcome_root(covariance).T, jax.vmap(_solve_transposed)(self.root, gaps))
 
@@ -87,7 +87,7 @@ class EndogeneityProposal(NamedTuple):
         return jnp.log(jax.vmap(diagonal)(self.root)).sum()
 
     def log_jacobian(self, covariance: Covariance) -> Float[Array, ""]:
-        """The whole log Jacobian of `at`."""
+        """Return the whole log Jacobian of `at`."""
         return self.log_volume + self.mean.shape[1] * jnp.log(diagonal(_outcome_root(covariance))).sum()
 
 
@@ -99,13 +99,13 @@ def propose_endogeneity(
     current: Parameters,
     problem: Problem,
 ) -> tuple[Endogeneity, Float[Array, ""]]:
-    """A φ for the proposed model: a fresh t variate, or the current φ carried over at the same standardised value.
+    """Propose a φ for the new model: a fresh t variate, or one at the current φ's standardised value.
 
     A φ that is at the prior's point mass stays there.
 
     Returns:
-        That φ, and the log ratio of the reverse proposal's density to this one's. If φ is carried over, the two t
-        densities cancel, and what is left is the Jacobian.
+        That φ, and the log ratio of the reverse proposal's density to this one's. If the standardised value is kept,
+        the two t densities cancel, and what is left is the Jacobian.
     """
     old = here.standardise(current.covariance)
     new = jnp.where(is_fresh, _student(normal, old.shape), old)
@@ -122,7 +122,7 @@ def switch_exogeneity(
     current: Parameters,
     problem: Problem,
 ) -> tuple[Endogeneity, Float[Array, ""]]:
-    """A reversible jump from φ = 0 to a fresh φ, or back.
+    """Propose a reversible jump from φ = 0 to a fresh φ, or back.
 
     Returns:
         The new φ, and the parts of the log acceptance ratio that cancel in other jumps: the free φ's proposal density,
@@ -132,7 +132,7 @@ def switch_exogeneity(
     assert prior.exogeneity_log_odds is not None
     is_zero, size = prior.holds_at_zero(covariance), covariance.endogeneity.size
     standardised = jnp.where(is_zero, _student(normal, covariance.endogeneity.shape), here.standardise(covariance))
-    log_proposal = log_t_height(jnp.asarray(PROPOSAL_DF, normal.dtype), size)
+    log_proposal = log_t_constant(jnp.asarray(PROPOSAL_DF, normal.dtype), size)
     log_proposal -= (PROPOSAL_DF + size) / 2 * jnp.log1p((standardised**2).sum() / PROPOSAL_DF)
     log_proposal -= jnp.where(is_zero, there.log_jacobian(covariance), here.log_jacobian(covariance))
     log_ratio = problem.endogeneity_prior(current).log_normaliser() - prior.exogeneity_log_odds - log_proposal
@@ -140,16 +140,16 @@ def switch_exogeneity(
 
 
 def _student(normal: Float[Array, " size"], shape: tuple[int, ...]) -> Array:
-    """A multivariate t variate, from standard normal ones."""
+    """Make a multivariate t variate from standard normal ones."""
     return normal[PROPOSAL_DF:].reshape(shape) * jax.lax.rsqrt((normal[:PROPOSAL_DF] ** 2).mean())
 
 
 def _outcome_root(covariance: Covariance) -> Float[Array, "outcomes outcomes"]:
-    """A triangular root of ξ, in the units of `Products`."""
+    """Return a triangular root of ξ, in the units of `Products`."""
     precision = covariance.outcome_precision
     return jnp.ones_like(precision) if len(precision) == 1 else inverse_cholesky(precision / precision[0, 0]).T
 
 
 def _solve_transposed(root: Float[Array, "size size"], values: Float[Array, "size ..."]) -> Float[Array, "size ..."]:
-    """The z for which rootᵀ z = values."""
+    """Solve rootᵀ z = values for z."""
     return dot(root, inverse(dot(root.T, root)), values)

@@ -61,6 +61,7 @@ class JumpNoise(NamedTuple):
 
     @classmethod
     def request(cls, problem: Problem) -> "JumpNoise | None":
+        """Request them, or return None if this model never jumps."""
         model, layout = problem.model, problem.model.layout
         if not can_jump(model):
             return None
@@ -112,6 +113,7 @@ def jump(noise: JumpNoise | None, current: Parameters, problem: Problem) -> tupl
 
 
 def _propose(noise: JumpNoise, current: Parameters, block: Block, problem: Problem) -> _Proposal:
+    """Propose masks and a φ, with their log acceptance ratio but for the marginal likelihoods."""
     model, schedule, products = problem.model, problem.schedule, Products.of(current, problem)
     included, log_model_ratio = propose_model(noise.model, current.included, block, products, problem)
     both_masks = jnp.stack([current.included, included])
@@ -133,7 +135,7 @@ def _propose(noise: JumpNoise, current: Parameters, block: Block, problem: Probl
 
 
 def _can_switch(problem: Problem) -> bool:
-    """With one outcome, its own update switches between exogeneity and endogeneity."""
+    """Tell whether the jump switches between φ = 0 and φ free. With one outcome, that outcome's update does."""
     return problem.model.error_prior.exogeneity_log_odds is not None and problem.model.layout.outcomes > 1
 
 
@@ -145,7 +147,7 @@ def _marginal_likelihood(
     block: Block,
     problem: Problem,
 ) -> tuple[Table, Float[Array, ""]]:
-    """The block's sweep table, and the log marginal likelihood of some masks and a φ, up to a constant.
+    """Build the block's sweep table for some masks and a φ, with their log marginal likelihood up to a constant.
 
     The Gaussian integral is expanded about a point near its peak, so that no large terms cancel. That point has the
     current coefficients, less the excluded ones, and with β moved so that β + φ stays the same.

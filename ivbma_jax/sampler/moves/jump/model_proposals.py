@@ -36,6 +36,7 @@ class ModelNoise(NamedTuple):
 
     @classmethod
     def request(cls, problem: Problem) -> "ModelNoise":
+        """Request them for one proposal."""
         layout = problem.model.layout
         validity = Uniform(len(layout.columns)) if layout.doubtful else None
         return cls(Uniform(), Uniform(), Uniform(), Uniform(2, len(layout.columns)), validity)
@@ -44,7 +45,7 @@ class ModelNoise(NamedTuple):
 def propose_model(
     noise: ModelNoise, included: Masks, block: Block, products: Products, problem: Problem
 ) -> tuple[Masks, Float[Array, ""]]:
-    """Masks that differ only within the block, and the log ratio of the reverse proposal's probability to this one's.
+    """Propose masks that differ only within the block, with the log ratio of reverse to forward probability.
 
     The kind of proposal does not depend on the state. All kinds but the valid set are symmetric.
     """
@@ -65,7 +66,7 @@ def propose_model(
 
 
 def _terms_to_flip(noise: ModelNoise, free: Masks, block: Block, problem: Problem) -> Masks:
-    """One term, or one and a correlated one. No choice here depends on the state, so the flip is its own reverse.
+    """Choose one term to flip, or two correlated ones. No choice depends on the state, so the flip is symmetric.
 
     They flip in the block's first outcome or in all outcomes (an eighth of the time each), in its first stage (a
     quarter), or throughout the block (half).
@@ -89,7 +90,7 @@ def _terms_to_flip(noise: ModelNoise, free: Masks, block: Block, problem: Proble
 def _exchange(
     uniform: Float[Array, "2 columns"], included: Masks, free: Masks, block: Block, space: ModelSpace
 ) -> Masks:
-    """A term that is an instrument in the block's first stage trades its inclusions with a term that is none.
+    """Exchange the inclusions of an instrument in the block's first stage and of a term that is no instrument.
 
     Each is picked uniformly. The numbers of both kinds stay the same, so the proposal is symmetric.
     """

@@ -35,7 +35,7 @@ class _Pairing(NamedTuple):
 
 
 class PairNoise(NamedTuple):
-    """A uniform for whether to flip at all. Then, for each pairing and flip, uniforms to choose a column and to accept."""
+    """A uniform for whether to flip at all and, for each pairing and flip, uniforms to pick a column and accept."""
 
     chance: Any
     choices: list[Any]
@@ -43,12 +43,13 @@ class PairNoise(NamedTuple):
 
     @classmethod
     def request(cls, problem: Problem) -> "PairNoise":
+        """Request them for every pairing."""
         flips, pairings = problem.schedule.effort.pair_flips, _pairings(problem)
         return cls(Uniform(), [Uniform(flips, pairing.shared) for pairing in pairings], Uniform(len(pairings), flips))
 
 
 def _pairings(problem: Problem) -> list[_Pairing]:
-    """An outcome with a first stage; and two outcomes, or two first stages, if the block has several.
+    """List what flips together: an outcome and a first stage, and any two outcomes or two first stages.
 
     Equations of those kinds also flip alone here, where the others' coefficients can follow.
     """
@@ -63,12 +64,12 @@ def _pairings(problem: Problem) -> list[_Pairing]:
 
 
 def most_flips(problem: Problem) -> int:
-    """How many columns of the table `flip_pairs` may sweep."""
+    """Count the columns of the table that `flip_pairs` may sweep."""
     return problem.schedule.effort.pair_flips * sum(len(pairing.places) for pairing in _pairings(problem))
 
 
 def pairs_are_due(noise: PairNoise, covariance: Covariance, block: Block, problem: Problem) -> Bool[Array, ""]:
-    """With probability equal to the fourth power of the block's largest partial correlation of two errors.
+    """Decide to flip, with probability the fourth power of the block's largest partial correlation of errors.
 
     The flips leave Σ alone, so it may decide whether they are made.
     """
@@ -97,6 +98,7 @@ def _flip_pairing(
     are_due: Bool[Array, ""],
     problem: Problem,
 ) -> tuple[Table, Acceptance]:
+    """Make one pairing's flips, each by the Metropolis step that the module describes."""
     space, schedule, r = problem.model.space, problem.schedule, problem.model.layout.endogenous
     equations = block.picks[np.array(pairing.places)].any(0)
     runs = [slice(block.offset(place), block.offset(place) + pairing.shared) for place in pairing.places]
@@ -116,8 +118,10 @@ def _flip_pairing(
         return jnp.where(can_flip, jax.nn.sigmoid(log_ratios.astype(jnp.float32)), 0)
 
     def flip(current: tuple[Table, Array, Acceptance], noise: tuple[Array, Array]) -> tuple[Table, Array, Acceptance]:
-        (table, weights, count), (gumbels, uniform) = current, noise
-        column, is_made = largest(quick_log(weights) + gumbels), are_due & (weights.sum() > 0)
+        table, weights, count = current
+        gumbels, uniform = noise
+        column = largest(quick_log(weights) + gumbels)
+        is_made = are_due & (weights.sum() > 0)
         proposed = schedule.flip_some(table, starts + column, jnp.full(len(runs), is_made))
         log_prior = space.log_weight(block.unpack(proposed.included, masks), fixed_trips=schedule.fixed_trips)
         new_weights = proposal_weights(proposed)

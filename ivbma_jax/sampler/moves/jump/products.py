@@ -25,12 +25,10 @@ class Products(NamedTuple):
 
     @classmethod
     def of(cls, parameters: Parameters, problem: Problem) -> "Products":
+        """Compute them from a step's sufficient statistics."""
         statistics, covariance = problem.statistics, parameters.covariance
-        (m, r), design, responses = (
-            covariance.endogeneity.shape,
-            statistics.columns.design,
-            statistics.columns.responses.T,
-        )
+        m, r = covariance.endogeneity.shape
+        design, responses = statistics.columns.design, statistics.columns.responses.T
         outcomes = statistics.residuals(responses, jnp.zeros_like(covariance.endogeneity))[:m]
         tail = jnp.vstack([design[:, :r].T, responses[m:], outcomes])
         weighted = statistics.weigh_as_outcome(tail, covariance, 0)
@@ -39,12 +37,12 @@ class Products(NamedTuple):
         return cls(jnp.block([[gram, cross.T], [cross, weighted @ tail.T]]), r)
 
     def unswept(self, problem: Problem) -> Swept:
-        """The matrix, ready to be swept. It has a tiny ridge, in case the columns are dependent."""
+        """Store the matrix for sweeping, with a tiny ridge in case the columns are dependent."""
         squares = diagonal(self.matrix) * (1 + float(np.finfo(self.matrix.dtype).eps) ** 0.6)
         return problem.schedule.store(self.matrix, jnp.where(squares > 0, squares, 1))
 
     def residual_tails(self, included: Masks, problem: Problem) -> Float[Array, "2 outcomes tail tail"]:
-        """The tail's residual cross-products: given each outcome's controls, and given those and the instruments."""
+        """Compute the tail's residual cross-products given each outcome's controls, and given the instruments too."""
         r, m, schedule = self.endogenous, problem.model.layout.outcomes, problem.schedule
         controls = included[:m, r:]
         regressors = jnp.vstack([controls, controls | included[m:, r:].any(0)[None]])

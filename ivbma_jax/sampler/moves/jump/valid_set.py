@@ -55,7 +55,7 @@ class _ReducedForm(NamedTuple):
         return cls(coef[:, :r], coef[:, -m:] @ outcome, precision, error_cov, outcome)
 
     def log_bayes_factors(self, trusted: Columns) -> Float[Array, " columns"]:
-        """Roughly, for a direct effect of each column, given the effects that the trusted instruments imply."""
+        """Approximate each column's log Bayes factor for a direct effect, if the trusted instruments are valid."""
         r = self.on_x.shape[1]
         weighted = jnp.where(trusted[:, None], self.on_x * self.precision[:, None], 0)
         effect_cov = inverse(weighted.T @ self.on_x + jnp.eye(r, dtype=weighted.dtype) / 100)
@@ -74,7 +74,7 @@ def propose_valid_set(
     products: Products,
     problem: Problem,
 ) -> tuple[Masks, Float[Array, ""]]:
-    """Masks with a new set of instruments in the block's first outcome equation, and the log proposal ratio."""
+    """Propose new instruments for the block's first outcome equation: return the masks and the log proposal ratio."""
     space, dtype = problem.model.space, products.matrix.dtype
     leaders, together = space.leads_term, space.term[:, None] == space.term[None]
     outcome, relevant = block.rows(included)[0], included[block.outcomes :].any(0)
@@ -100,17 +100,14 @@ def propose_valid_set(
         return jnp.where(in_question & leaders & ~trusted, each, 0).sum()
 
     now_valid = in_question & ~outcome
-    trusted, trusted_in_reverse = (
-        choose_trusted(trust_uniforms[0], in_question),
-        choose_trusted(trust_uniforms[1], now_valid),
-    )
+    trusted = choose_trusted(trust_uniforms[0], in_question)
+    trusted_in_reverse = choose_trusted(trust_uniforms[1], now_valid)
     log_odds, reverse_log_odds = jax.vmap(log_odds_of_invalid)(jnp.stack([trusted, trusted_in_reverse]))
     is_invalid = ~trusted & (validity_uniforms < jax.nn.sigmoid(log_odds))[space.term]
     proposed = jnp.where(in_question, is_invalid, outcome)
 
-    log_ratio = log_probability(outcome, trusted_in_reverse, reverse_log_odds) - log_probability(
-        proposed, trusted, log_odds
-    )
+    log_ratio = log_probability(outcome, trusted_in_reverse, reverse_log_odds)
+    log_ratio -= log_probability(proposed, trusted, log_odds)
     log_ratio += log_ways_to_choose(now_valid) - log_ways_to_choose(in_question & ~proposed)
     is_reversible = (now_valid & leaders).sum() >= needed
     return jnp.where(block.picks[0][:, None], proposed[None], included), jnp.where(is_reversible, log_ratio, -jnp.inf)
