@@ -13,7 +13,7 @@ _WAITS = (0.01, 0.05, 0.2, 0.5, 1.0)
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path beside `path`, which takes its place if the block ends well and is removed if not."""
+    """Yield a temporary path beside `path`, which takes its place if the block ends well and is removed if not."""
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         yield temporary

@@ -22,13 +22,16 @@ class Verdict(Protocol):
     """What the stopping rule needs to know of some draws. `analysis.convergence` supplies it."""
 
     @property
-    def ess(self) -> float: ...
+    def ess(self) -> float:
+        """The effective sample size of the slowest quantity."""
 
     @property
-    def converged(self) -> bool: ...
+    def converged(self) -> bool:
+        """Whether the draws pass every check."""
 
     @property
-    def modes(self) -> tuple: ...
+    def modes(self) -> tuple:
+        """The separate modes in which the chains sit, if they do."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Length:
         max_draws: int | None = None,
         usual: tuple[int, int] = (DRAWS, MAX_DRAWS),
     ) -> "Length":
-        """`usual` holds the defaults of `draws` and `max_draws`."""
+        """Check the options on a run's length, and fill in the rest. `usual` holds the default draws and max_draws."""
         if target_ess is not None and not (isinstance(target_ess, Real) and 0 < target_ess < math.inf):
             raise InputError(f"target_ess must be a positive number, not {target_ess!r}.")
         most = usual[1] if max_draws is None else whole_number("max_draws", max_draws, 1)
@@ -62,7 +65,7 @@ class Length:
         return cls(first, target, max(most, first), target_ess is not None)
 
     def next_total(self, verdicts: Mapping[int, Verdict]) -> int:
-        """The number of draws to go on to, given the verdict at each length so far. It is the last, if that will do."""
+        """Choose the number of draws to go on to, given the verdict at each length so far. To stop, it is the last."""
         draws = max(verdicts)
         verdict = verdicts[draws]
         assert self.target_ess is not None
@@ -74,17 +77,23 @@ class Length:
 
 
 def for_many_variants(count: int, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options, with a shorter run where they are open. Each draw is then costly, and nearly independent."""
+    """Shorten a run on many variants, unless its length is stated. Each draw is costly, and nearly independent."""
     stated = {name: value for name, value in options.items() if value is not None}
     if count <= _MANY_VARIANTS:
         return stated
-    return {"warmup": 50, **({} if "draws" in stated else {"draws": 200, "target_ess": 500}), **stated}
+    defaults = {"warmup": 50}
+    if "draws" not in stated:
+        defaults |= {"draws": 200, "target_ess": 500}
+    return defaults | stated
 
 
 def is_stalled(verdicts: Mapping[int, Verdict]) -> bool:
-    """Whether more draws would not help: the chains sit in different modes, or have long stopped improving."""
+    """Tell whether more draws would not help: the chains sit in different modes, or have long stopped improving."""
     draws = max(verdicts)
-    now, earlier = verdicts[draws], [length for length in verdicts if _MORE_DRAWS * length <= draws]
+    now = verdicts[draws]
     if now.converged:
         return False
-    return bool(now.modes) or (bool(earlier) and now.ess < _LEAST_GAIN * verdicts[max(earlier)].ess)
+    if now.modes:
+        return True
+    much_shorter = [length for length in verdicts if _MORE_DRAWS * length <= draws]
+    return bool(much_shorter) and now.ess < _LEAST_GAIN * verdicts[max(much_shorter)].ess

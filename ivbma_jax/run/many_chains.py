@@ -26,7 +26,7 @@ Window = Float[np.ndarray, "chains draws terms"]
 
 
 def plan(data: Dataset, options: Mapping[str, Any], lengths: Mapping[str, Any]) -> tuple[Settings, Length]:
-    """The settings and the length of one fit, with what the user left open chosen to suit the devices."""
+    """Return the settings and the length of one fit, with what the user left open chosen to suit the devices."""
     settings, length = Settings.parse(**options), Length.parse(**lengths)
     if not has_accelerator():
         return settings, length
@@ -38,8 +38,10 @@ def plan(data: Dataset, options: Mapping[str, Any], lengths: Mapping[str, Any]) 
         settings = settings.replace(chains=2 ** (chains.bit_length() - 1))
     if settings.groups is None:
         return settings, length
-    usual = (max(CHAINS * DRAWS // settings.chains // TRIPS, 1) * TRIPS, CHAINS * MAX_DRAWS // settings.chains + TRIPS)
-    length = Length.parse(**lengths, usual=usual)
+    # The chains share out the draws that the usual few would make, in whole calls.
+    calls = max(CHAINS * DRAWS // settings.chains // TRIPS, 1)
+    max_draws = CHAINS * MAX_DRAWS // settings.chains + TRIPS
+    length = Length.parse(**lengths, usual=(calls * TRIPS, max_draws))
     return settings, dataclasses.replace(length, adapts_warmup=options.get("warmup") is None)
 
 
@@ -48,7 +50,8 @@ def warm_up(chains: Chains) -> Iterator[int]:
 
     The chains' schedule then has that warm-up, and they go on as they would have if it had been stated.
     """
-    thin, end, before = chains.schedule.thin, TRIPS, None
+    thin = chains.schedule.thin
+    end, before = TRIPS, None
     try:
         while True:
             chains.schedule = Schedule(end - _WINDOW)
@@ -64,10 +67,15 @@ def warm_up(chains: Chains) -> Iterator[int]:
 
 
 def have_mixed(before: Window, now: Window, groups: int | None) -> bool:
-    """Judged by whether each coefficient is in and which side of its median, since some posteriors have no variance."""
+    """Tell whether the chains agree with one another now, and with the window before.
+
+    They are judged by whether each coefficient is in and on which side of its median it lies, since some posteriors
+    have no variance.
+    """
     median = np.median(now, axis=(0, 1))
     old, new = (mixing(np.concatenate([coef != 0, coef > median], axis=-1), groups) for coef in (before, now))
     # In so short a window, the R-hat of small groups would often pass the usual limit by chance.
     limit = max(MOST_R_HAT, np.sqrt(1 + (groups or 0) / len(now)))
     settled = (new.r_hat <= limit) & (np.abs(new.mean - old.mean) <= _MOST_DRIFT * np.hypot(new.mcse, old.mcse))
-    return bool(settled[np.abs(new.mean - 0.5) <= 0.5 - RARE].all())
+    is_common = np.abs(new.mean - 0.5) <= 0.5 - RARE
+    return bool(settled[is_common].all())

@@ -25,7 +25,16 @@ PerQuantity = Float[np.ndarray, " quantities"]
 
 
 class Mixing(NamedTuple):
-    """Each quantity's moments and diagnostics. One that never varies has NaN for `ess` and `r_hat`."""
+    """The moments and the convergence diagnostics of some quantities, with one entry for each.
+
+    A quantity that never varies has NaN for `ess` and `r_hat`, as has any whose chains are too short to judge.
+
+    Attributes:
+        mean: the mean over all chains and draws.
+        sd: the standard deviation over all chains and draws.
+        ess: the effective sample size of the mean.
+        r_hat: split R-hat, or nested R-hat if the chains share starts.
+    """
 
     mean: Float[np.ndarray, "... quantities"]
     sd: Float[np.ndarray, "... quantities"]
@@ -44,15 +53,21 @@ class BlockSums:
     def __init__(
         self, chains: int, draws: int, quantities: int, blocks: int | None = None, groups: int | None = None
     ) -> None:
-        self._draws, self._size, self._groups = draws, block_size(chains, draws, blocks), groups
+        self._draws = draws
+        self._size = block_size(chains, draws, blocks)
+        self._groups = groups
         self._sums = np.zeros((chains, -(-draws // self._size), quantities))
         self._squares, self._origin = np.zeros((2, chains, quantities))
 
     def add(self, chain: int, first: int, values: Real[np.ndarray, "draws quantities"]) -> None:
+        """Add some consecutive draws of one chain, of which the earliest has the number `first`."""
         if first == 0:
             self._origin[chain] = values[0]  # so that a mean far above the spread costs no digits
-        values, size = values - self._origin[chain], self._size
+        values = values - self._origin[chain]
         self._squares[chain] += np.einsum("dq,dq->q", values, values)
+
+        # The head completes a block that is already begun, the body fills whole blocks, and the tail begins one.
+        size = self._size
         head = min(-first % size, len(values))
         block, whole = (first + head) // size, (len(values) - head) // size
         body, tail = np.split(values[head:], [whole * size])
@@ -61,7 +76,7 @@ class BlockSums:
         self._sums[chain, block + whole : block + whole + 1] += tail.sum(0)
 
     def result(self, chains: slice = slice(None)) -> Mixing:
-        """The figures for some of the chains, pooled."""
+        """Compute the moments and diagnostics of some of the chains, pooled."""
         sums, origin, draws, size = self._sums[chains], self._origin[chains], self._draws, self._size
         shifts, offsets = sums.sum(1) / draws, origin - origin[0]
         means = shifts + offsets
@@ -71,7 +86,25 @@ class BlockSums:
 
 
 def mixing(draws: Real[np.ndarray, "chains draws ..."], groups: int | None = None) -> Mixing:
-    """The figures for each entry of a recorded quantity, flattened."""
+    """Compute the mean, sd, effective sample size and R-hat of some draws.
+
+    The figures estimate the same things as ArviZ's `ess(method="mean")` and `rhat(method="split")`, from sums over
+    blocks of draws, which is much quicker.
+
+    Args:
+        draws: a NumPy array indexed by (chain, draw, ...). Further axes are flattened.
+        groups: how many starts the chains share, if chain c has start c mod `groups`. They are then judged by nested
+            R-hat, and may be very short.
+
+    Returns:
+        A `Mixing` with one entry for each quantity.
+
+    Example:
+        ```python
+        found = ivb.mixing(fit.draws["outcome_coef"])
+        found.ess.min(), found.r_hat.max()
+        ```
+    """
     flat = draws.reshape(*draws.shape[:2], int(np.prod(draws.shape[2:])))
     sums = BlockSums(len(flat), flat.shape[1], flat.shape[2], groups=groups)
     for chain, values in enumerate(flat):
@@ -80,18 +113,26 @@ def mixing(draws: Real[np.ndarray, "chains draws ..."], groups: int | None = Non
 
 
 def block_size(chains: int, draws: int, blocks: int | None = None) -> int:
+    """Return the number of draws in a block, if each chain is to have about this many blocks."""
     return -(-draws // (blocks or max(_BLOCKS_IN_ALL // chains, _LEAST_BLOCKS)))
 
 
 def from_blocks(
     blocks: Float[np.ndarray, "chains length quantities"], variance: PerQuantity, size: int, groups: int | None
 ) -> tuple[PerQuantity, PerQuantity]:
-    """The effective sample size and R-hat, from the centred means of blocks of `size` draws and the draws' variance."""
-    (count, length, _), varies = blocks.shape, variance > 0
+    """Compute the effective sample size and R-hat, from the centred means of blocks and the draws' variance.
+
+    Each block holds `size` draws.
+    """
+    count, length, _ = blocks.shape
+    varies = variance > 0
     ess, r_hat = np.full((2, len(variance)), np.nan)
     if length >= (1 if groups else 4) and varies.any():
-        blocks, spread, total = blocks[..., varies], variance[varies], count * length * size
-        ess[varies], r_hat[varies] = nested(blocks, spread, groups) if groups else _split(blocks, spread, size)
+        if groups:
+            ess[varies], r_hat[varies] = nested(blocks[..., varies], variance[varies], groups)
+        else:
+            ess[varies], r_hat[varies] = _split(blocks[..., varies], variance[varies], size)
+        total = count * length * size
         ess = np.minimum(ess, total * np.log10(max(total, 10)))
     return ess, r_hat
 
@@ -99,11 +140,11 @@ def from_blocks(
 def nested(
     blocks: Float[np.ndarray, "chains length quantities"], variance: PerQuantity, groups: int
 ) -> tuple[PerQuantity, PerQuantity]:
-    """The effective sample size and nested R-hat (Margossian et al., 2024) of chains c that share start c mod `groups`.
+    """Compute the effective sample size and the nested R-hat of Margossian et al. (2024).
 
-    Chains with one start forget it together, so their mean shows what is left of it however short they are. Each
-    group is split in time too, to show a drift that all have in common. The spread that the means would have in
-    equilibrium is subtracted, which leaves one limit for groups of every size.
+    Chain c has start c mod `groups`. Chains with one start forget it together, so their mean shows what is left of it
+    however short they are. Each group is split in time too, to show a drift that all have in common. The spread that
+    the means would have in equilibrium is subtracted, which leaves one limit for groups of every size.
     """
     halves = np.stack([part.mean(1) for part in np.array_split(blocks, min(blocks.shape[1], 2), axis=1)], axis=1)
     members = [halves[group::groups] for group in range(groups)]
@@ -117,16 +158,18 @@ def nested(
 def _split(
     blocks: Float[np.ndarray, "chains length quantities"], variance: PerQuantity, size: int
 ) -> tuple[PerQuantity, PerQuantity]:
+    """Compute the effective sample size and split R-hat of chains that each have a start of their own."""
     count, length = len(blocks), blocks.shape[1] // 2 * 2
     blocks = blocks[:, :length]
     ess = count * length * variance / np.maximum(_long_run_variance(blocks), 1e-9 * variance)
-    halves, half = blocks.reshape(2 * count, length // 2, -1).mean(1), length * size / 2
+    halves = blocks.reshape(2 * count, length // 2, -1).mean(1)
+    half = length * size / 2  # the draws in half a chain
     within = np.maximum(variance - halves.var(0), 1e-12 * variance) * half / (half - 1)
     return ess, np.sqrt((half - 1) / half + halves.var(0, ddof=1) / within)
 
 
 def _long_run_variance(series: Float[np.ndarray, "chains length quantities"]) -> PerQuantity:
-    """Geyer's initial monotone sequence, on series centred at their pooled mean."""
+    """Estimate it by Geyer's initial monotone sequence, from series that are centred at their pooled mean."""
     length = series.shape[1]
     spectrum = np.fft.rfft(np.ascontiguousarray(series.transpose(2, 0, 1)), 2 * length)
     covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(1))[:, :length] / length

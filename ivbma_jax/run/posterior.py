@@ -37,13 +37,15 @@ STATISTIC_AXES = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """Draws and their provenance.
+    """The draws of one run, with the data, the settings and the model that they came from.
 
     Attributes:
+        data: the data as they were fitted.
+        settings: the options that, with the data, determine every draw.
         model: built from `data` and `settings`, with NumPy doubles as leaves.
-        draws: arrays indexed by (chain, draw, ...), under the names in `run.loop.record`.
+        draws: arrays indexed by (chain, draw, ...), under names such as "outcome_coef" and "error_cov".
         position: the iteration count and the chains' states, from which sampling can go on.
-        prior_draws: the same for the prior over models. Read it through `run.prior_draws`.
+        prior_draws: draws from the prior over models. It is empty until a result needs them.
     """
 
     data: Dataset
@@ -55,6 +57,7 @@ class Posterior:
 
     @property
     def layout(self) -> Layout:
+        """The names and the order of the equations and their terms."""
         return self.model.layout
 
     @property
@@ -63,16 +66,44 @@ class Posterior:
         return self.draws["flips"].shape
 
     def pooled(self, name: str) -> Shaped[np.ndarray, "samples ..."]:
-        """A recorded quantity with the chains laid end to end."""
+        """Lay the chains of a recorded quantity end to end.
+
+        Args:
+            name: a key of `draws`, such as "outcome_coef".
+
+        Returns:
+            An array indexed by (sample, ...), with the first chain's draws first.
+
+        Raises:
+            KeyError: if no such quantity was recorded.
+
+        Example:
+            ```python
+            effect = fit.pooled("outcome_coef")[:, 0]
+            (effect > 0).mean()
+            ```
+        """
         return self.draws[name].reshape(np.prod(self.shape), *self.draws[name].shape[2:])
 
     @functools.cached_property
     def computed(self) -> dict[str, Any]:
-        """Results that are worth keeping, by name."""
+        """A cache of results that have already been computed, by name."""
         return {}
 
     def mixing(self, kind: str) -> Mixing:
-        """Moments and diagnostics of "coef", "included" or "probability" for each of `terms(layout)`."""
+        """Compute the moments and the convergence diagnostics of every term.
+
+        Args:
+            kind: "coef" for the coefficients, "included" for the inclusion indicators, or "probability" for the
+                conditional inclusion probabilities.
+
+        Returns:
+            A `Mixing` with an entry for each of `layout.outcome_terms` in each outcome equation, and then for each of
+            `layout.first_stage_terms` in each first stage.
+
+        Raises:
+            KeyError: if `kind` is none of those.
+        """
         if kind not in self.computed:
             parts = (mixing(self.draws[f"{side}_{kind}"], self.settings.groups) for side in ("outcome", "first_stage"))
             self.computed[kind] = Mixing(*map(np.concatenate, zip(*parts, strict=True)))
@@ -80,24 +111,24 @@ class Posterior:
 
 
 def recorded_axes(posterior: Posterior) -> dict[str, tuple[str, ...]]:
-    """The axes of every quantity that a fit of this model may record."""
+    """Name the axes of every quantity that a fit of this model may record."""
     likelihood = posterior.model.likelihood
     return PARAMETER_AXES | STATISTIC_AXES | likelihood.parameters | likelihood.statistics
 
 
 def terms(layout: Layout) -> list[tuple[str, str]]:
-    """Every (equation, variable), the outcome equations' first."""
+    """List every (equation, variable), the outcome equations' first."""
     outcomes = [(name, term) for name in layout.names.outcomes for term in layout.outcome_terms]
     return outcomes + [(name, term) for name in layout.names.endogenous for term in layout.first_stage_terms]
 
 
 def by_term(draws: Record, kind: str) -> Shaped[np.ndarray, "chains draws terms"]:
-    """The draws of "coef", "included" or "probability", with a last axis that runs over `terms`."""
+    """Return the draws of "coef", "included" or "probability", with a last axis that runs over `terms`."""
     sides = (by_outcome(draws, kind), draws[f"first_stage_{kind}"])
     return np.concatenate([side.reshape(*side.shape[:-2], math.prod(side.shape[-2:])) for side in sides], axis=-1)
 
 
 def by_outcome(draws: Record, kind: str) -> Shaped[np.ndarray, "chains draws outcomes outcome_terms"]:
-    """The outcome equations' draws, with an axis for the outcomes even if there is one."""
+    """Return the outcome equations' draws, with an axis for the outcomes even if there is only one."""
     values = draws[f"outcome_{kind}"]
     return values if values.ndim == draws[f"first_stage_{kind}"].ndim else values[..., None, :]

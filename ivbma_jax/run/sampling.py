@@ -48,7 +48,8 @@ def sample(
     elif length.adapts_warmup:
         list(with_progress(warm_up(chains), 0, MOST_WARMUP, progress, "Warming up"))
         settings = settings.replace(warmup=chains.schedule.warmup)
-    store, prior = Store(chains, earlier.draws if earlier else None), dict(earlier.prior_draws if earlier else {})
+    store = Store(chains, earlier.draws if earlier else None)
+    prior = dict(earlier.prior_draws if earlier else {})
 
     def so_far(draws: int | None = None) -> Posterior:
         kept = {name: values[:, :draws] for name, values in store.kept().items()}
@@ -60,9 +61,8 @@ def sample(
         while True:
             _check_iterations(settings, total)
             store.reserve(total)
-            for _ in with_progress(
-                chains.run(total, store), chains.iteration, settings.schedule.iterations(total), progress
-            ):
+            end = settings.schedule.iterations(total)
+            for _ in with_progress(chains.run(total, store), chains.iteration, end, progress):
                 if keeper and keeper.due:
                     keeper.write(so_far())
             posterior = so_far(total)
@@ -84,7 +84,8 @@ def sample(
             "fit.extend(draws) adds more."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
-        prepare_prior([posterior := so_far()])
+        posterior = so_far()
+        prepare_prior([posterior])
         return posterior
     if chains.draws > total:  # the checkpoint was already longer
         posterior = so_far()
@@ -111,15 +112,16 @@ def sample_many(problems: Sequence[tuple[Dataset, Settings]], draws: int, *, pro
         store.reserve(draws)
         list(with_progress(chains.run(draws, store), 0, settings.schedule.iterations(draws), progress))
         for place, index in enumerate(indices):
-            (data, stated), own = problems[index], slice(place * settings.chains, (place + 1) * settings.chains)
-            kept = {name: values[own] for name, values in store.kept().items()}
-            position = (chains.iteration, {name: leaf[own] for name, leaf in chains.position[1].items()})
+            data, stated = problems[index]
+            of_model = slice(place * settings.chains, (place + 1) * settings.chains)
+            kept = {name: values[of_model] for name, values in store.kept().items()}
+            position = (chains.iteration, {name: leaf[of_model] for name, leaf in chains.position[1].items()})
             posteriors[index] = Posterior(data, stated.replace(dtype=settings.dtype), models[index], kept, position)
     return [posteriors[index] for index in range(len(problems))]
 
 
 def shape_of(model: Model) -> tuple:
-    """Equal for models that can run in one batch."""
+    """Return a key that is equal for models that can run in one batch."""
     leaves, structure = jax.tree.flatten(model)
     return structure, *(leaf.shape for leaf in leaves)
 

@@ -28,16 +28,34 @@ _Fields: Any = dataclasses.make_dataclass(
 
 @dataclasses.dataclass(frozen=True)
 class Settings(_Fields):
-    """With the data, these determine every draw. There is a field for each of `SettingsOptions`.
+    """The options that, with the data, determine every draw. A fit keeps them as `fit.settings`.
 
-    Nothing in them is shared with the caller.
+    There is a field for each of `SettingsOptions`. Nothing in them is shared with the caller.
+
+    Attributes:
+        prior: the `Prior`. A preset's name is replaced by that preset.
+        average: whether to average over models.
+        kernel: "scan", or "mc3" for the paper's five steps.
+        families: the family of each response that is not Gaussian, or None.
+        errors: "normal", "t" or "mixture".
+        components: the most normals in the mixture.
+        chains: the number of chains.
+        warmup: the iterations that each chain discards first.
+        thin: one iteration in this many is kept.
+        seed: the same seed gives the same draws.
+        dtype: "float64" or "float32".
+        batch: the chains per device and call, or None to suit the devices.
+        starts: the number of starting points, or None for one a chain, and 16 among 128 chains or more.
     """
 
     def __post_init__(self) -> None:
         fields: Any = vars(self)
-        fields.update({name: usual for name, usual in (("chains", CHAINS), ("warmup", WARMUP)) if fields[name] is None})
+        for name, usual in (("chains", CHAINS), ("warmup", WARMUP)):
+            if fields[name] is None:
+                fields[name] = usual
         for name, option in _OPTIONS.items():
-            if isinstance(option.takes, range) and (fields[name], option.default) != (None, None):
+            is_left_open = fields[name] is None and option.default is None
+            if isinstance(option.takes, range) and not is_left_open:
                 fields[name] = whole_number(name, fields[name], option.takes[0], option.takes[-1])
             elif isinstance(fields[name], Mapping):
                 fields[name] = dict(fields[name])
@@ -50,6 +68,17 @@ class Settings(_Fields):
 
     @classmethod
     def parse(cls, **options: Any) -> "Settings":
+        """Make settings from a user's keywords.
+
+        Args:
+            **options: any of the fields. The others take their defaults.
+
+        Returns:
+            The settings.
+
+        Raises:
+            InputError: if there is no such option, a number is out of range, or the chains cannot share their starts.
+        """
         for name in options.keys() - _OPTIONS:
             if name in described(FitOptions):
                 raise InputError(f"There is no option {name!r} here, as there is in fit. Leave it out.")
@@ -58,6 +87,7 @@ class Settings(_Fields):
 
     @property
     def schedule(self) -> Schedule:
+        """The warm-up and the thinning, which say which iterations are kept."""
         return Schedule(self.warmup, self.thin)
 
     @property
@@ -68,30 +98,84 @@ class Settings(_Fields):
         return self.starts if 2 <= self.starts <= self.chains // _LEAST_IN_GROUP else None
 
     def replace(self, **changes: Any) -> "Settings":
-        """A copy with some fields changed. Another number of chains gets its usual starts."""
-        return Settings.parse(**vars(self) | ({"starts": None} if "chains" in changes else {}) | changes)
+        """Copy the settings with some fields changed.
+
+        Args:
+            **changes: the new values, by field. New `chains` get their usual `starts`, unless those are given too.
+
+        Returns:
+            The copy.
+
+        Raises:
+            InputError: as `parse` does.
+        """
+        fields = dict(vars(self))
+        if "chains" in changes:
+            fields["starts"] = None
+        return Settings.parse(**fields | changes)
 
     def model(self, data: Dataset) -> Model:
-        """The model in doubles, checked for sampling in them."""
+        """Build the model that these settings give for some data.
+
+        Args:
+            data: the data, as in `fit.data`.
+
+        Returns:
+            The model, with NumPy doubles as its leaves.
+
+        Raises:
+            InputError: if the settings do not suit the data, or even doubles would round too coarsely.
+        """
         model = Model.from_dataset(data, **split(vars(self), ModelOptions)[0])
         check_precision(model, self.prior)
         return model
 
     def suited_to(self, models: Sequence[Model]) -> "Settings":
-        """These settings, in float64 and with a warning if one of the models needs that."""
+        """Switch to float64, with a `DataWarning`, if float32 would round too coarsely.
+
+        Args:
+            models: the models to be sampled, in doubles.
+
+        Returns:
+            The settings, with a `dtype` that suits them all.
+        """
         return self.replace(dtype=working_dtype(models, self.dtype))
 
     def start(self, models: Sequence[Model]) -> Chains:
+        """Set up the chains, without running them.
+
+        Args:
+            models: models of one shape, each of which gets `chains` chains.
+
+        Returns:
+            The chains at iteration 0.
+        """
         return Chains(models, self.chains, self.seed, self.schedule, self.batch, self.groups, self.dtype)
 
     def to_dict(self) -> dict[str, Any]:
-        families = self.families and {
-            name: family if isinstance(family, str) else family_text(family) for name, family in self.families.items()
-        }
+        """Write out every field as plain numbers, text and mappings.
+
+        Returns:
+            The fields by name, which `from_dict` takes back and JSON can hold.
+        """
+        families = self.families
+        if families:
+            families = {name: family_text(family) for name, family in families.items()}
         return vars(self) | {"prior": self.prior.to_dict(), "families": families}
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "Settings":
+        """Read settings back from what `to_dict` wrote.
+
+        Args:
+            fields: the fields by name.
+
+        Returns:
+            The settings.
+
+        Raises:
+            InputError: as `parse` does.
+        """
         return cls.parse(**{**fields, "prior": Prior(**fields["prior"])})
 
 

@@ -37,9 +37,11 @@ class Schedule:
     thin: int = 1
 
     def iterations(self, draws: int) -> int:
+        """Count the iterations that give this many draws."""
         return self.warmup + draws * self.thin
 
     def draws(self, iterations: int) -> int:
+        """Count the draws that this many iterations give."""
         return max(iterations - self.warmup, 0) // self.thin
 
 
@@ -64,7 +66,9 @@ class Chains:
         groups: int | None = None,
         dtype: str = "float64",
     ) -> None:
-        self.per_model, self.schedule, self.count = per_model, schedule, len(models) * per_model
+        self.per_model = per_model
+        self.schedule = schedule
+        self.count = len(models) * per_model
         self._models = [model if model.dtype == dtype else model.astype(dtype) for model in map(padded, models)]
         self._seeds = _seeds(seed, len(models), per_model, groups)
         self.groups = groups
@@ -78,8 +82,9 @@ class Chains:
         self.draw_bytes = sum(shape.size * shape.dtype.itemsize for shape in self.shapes.values())
         padded_bytes = sum(record.size * record.dtype.itemsize for record in records.values())
         self._slots = TRIPS if has_accelerator() else int(np.clip(_CHUNK_BYTES // padded_bytes, 1, _MOST_SLOTS))
-        self._needed, self._width = working_bytes(self._models[0]) + 2 * self._slots * padded_bytes, width
-        self.placement = Placement.choose(self.count, self._needed, width)
+        self._bytes_per_chain = working_bytes(self._models[0]) + 2 * self._slots * padded_bytes
+        self._width = width
+        self.placement = Placement.choose(self.count, self._bytes_per_chain, width)
         self._leaves = self._state.named_leaves()
         self._position = (0, self._blank_states())
         self._chunk = self._slots if has_accelerator() else _FIRST_CHUNK
@@ -92,17 +97,20 @@ class Chains:
 
     @position.setter
     def position(self, position: tuple[int, Record]) -> None:
-        (iteration, given), states = position, self._blank_states()
+        iteration, given = position
+        states = self._blank_states()
         for name, leaf in states.items():
             self._crop(name, leaf)[...] = given[name]
         self._position = (iteration, states)
 
     @property
     def iteration(self) -> int:
+        """How many iterations each chain has made."""
         return self._position[0]
 
     @property
     def draws(self) -> int:
+        """How many draws each chain has kept."""
         return self.schedule.draws(self.iteration)
 
     def run(self, draws: int, sink: Sink) -> Iterator[int]:
@@ -110,7 +118,8 @@ class Chains:
 
         The position changes in one assignment, so it is whole wherever an interrupt lands.
         """
-        schedule, end = self.schedule, self.schedule.iterations(draws)
+        schedule = self.schedule
+        end = schedule.iterations(draws)
         if self.iteration >= end:
             return
         call = self._caller(self.compile())
@@ -135,7 +144,9 @@ class Chains:
     def _run_chunk(
         self, call: Callable, pool: ThreadPoolExecutor, batches: list[np.ndarray], stop: int, sink: Sink
     ) -> None:
-        (start, states), first = self._position, self.draws
+        """Advance every batch to iteration `stop`, and hand the new draws to the sink."""
+        start, states = self._position
+        first = self.draws
         kept = self.schedule.draws(stop) - first
         clock = Clock(*np.array([start, stop, self.schedule.iterations(first + 1), self.schedule.thin], np.int32))
         new_states = {name: np.empty_like(leaf) for name, leaf in states.items()}
@@ -159,39 +170,39 @@ class Chains:
         self._position = (stop, new_states)
 
     def compile(self) -> Callable:
-        """One kernel where that applies and works. Failing that, the chains are placed again."""
+        """Compile the loop, as one kernel where that applies and works. Failing that, place the chains again."""
         if not self.placement.lock_step:
             if one_kernel.switch() != "off" and (whole := executable(self._program(), True)):
                 return whole
-            self.placement = Placement.choose(self.count, self._needed, self._width, is_small(self._models[0]))
+            self.placement = Placement.choose(self.count, self._bytes_per_chain, self._width, is_small(self._models[0]))
         compiled = executable(self._program(), False)
         assert compiled is not None
         return compiled
 
     @property
     def _shared(self) -> bool:
+        """Whether all the chains of a batch have one model."""
         return len(self._models) == 1 or self.placement.batch == 1
 
     def _program(self) -> Program:
+        """Describe the loop and the shapes of its arguments."""
         placement = self.placement
 
         def abstract(tree: Any, split: bool) -> Any:
-            front, sharding = (placement.batch,) * split, placement.sharding(split)
+            front = (placement.batch,) if split else ()
+            sharding = placement.sharding(split)
             return jax.tree.map(lambda a: jax.ShapeDtypeStruct((*front, *a.shape), a.dtype, sharding=sharding), tree)
 
         with jax.enable_x64(True):
-            leaves, structure = jax.tree.flatten(
-                (
-                    abstract(self._models[0], not self._shared),
-                    *abstract((self._seeds[0], self._state), True),
-                    abstract(Clock(*np.zeros(4, np.int32)), False),
-                )
-            )
+            models = abstract(self._models[0], split=not self._shared)
+            seeds, states = abstract((self._seeds[0], self._state), split=True)
+            clock = abstract(Clock(*np.zeros(4, np.int32)), split=False)
+            leaves, structure = jax.tree.flatten((models, seeds, states, clock))
         loop = Loop(self._slots, self._shared, placement.lock_step, fixed_trips=not placement.on_cpu)
         return Program(loop, placement, structure, tuple(leaves))
 
     def _caller(self, compiled: Callable) -> Callable:
-        """A function from (batch, states, clock) to what the loop returns. The models stay on the devices."""
+        """Make a function from (batch, states, clock) to what the loop returns. The models stay on the devices."""
         placement, shared = self.placement, self._shared
         resident: dict[tuple[int, ...], list[jax.Array]] = {}
 
@@ -201,9 +212,11 @@ class Chains:
                 leaves = [jax.tree.leaves(self._models[index]) for index in which]
                 stacked = leaves[0] if shared else list(map(np.stack, zip(*leaves, strict=True)))
                 resident[which] = placement.put(stacked, split=not shared)
-            chains, times = [self._seeds[batch], *(leaf[batch] for leaf in states.values())], list(clock)
+            chains = [self._seeds[batch], *(leaf[batch] for leaf in states.values())]
+            times = list(clock)
             if len(placement.devices) > 1:
-                chains, times = placement.put(chains, True), placement.put(list(map(np.asarray, times)), False)
+                chains = placement.put(chains, split=True)
+                times = placement.put(list(map(np.asarray, times)), split=False)
             return compiled(*resident[which], *chains, *times)
 
         return call
@@ -212,25 +225,26 @@ class Chains:
         return {name: np.zeros((self.count, *leaf.shape), leaf.dtype) for name, leaf in self._leaves.items()}
 
     def _crop(self, name: str, array: np.ndarray) -> np.ndarray:
-        """A view without the padding."""
+        """Return a view without the padding."""
         return array[..., : self._terms[name]] if name in self._terms else array
 
 
 def compile_together(several: Sequence[Chains]) -> None:
-    """On a CPU a loop is one kernel, which one core compiles. Several loops can use a core each."""
+    """Compile several loops side by side. On a CPU each is one kernel, which only one core can compile."""
     if all(chains.placement.threads > 1 for chains in several):
         with ThreadPoolExecutor(len(several)) as pool:
             list(pool.map(Chains.compile, several))
 
 
 def _true_sizes(model: Model) -> dict[str, int]:
-    """The length of the last axis of each quantity that padding lengthens."""
+    """Return the unpadded length of the last axis of each quantity that padding lengthens."""
     terms = {"outcome": model.layout.outcome_terms, "first_stage": model.layout.first_stage_terms}
     sizes = {f"{side}_{kind}": len(terms[side]) for side in terms for kind in ("coef", "included", "probability")}
     return sizes | {"instrument_correlation_common": len(terms["first_stage"])}
 
 
 def _seeds(seed: int, models: int, per_model: int, groups: int | None) -> np.ndarray:
-    """For each chain, its own seed and that of the chain whose start it shares."""
-    own = np.random.SeedSequence(seed).generate_state(2 * models * per_model).reshape(models, per_model, 2)
-    return np.stack([own, own[:, np.arange(per_model) % (groups or per_model)]], axis=2).reshape(-1, 2, 2)
+    """Give each chain a seed for its steps, and the seed of the chain whose start it shares."""
+    seeds = np.random.SeedSequence(seed).generate_state(2 * models * per_model).reshape(models, per_model, 2)
+    start_of_chain = np.arange(per_model) % (groups or per_model)
+    return np.stack([seeds, seeds[:, start_of_chain]], axis=2).reshape(-1, 2, 2)

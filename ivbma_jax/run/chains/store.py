@@ -18,10 +18,11 @@ class Store:
         }
 
     def most_draws(self) -> int:
-        """How many draws per chain fit in memory, leaving as much again for summaries and export."""
+        """Count the draws per chain that fit in memory, leaving as much again for summaries and export."""
         return available_memory() // 2 // (self._chains.count * self._chains.draw_bytes)
 
     def reserve(self, draws: int) -> None:
+        """Make room for this many draws per chain in all, or raise an `InputError` if memory has none."""
         chains = self._chains
         if draws <= self._arrays["flips"].shape[1]:
             return
@@ -42,4 +43,5 @@ class Store:
             array[chains, first : first + records[name].shape[1]] = records[name]
 
     def kept(self) -> Record:
+        """Return the draws so far."""
         return {name: array[:, : self._chains.draws] for name, array in self._arrays.items()}

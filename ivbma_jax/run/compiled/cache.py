@@ -29,7 +29,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 def cached(
     lowered: Lowered, options: Mapping[str, Any], devices: Sequence[Any], build: Callable[[], Compiled]
 ) -> Compiled:
-    """What `build` compiles from `lowered` with these options, from the disk if it is there."""
+    """Return what `build` compiles from `lowered` with these options, from the disk if it is there."""
     entry = None
     with contextlib.suppress(Exception):  # serialisation is experimental, and may fail in any way
         if home := folder():
@@ -44,7 +44,7 @@ def cached(
 
 
 def folder() -> Path | None:
-    """None if the cache is off, or JAX's own is on."""
+    """Return the cache's folder, or None if the cache is off or JAX's own is on."""
     chosen = os.environ.get(VARIABLE, "")
     if chosen.lower() in ("off", "0") or jax.config.jax_compilation_cache_dir:
         return None
@@ -58,6 +58,7 @@ def folder() -> Path | None:
 
 
 def _key(lowered: Lowered, options: Mapping[str, Any], devices: Sequence[Any]) -> str:
+    """Hash everything that the machine code depends on."""
     compiler = (jax.__version__, jaxlib.__version__, devices[0].client.platform_version, platform.python_version())
     efforts = {name: value for name, value in jax.config.values.items() if re.search("optimiz|fitting", name)}
     flags = (dict(options), efforts, os.environ.get("XLA_FLAGS"), os.environ.get("LIBTPU_INIT_ARGS"))
@@ -69,7 +70,7 @@ def _key(lowered: Lowered, options: Mapping[str, Any], devices: Sequence[Any]) -
 
 
 def _processor() -> tuple[str, ...]:
-    """Its model and instruction sets or, where the system does not list them, the machine's name."""
+    """Identify the processor by its model and instruction sets or, if those are not listed, by the machine's name."""
     try:
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
     except OSError:

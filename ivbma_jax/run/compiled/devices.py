@@ -30,7 +30,7 @@ class Placement:
     def choose(
         cls, chains: int, bytes_per_chain: int, width: int | None = None, dispatch_bound: bool = False
     ) -> "Placement":
-        """One chain at a time on each CPU core, or the widest batch that fits on each accelerator.
+        """Place one chain at a time on each CPU core, or the widest batch that fits on each accelerator.
 
         One chain pays only for the flips that happen. But if its time would go on dispatching small operations,
         a CPU too gains from sharing them among a batch.
@@ -46,21 +46,26 @@ class Placement:
 
     @property
     def batch(self) -> int:
+        """The number of chains in one call."""
         return self.width * len(self.devices)
 
     @property
     def on_cpu(self) -> bool:
+        """Whether the devices are CPUs."""
         return is_cpu(self.devices[0])
 
     @property
     def lock_step(self) -> bool:
+        """Whether the chains follow the lock-step schedule, and not the sequential one."""
         return self.width > 1 or not self.on_cpu
 
     @property
     def mesh(self) -> Mesh:
+        """The devices, along one axis for the chains."""
         return Mesh(np.array(self.devices), ("chains",))
 
     def sharding(self, split: bool) -> Any:
+        """Return the sharding of an array that is `split` by chain among the devices, or else copied to each."""
         if len(self.devices) == 1:
             single = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
             return single(self.devices[0])
@@ -75,37 +80,42 @@ class Placement:
 
 
 def partition(split: bool) -> PartitionSpec:
+    """Return the partition of an array that is `split` by chain, or else copied."""
     return PartitionSpec("chains") if split else PartitionSpec()
 
 
 def visible() -> tuple[Any, ...]:
+    """List the devices that JAX can use."""
     return tuple(jax.devices())
 
 
 def is_cpu(device: Any) -> bool:
+    """Tell whether a device is a CPU."""
     return device.platform == "cpu"
 
 
 def has_accelerator() -> bool:
+    """Tell whether JAX runs on a GPU or a TPU."""
     return not is_cpu(visible()[0])
 
 
 def room() -> int:
-    """The bytes that chains may take on each accelerator: half its memory."""
+    """Return the bytes that chains may take on each accelerator: half its memory."""
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES) // 2
 
 
 def widest(chains: int, limit: int) -> int:
-    """The width, at most `limit`, that covers the chains in the fewest and most even batches."""
+    """Find the width, at most `limit`, that covers the chains in the fewest and most even batches."""
     return math.ceil(chains / math.ceil(chains / max(limit, 1)))
 
 
 def cores() -> int:
+    """Count the cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def working_bytes(model: Model) -> int:
-    """A generous estimate of what one chain needs on a device, apart from its records."""
+    """Estimate generously what one chain needs on a device, apart from its records."""
     rows, columns = model.columns.design.shape
     tables = 4 * 3 * (2 * columns) ** 2 * (1 if model.slab.gram is None else 2)
     per_row = 3 * columns + 4 * model.likelihood.components * len(model.layout.equations) ** 2
@@ -113,4 +123,5 @@ def working_bytes(model: Model) -> int:
 
 
 def is_small(model: Model) -> bool:
+    """Tell whether dispatching a step's operations one by one would cost more than their arithmetic."""
     return working_bytes(model) <= _SMALL_BYTES

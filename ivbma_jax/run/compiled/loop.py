@@ -33,12 +33,12 @@ class Clock(NamedTuple):
     thin: Any
 
     def slot(self, iteration: Int[Array, ""]) -> Int[Array, ""]:
-        """Where an iteration's record goes: the slot of the next draw to fall due, which is written last."""
+        """Return where an iteration's record goes: the slot of the next draw to fall due, which is written last."""
         return jnp.maximum(-((self.due - iteration - 1) // self.thin), 0)
 
 
 def record(state: State, info: Info, model: Model) -> Record:
-    """What is kept of a draw."""
+    """Return the arrays that are kept of a draw, by name."""
     kept = {
         "outcome_coef": state.outcome_coef,
         "outcome_included": state.outcome_included,
@@ -61,7 +61,7 @@ def record(state: State, info: Info, model: Model) -> Record:
 
 @jax.jit
 def outline(model: Model) -> tuple[State, Record]:
-    """A state and a record, for their shapes. It takes no step, so that the step is traced only for the loop."""
+    """Make a state and a record, for their shapes. It takes no step, so the step is traced only for the loop."""
     state = init(jax.random.key(0, impl="threefry2x32"), model)
     return state, _blank_record(model, state)
 
@@ -86,7 +86,7 @@ class Loop:
     fixed_trips: bool
 
     def __call__(self, models: Model, seeds: UInt32[Array, "width 2 2"], states: State, clock: Clock) -> Chunk:
-        """Each chain has a seed for its steps and a seed for its start."""
+        """Advance the chains through the clock's chunk. Each has a seed for its steps and a seed for its start."""
         if len(seeds) > 1:
             return self._advance(models, seeds, states, clock)
         # Under vmap even one chain would pay for both sides of every branch.
@@ -97,9 +97,10 @@ class Loop:
     def _advance(self, models: Model, seeds: UInt32[Array, "*width 2 2"], states: State, clock: Clock) -> Chunk:
         width = seeds.shape[:-2]
 
-        def each(function: Callable, *own: Any) -> Any:
-            axes = (None if self.shared else 0, *[0] * len(own))
-            return (jax.vmap(function, axes) if width else function)(models, *own)
+        def each(function: Callable, *by_chain: Any) -> Any:
+            """Call a function of a model and of some arguments, for every chain."""
+            axes = (None if self.shared else 0, *[0] * len(by_chain))
+            return (jax.vmap(function, axes) if width else function)(models, *by_chain)
 
         def iterate(iteration: Int[Array, ""], chunk: Chunk) -> Chunk:
             states, records, finite = chunk

@@ -35,7 +35,7 @@ _OPTIONS = {
 
 
 def switch() -> str:
-    """The user's choice: "auto" checks that the mark works, "on" trusts it, and "off" never tries it."""
+    """Read the user's choice: "auto" checks that the mark works, "on" trusts it, and "off" never tries it."""
     choice = os.environ.get(VARIABLE, "").lower() or "auto"
     if choice not in ("auto", "on", "off"):
         raise InputError(f"{VARIABLE} must be auto, on or off, not {choice!r}.")
@@ -45,7 +45,7 @@ def switch() -> str:
 def compile_whole(
     function: Callable, example: Sequence[Any], around: Callable, devices: Sequence[Any]
 ) -> Callable | None:
-    """`function` as one kernel, for arguments like `example`. None, with a warning, if this JAX cannot do that.
+    """Compile `function` as one kernel for arguments like `example`, or warn and return None if JAX cannot.
 
     `around` jits a function that returns (result, probe), and may shard it.
     """
@@ -63,12 +63,14 @@ def compile_whole(
 
 
 def compile_for_cpu(function: Callable, *example: Any) -> Callable:
-    """`function` for arguments like `example`, as one kernel where that is possible."""
+    """Compile `function` for arguments like `example`, as one kernel where that is possible."""
     whole = None if switch() == "off" else compile_whole(function, example, jax.jit, jax.devices()[:1])
     return whole or jax.jit(function)
 
 
 def _marked(function: Callable, mark: Callable) -> Callable:
+    """Wrap `function` in a call that has the mark. The wrapper returns (result, probe)."""
+
     def marked(*args: Any) -> tuple[Any, jax.Array]:
         given, empty = eqx.partition(args, lambda leaf: leaf.size > 0)
 
@@ -84,9 +86,10 @@ def _marked(function: Callable, mark: Callable) -> Callable:
 
 
 def _compile(lowered: Lowered) -> Compiled:
-    """A program that calls a library, as JAX 0.12 does for a large matrix product, comes out in several kernels.
+    """Compile a marked program, and check that the mark still works.
 
-    That is no fault of the mark's, so the program is kept if a plain loop shows that the mark still works.
+    A program that calls a library, as JAX 0.12 does for a large matrix product, comes out in several kernels. That is
+    no fault of the mark's, so the program is kept if a plain loop shows that the mark works.
     """
     compiled = lowered.compile(_OPTIONS)
     if switch() == "auto" and not _is_whole(compiled):
@@ -103,6 +106,7 @@ def _compile(lowered: Lowered) -> Compiled:
 
 
 def _is_whole(compiled: Compiled) -> bool:
+    """Tell whether the machine code holds the one kernel."""
     from jax.experimental.serialize_executable import serialize
 
     return bool(re.search(rb"whole_loop[\w.]*_kernel", serialize(compiled)[0]))

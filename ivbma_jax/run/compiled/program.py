@@ -16,7 +16,7 @@ from ivbma_jax.run.compiled.one_kernel import compile_whole
 
 @dataclass(frozen=True)
 class Program:
-    """It takes the leaves of the loop's arguments, and returns the states as leaves too, which is quicker than PyTrees.
+    """The loop as a function of its arguments' leaves. It returns the states as leaves too, which is quicker.
 
     Attributes:
         structure: that of (models, seeds, states, clock).
@@ -29,14 +29,16 @@ class Program:
     leaves: tuple[jax.ShapeDtypeStruct, ...]
 
     def lower(self) -> Lowered:
+        """Lower the loop for arguments of the known shapes."""
         return self.jit(self.run).lower(*self.leaves)
 
     def run(self, *arguments: Any) -> tuple:
+        """Run the loop, and flatten the states that it returns."""
         states, records, finite = self.loop(*arguments)
         return jax.tree.leaves(states), records, finite
 
     def jit(self, function: Callable) -> Any:
-        """A function of the loop's arguments, sharded by chain and jitted as a function of their leaves."""
+        """Shard a function of the loop's arguments by chain, and jit it as a function of their leaves."""
         if len(self.placement.devices) > 1:
             specs = tuple(map(partition, (not self.loop.shared, True, True, False)))
             mesh = self.placement.mesh
@@ -50,7 +52,7 @@ class Program:
 
 @functools.lru_cache(maxsize=32)
 def executable(program: Program, one_kernel: bool) -> Callable | None:
-    """The compiled program, or None if it was to be one kernel and cannot be."""
+    """Compile the program, or return None if it was to be one kernel and cannot be."""
     devices = program.placement.devices
     with jax.enable_x64(True):
         if one_kernel:

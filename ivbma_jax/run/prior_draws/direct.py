@@ -32,7 +32,7 @@ class Proposal(NamedTuple):
 
 
 def find_proposal(model: Model) -> Proposal | None:
-    """None if direct draws would take too long, or the data exclude some models."""
+    """Tune a proposal on pilot draws. Return None if draws would take too long, or the data exclude some models."""
     space, random = model.space, np.random.default_rng(0)
     shifts = np.zeros(1) if space.choices.size_weight is None else _SHIFTS
     even = np.full((len(space.forced), len(shifts)), 1 / len(shifts))
@@ -54,7 +54,7 @@ def find_proposal(model: Model) -> Proposal | None:
 
 
 def draw_models(space: ModelSpace, proposal: Proposal) -> tuple[Models, Float[np.ndarray, "equations columns"]]:
-    """Draws, and each column's inclusion probability, which the weights give more closely than the draws do."""
+    """Draw models, and estimate each column's inclusion probability from the weights, which is more precise."""
     included, weights, _ = _propose(space, proposal, np.random.default_rng(1))
     count = min(proposal.draws, _DRAWS)
     chosen = np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count)
@@ -64,26 +64,31 @@ def draw_models(space: ModelSpace, proposal: Proposal) -> tuple[Models, Float[np
 def _propose(
     space: ModelSpace, proposal: Proposal, random: np.random.Generator
 ) -> tuple[Models, Float[np.ndarray, " draws"], Float[np.ndarray, "equations shifts"]]:
-    """Models, their weights, and the shifts' probabilities that those weights call for."""
-    choices, tied, leader = space.choices, np.asarray(space.tied), _leaders(space)
-    counted, log_odds, outcomes = np.asarray(choices.counted), np.asarray(choices.log_odds), space.outcomes
+    """Propose models, and return them with their importance weights and the shifts' probabilities under those."""
+    choices, outcomes = space.choices, space.outcomes
+    tied, counted, log_odds = map(np.asarray, (space.tied, choices.counted, choices.log_odds))
+    leader = _leaders(space)
     tilts = _tilts(space, leader)
 
     included = np.zeros((proposal.draws, *counted.shape), bool)
-    log_weights, origins = np.zeros(proposal.draws), []
+    log_weights = np.zeros(proposal.draws)
+    origins = []  # for each equation and draw, the probability that each shift produced it
     for equation, chances in enumerate(proposal.chances):
+        # A tied term is closed to this equation if an earlier outcome lacks it.
         closed = tied & ~included[:, : min(equation, outcomes)].all(1)
         for column in np.flatnonzero(leader[equation] != np.arange(len(tied))):
             closed[:, leader[equation, column]] |= closed[:, column]
-        allowed, odds = counted[equation] & ~closed, log_odds[equation] + tilts[equation]
+        allowed = counted[equation] & ~closed
+        odds = log_odds[equation] + tilts[equation]
         sized = np.zeros(len(tied), bool) if choices.sized is None else np.asarray(choices.sized[equation])
         if 0 < equation < outcomes:  # a term that an earlier outcome lacks is proposed too, but untilted
-            allowed, odds = np.hstack([allowed, counted[equation] & closed]), np.append(odds, log_odds[equation])
+            allowed = np.hstack([allowed, counted[equation] & closed])
+            odds = np.append(odds, log_odds[equation])
             sized = np.tile(sized, 2)
-        terms, by_shift = _terms(allowed, odds, sized, proposal.shifts, chances, random)
+        terms, by_shift = _draw_terms(allowed, odds, sized, proposal.shifts, chances, random)
         log_weights -= terms[:, : len(tied)] @ tilts[equation]
         terms = terms.reshape(proposal.draws, -1, len(tied)).any(1)
-        included[:, equation] = terms[:, leader[equation]] & choices.free[equation] | space.forced[equation]
+        included[:, equation] = (terms[:, leader[equation]] & choices.free[equation]) | space.forced[equation]
         total = np.logaddexp.reduce(by_shift, axis=1)
         log_weights -= total
         origins.append(np.exp(by_shift - total[:, None]))
@@ -95,7 +100,7 @@ def _propose(
 
 
 def _tilts(space: ModelSpace, leader: Int[np.ndarray, "equations columns"]) -> Float[np.ndarray, "equations columns"]:
-    """What a tied term gains in an outcome's equation, if the earlier outcomes have it.
+    """Compute the log odds that a tied term gains in an outcome's equation, if the earlier outcomes have it.
 
     Should the later ones take it too, it opens choices in the first stages, and gains their total weight.
     """
@@ -110,7 +115,7 @@ def _tilts(space: ModelSpace, leader: Int[np.ndarray, "equations columns"]) -> F
     return tilts
 
 
-def _terms(
+def _draw_terms(
     allowed: Bool[np.ndarray, "draws columns"],
     log_odds: Float[np.ndarray, " columns"],
     sized: Bool[np.ndarray, " columns"],
@@ -118,17 +123,23 @@ def _terms(
     chances: Float[np.ndarray, " shifts"],
     random: np.random.Generator,
 ) -> tuple[Bool[np.ndarray, "draws columns"], Float[np.ndarray, "draws shifts"]]:
-    """One equation's terms, and their log probability jointly with each shift, less the sum of their log odds."""
+    """Draw one equation's terms, by Latin hypercube sampling.
+
+    Returns:
+        The terms, and their log probability jointly with each shift, less the sum of their log odds.
+    """
     count, columns = allowed.shape
     shifted = log_odds + np.outer(shifts, sized)
     strata = random.permuted(np.tile(np.arange(count, dtype=np.float32), (columns, 1)), axis=1).T
-    limits = (count / (1 + np.exp(-shifted))).astype(np.float32)[random.choice(len(shifts), count, p=chances)]
+    shift_of_draw = random.choice(len(shifts), count, p=chances)
+    limits = (count / (1 + np.exp(-shifted))).astype(np.float32)[shift_of_draw]
     terms = allowed & (strata + random.random(columns, np.float32) < limits)
-    return terms, np.log(chances) + np.outer((terms & sized).sum(1), shifts) - allowed @ np.logaddexp(0, shifted).T
+    log_normalisers = allowed @ np.logaddexp(0, shifted).T
+    return terms, np.log(chances) + np.outer((terms & sized).sum(1), shifts) - log_normalisers
 
 
 def _leaders(space: ModelSpace) -> Int[np.ndarray, "equations columns"]:
-    """For each column, the first of those that move with it."""
+    """Find for each column the first of those that move with it."""
     leader = np.broadcast_to(np.arange(len(space.tied)), space.forced.shape)
     if space.choices.groups is None:
         return leader
@@ -137,7 +148,7 @@ def _leaders(space: ModelSpace) -> Int[np.ndarray, "equations columns"]:
 
 
 def _other_weights(space: ModelSpace, included: Models) -> Float[np.ndarray, " draws"]:
-    """The log weights of sizes and theories, and -inf where heredity or identification fails."""
+    """Add up the log weights of sizes and theories. They are -inf where heredity or identification fails."""
     choices, weights = space.choices, np.zeros(len(included))
     allowed = np.ones(len(included), bool)
     for outcome in range(space.outcomes):
@@ -149,12 +160,13 @@ def _other_weights(space: ModelSpace, included: Models) -> Float[np.ndarray, " d
         if choices.theories is not None and choices.theory_weight is not None:
             weights += (masks @ choices.theories[equation].T) @ choices.theory_weight[equation]
         if choices.parents is not None:
-            allowed &= ~(masks.astype(np.float32) @ choices.parents[equation] * ~masks).any(1)
+            is_required = masks.astype(np.float32) @ choices.parents[equation] > 0
+            allowed &= ~(is_required & ~masks).any(1)
     return np.where(allowed, weights, -np.inf)
 
 
 def _are_matched(edges: Bool[np.ndarray, "draws stages columns"]) -> Bool[np.ndarray, " draws"]:
-    """Whether every first stage can have an instrument of its own. Counting them settles most draws."""
+    """Tell whether every first stage can have an instrument of its own. Counting them settles most draws."""
     stages, columns = edges.shape[1:]
     counts = np.sort(edges.sum(2), axis=1)
     matched = (counts > np.arange(stages)).all(1)
@@ -170,7 +182,7 @@ def _are_matched(edges: Bool[np.ndarray, "draws stages columns"]) -> Bool[np.nda
 
 
 def _has_collinear_models(model: Model) -> bool:
-    """Zellner's prior gives them no probability."""
+    """Tell whether some models have collinear columns, to which Zellner's prior gives no probability."""
     possible = np.asarray((model.space.forced | model.space.choices.free) & model.slab.covered)
     blocks = (np.asarray(model.slab.gram)[np.ix_(mask, mask)] for mask in np.unique(possible, axis=0) if mask.any())
     return any(np.linalg.matrix_rank(block, hermitian=True) < len(block) for block in blocks)

@@ -24,7 +24,7 @@ _MOST_WORK = 2e10  # multiply-adds in sweeps, which is some seconds
 
 
 def prior_draws(posterior: Posterior) -> Record:
-    """Inclusions and their probabilities, named and indexed like the posterior's."""
+    """Return the prior's inclusions and their probabilities, named and indexed like the posterior's."""
     if not posterior.prior_draws:
         proposal = find_proposal(posterior.model)
         posterior.prior_draws.update(_direct(posterior, proposal) if proposal else _by_chains(posterior))
@@ -49,6 +49,7 @@ def prepare_prior(posteriors: Iterable[Posterior]) -> None:
 
 
 def _direct(posterior: Posterior, proposal: Proposal) -> Record:
+    """Draw independent models, and lay them out as one chain."""
     included, probability = draw_models(posterior.model.space, proposal)
     layout, draws = posterior.layout, {}
     for kind, values in (("included", included[None]), ("probability", probability[None, None].astype(np.float32))):
@@ -59,6 +60,7 @@ def _direct(posterior: Posterior, proposal: Proposal) -> Record:
 
 
 def _by_chains(posterior: Posterior) -> Record:
+    """Run the sampler without data, until the inclusion probabilities are precise or the work is too much."""
     settings = posterior.settings.replace(chains=_CHAINS, warmup=0, thin=1, seed=0)
     chains = settings.start([posterior.model.without_evidence()])
     store, columns = Store(chains), len(posterior.layout.columns)

@@ -18,22 +18,30 @@ _WORK_PER_WRITE = 10  # so that writing takes at most a tenth of the time
 
 
 class Checkpoint:
+    """The file to which one run saves itself, and from which it resumes."""
+
     def __init__(self, path: str | os.PathLike) -> None:
         self._path, self._due = Path(path).expanduser(), 0.0
         if not self._path.parent.is_dir():
             raise InputError(f"The checkpoint's folder {str(self._path.parent)!r} does not exist. Create it first.")
 
     def resume(self, data: Dataset, settings: Settings, any_warmup: bool = False) -> Posterior | None:
-        """What an earlier run of this very fit left, if anything. An earlier release's goes on as it began."""
+        """Read what an earlier run of this very fit left, if anything. An earlier release's run goes on as it began.
+
+        Raises:
+            InputError: if the file belongs to other data or settings. `any_warmup` allows another warm-up.
+        """
         from ivbma_jax.run.saving.storage import read
 
         if not self._path.exists():
             return None
         version, fields = read(self._path)
-        earlier, free = Posterior(**fields), {"batch", "warmup"} if any_warmup else {"batch"}
+        earlier = Posterior(**fields)
+        may_differ = {"batch", "warmup"} if any_warmup else {"batch"}
         theirs, ours = earlier.settings.to_dict(), upgrade_settings(version, settings.to_dict())
-        differences = [name for name in ours if name not in free and ours[name] != theirs[name]]
-        differences += ["data"] * (not is_same_data(earlier.data, data, version))
+        differences = [name for name in ours if name not in may_differ and ours[name] != theirs[name]]
+        if not is_same_data(earlier.data, data, version):
+            differences.append("data")
         if differences:
             raise InputError(
                 f"The checkpoint {str(self._path)!r} belongs to a fit with other {' and '.join(differences)}. "
@@ -48,9 +56,11 @@ class Checkpoint:
 
     @property
     def due(self) -> bool:
+        """Whether it is time to write again."""
         return time.monotonic() >= self._due
 
     def write(self, posterior: Posterior) -> None:
+        """Save the run so far, and set the time of the next write."""
         from ivbma_jax.run.saving.storage import save
 
         began = time.monotonic()

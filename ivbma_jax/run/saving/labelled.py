@@ -11,21 +11,21 @@ from ivbma_jax.sampler.acceptance import metropolis_moves
 
 
 def outcome_axis(layout: Layout) -> tuple[str, ...]:
-    """Only a fit with several outcome equations has this dimension."""
+    """Name the outcomes' dimension, which only a fit with several outcome equations has."""
     return ("outcome",) if layout.outcomes > 1 else ()
 
 
 def labelled(posterior: Posterior, draws: Record, dimensions: dict[str, tuple[str, ...]]) -> xr.Dataset:
-    """Those of the draws that `dimensions` names. Masks become int8, since ArviZ 1 fails on booleans."""
+    """Label those of the draws that `dimensions` names. Masks become int8, since ArviZ 1 fails on booleans."""
     layout = posterior.layout
-    variables = {
-        name: (
-            ("chain", "draw", *(outcome_axis(layout) if extra == OUTCOME_AXES else ()), *extra),
-            draws[name].view(np.int8) if draws[name].dtype == bool else draws[name],
-        )
-        for name, extra in dimensions.items()
-        if name in draws
-    }
+    variables = {}
+    for name, axes in dimensions.items():
+        if name not in draws:
+            continue
+        if axes == OUTCOME_AXES:
+            axes = (*outcome_axis(layout), *axes)
+        values = draws[name].view(np.int8) if draws[name].dtype == bool else draws[name]
+        variables[name] = (("chain", "draw", *axes), values)
     labels = {
         "outcome": layout.names.outcomes,
         "outcome_term": layout.outcome_terms,
@@ -42,6 +42,7 @@ def labelled(posterior: Posterior, draws: Record, dimensions: dict[str, tuple[st
 
 
 def groups(posterior: Posterior) -> dict[str, xr.Dataset]:
+    """Build ArviZ's groups "posterior", "sample_stats" and "observed_data"."""
     data, draws, outcome = posterior.data, posterior.draws, outcome_axis(posterior.layout)
     derived = {
         "outcome_size": (("chain", "draw", *outcome), draws["outcome_included"].sum(-1, dtype=np.int32)),

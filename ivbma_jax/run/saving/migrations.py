@@ -21,7 +21,7 @@ FORMAT = 4
 
 
 def upgrade_settings(version: int, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings that give today what these gave when files had this format."""
+    """Return the settings that give today what these gave when files had this format."""
     settings = dict(settings)
     if version < 4:
         settings["prior"] = settings["prior"] | {"learn_instruments": False, "keep_needed_controls": False}
@@ -32,14 +32,14 @@ def upgrade_settings(version: int, settings: Mapping[str, Any]) -> dict[str, Any
 
 
 def upgrade_data(meta: Mapping[str, Any]) -> dict[str, Any]:
-    """A data set's stored description, with what an earlier format did not record."""
+    """Add to a data set's stored description what an earlier format did not record."""
     if not (encoding := meta.get("encoding")):
         return dict(meta)
     return {**meta, "encoding": encoding | {"factors": [_upgrade_factor(factor) for factor in encoding["factors"]]}}
 
 
 def is_same_data(saved: Dataset, data: Dataset, version: int) -> bool:
-    """Whether a checkpoint was made from these data. After absorbing, those of format 1 agree only up to rounding."""
+    """Tell whether a checkpoint was made from these data. After absorbing, format 1 agrees only up to rounding."""
     if version >= 2 or not data.absorbed:
         return saved.fingerprint() == data.fingerprint()
     old, new = (np.column_stack([each.y, each.x, each.z, each.w]) for each in (saved, data))
@@ -49,7 +49,7 @@ def is_same_data(saved: Dataset, data: Dataset, version: int) -> bool:
 
 
 def _upgrade_factor(stored: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Format 1 did not test whether a row's value depends on the other rows, so any that might is taken to."""
+    """Mark as `relative` any factor whose value in a row might depend on other rows. Format 1 did not test that."""
     from ivbma_jax.data.encoding.allowlist import is_allowed
     from ivbma_jax.data.encoding.factors import Factor
 

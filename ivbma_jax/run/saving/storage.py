@@ -22,7 +22,7 @@ _DERIVED = ("outcome_size", "first_stage_size", "acceptance_rate")  # for ArviZ;
 
 
 def save(posterior: Posterior, path: str | os.PathLike) -> None:
-    """Write beside the target and rename, so that the target is always a whole file."""
+    """Save a fit. It is written beside the target and then renamed, so that the target is always a whole file."""
     path = Path(path).expanduser()
     data_meta, data_arrays = posterior.data.to_storage()
     iteration, states = posterior.position
@@ -30,13 +30,13 @@ def save(posterior: Posterior, path: str | os.PathLike) -> None:
     arrays |= {f"state_{name}": leaf for name, leaf in states.items()}
     arrays |= {f"prior_{name}": values for name, values in posterior.prior_draws.items()}
     meta = json.dumps({"settings": posterior.settings.to_dict(), "iteration": iteration, "data": data_meta})
-    own = xr.Dataset(
+    resumable = xr.Dataset(
         {name: ([f"{name}_{axis}" for axis in range(array.ndim)], array) for name, array in arrays.items()}
     )
-    own.attrs = {"format": FORMAT, "meta": meta, "sha256": _digest(meta, arrays | posterior.draws)}
+    resumable.attrs = {"format": FORMAT, "meta": meta, "sha256": _digest(meta, arrays | posterior.draws)}
     try:
         with replacing(path) as temporary:
-            xr.DataTree.from_dict(groups(posterior) | {"ivbma": own}).to_netcdf(temporary, engine="h5netcdf")
+            xr.DataTree.from_dict(groups(posterior) | {"ivbma": resumable}).to_netcdf(temporary, engine="h5netcdf")
     except OSError as error:
         raise InputError(
             f"Cannot write {str(path)!r}: {os.strerror(error.errno or 0)}. Choose another path."
@@ -44,12 +44,16 @@ def save(posterior: Posterior, path: str | os.PathLike) -> None:
 
 
 def load(path: str | os.PathLike) -> dict[str, Any]:
-    """The fields of a `Posterior`. Nothing in the file is evaluated."""
+    """Read the fields of a `Posterior` from a saved fit. Nothing in the file is evaluated."""
     return read(path)[1]
 
 
 def read(path: str | os.PathLike) -> tuple[int, dict[str, Any]]:
-    """The file's format, and what `load` gives."""
+    """Read a saved fit's format, and the fields of its `Posterior`.
+
+    Raises:
+        InputError: if the file is missing, damaged or of a later format.
+    """
     name, path = repr(os.fspath(path)), Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {name}. Check the path.")
