@@ -91,7 +91,7 @@ def _convert_line(line: str) -> str:
         part = re.sub(r"([*|])", r"\\\1", part)
         touches_code = index > 0 and re.match(r"[\w(\[]", part)
         parts[index] = f"\\ {part}" if touches_code else part
-    return re.sub(r"(: \d+)\.$", r"\1\\.", "".join(parts))  # "chains: 8." is no numbered list
+    return "".join(parts)
 
 
 def skip_tuple_fields(app: Sphinx, kind: str, name: str, member: Any, skip: bool, options: Any) -> bool | None:
