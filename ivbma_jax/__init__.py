@@ -53,7 +53,7 @@ __all__ = [
     "step",
 ]
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     "api": ("fit", "fit_arrays", "fit_stack", "fit_summary", "load"),
     "data.files": ("read_table",),
     "model.density": ("log_density",),
@@ -72,9 +72,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
+    """Import a public name when it is first used."""
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

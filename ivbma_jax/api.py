@@ -37,10 +37,29 @@ from ivbma_jax.run.settings import Settings
 def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
     """Average over the instrumental-variable models that a formula allows.
 
+    It issues a `DataWarning` for whatever in the data deserves a look, and a `ConvergenceWarning` if the draws cannot
+    be trusted.
+
     Args:
         formula: "y ~ controls + [endogenous ~ instruments]", or "y + v ~ ..." for several outcomes. It is evaluated
             as Python, so it must be yours.
-        data: a pandas or polars frame, or a mapping of columns.
+        data: a pandas or polars frame, or a mapping of columns. Rows with missing values are dropped.
+
+    Returns:
+        The `Fit`. Print it first.
+
+    Raises:
+        InputError: if the formula, the data or an option cannot be used.
+        SamplingError: if a chain leaves the finite numbers.
+
+    Example:
+        ```python
+        import ivbma_jax as ivb
+        from ivbma_jax.data.demo import card
+
+        fit = ivb.fit("lwage ~ exper + black + south + [educ ~ nearc2 + nearc4]", card(), robust=True)
+        print(fit)
+        ```
     """
     from ivbma_jax.data.formula import from_formula
 
@@ -52,9 +71,31 @@ def fit(formula: str, data: Any, **options: Unpack[FitOptions]) -> Fit:
 def fit_arrays(
     y: ArrayLike, X: ArrayLike, Z: ArrayLike | None, W: ArrayLike | None = None, **options: Unpack[FitArraysOptions]
 ) -> Fit:
-    """`fit` for outcomes y, endogenous X, instruments Z and controls W, which holds no column of ones.
+    """Average over instrumental-variable models as `fit` does, with arrays in place of a formula.
 
-    Columns without names of their own are called Y (or Y1, Y2, ...), X (or X1, X2, ...), Z1, ... and W1, ....
+    Columns that have no names are called Y (or Y1, Y2, ...), X (or X1, X2, ...), Z1, ... and W1, ....
+
+    Args:
+        y: the outcome, or a matrix with a column for each of several.
+        X: the endogenous variables, with a row for each observation.
+        Z: the instruments. It may be None if the prior lets controls act as instruments.
+        W: the controls, with no column of ones. It is None if there are none.
+
+    Returns:
+        The `Fit`.
+
+    Raises:
+        InputError: if the arrays or an option cannot be used.
+        SamplingError: if a chain leaves the finite numbers.
+
+    Example:
+        ```python
+        rng = np.random.default_rng(0)
+        Z, W, error = rng.normal(size=(200, 3)), rng.normal(size=(200, 2)), rng.normal(size=200)
+        x = Z[:, 0] + error + rng.normal(size=200)
+        fit = ivb.fit_arrays(0.5 * x + W[:, 0] + error, x, Z, W)
+        fit.summary().loc[("Y", "X")]
+        ```
     """
     reading, rest = split(options, ArrayOptions)
     return _fit(from_arrays(y, X, Z, W, families=rest.get("families"), **reading), rest)
@@ -70,14 +111,30 @@ def fit_summary(
     variants: str | None = None,
     **options: Unpack[SummaryOptions],
 ) -> Fit:
-    """`fit` for published estimates from separate samples, as in two-sample Mendelian randomisation.
+    """Average over models for published estimates from separate samples, as in two-sample Mendelian randomisation.
+
+    With more than 60 variants, each draw is costly and nearly independent, so the default run is shorter.
 
     Args:
-        formula: "outcome ~ exposure + exposure", naming the columns of associations.
+        formula: "outcome ~ exposure + exposure", naming the columns of the variants' associations with each.
         data: a frame or a mapping of columns, with a row for each variant.
         se: for the outcome and each exposure, the column of its standard errors.
         correlation: the variants' correlation matrix, if the estimates are marginal and the variants not independent.
         variants: a column of their names. By default an index of text, or else Z1, Z2, ....
+
+    Returns:
+        The `Fit`, in which the variants are the instruments. Whatever needs individuals' rows, such as `Fit.predict`,
+        is refused.
+
+    Raises:
+        InputError: if the formula, the estimates, their correlation or an option cannot be used.
+        SamplingError: if a chain leaves the finite numbers.
+
+    Example:
+        ```python
+        fit = ivb.fit_summary("chd ~ ldl", data, se={"chd": "chd_se", "ldl": "ldl_se"}, variants="rsid")
+        fit.plot_associations()
+        ```
     """
     from ivbma_jax.data.summaries import from_summaries
 
@@ -97,36 +154,76 @@ def fit_stack(
     progress: bool = True,
     **options: Unpack[SettingsOptions],
 ) -> list[Fit]:
-    """`fit_arrays` for each data set along the arrays' first axis, compiled once and run in batches."""
-    stacks = [stack for stack in (y, X, Z, W) if stack is not None]
-    if (
-        not all(hasattr(stack, "__len__") for stack in stacks)
-        or len({len(stack) for stack in stacks}) != 1
-        or not len(y)
-    ):
+    """Fit many data sets as `fit_arrays` does, compiling once and running them in batches.
+
+    Each run has a fixed length. One warning of each kind says how many of the fits have such a problem.
+
+    Args:
+        y: the outcomes, as an array or a list with an entry for each data set.
+        X: the endogenous variables, likewise.
+        Z: the instruments, likewise.
+        W: the controls, likewise, with no column of ones. It is None if there are none.
+        intercept: add a column of ones.
+        draws: how many draws to keep from each chain.
+        progress: show a bar in terminals and notebooks.
+
+    Returns:
+        A `Fit` for each data set, in order.
+
+    Raises:
+        InputError: if the arguments hold different numbers of data sets, or if one of them or an option cannot be used.
+        SamplingError: if a chain leaves the finite numbers.
+
+    Example:
+        ```python
+        rng = np.random.default_rng(0)
+        Z, error = rng.normal(size=(20, 200, 3)), rng.normal(size=(20, 200))  # 20 data sets of 200 rows
+        x = Z[..., 0] + error + rng.normal(size=(20, 200))
+        fits = ivb.fit_stack(0.5 * x + error, x, Z)
+        effects = [fit.summary().loc[("Y", "X"), "mean"] for fit in fits]
+        ```
+    """
+    lengths = {len(stack) if hasattr(stack, "__len__") else 0 for stack in (y, X, Z, W) if stack is not None}
+    if len(lengths) != 1 or 0 in lengths:
         raise InputError("y, X, Z and W need a first axis of one length, with an entry for each data set.")
-    settings, problems = Settings.parse(**options), []
+    settings = Settings.parse(**options)
+    datasets = []
     for index in range(len(y)):
+        instruments = None if Z is None else Z[index]
+        controls = None if W is None else W[index]
         try:
-            data = from_arrays(
-                y[index],
-                X[index],
-                *(None if stack is None else stack[index] for stack in (Z, W)),
-                intercept=intercept,
-                families=settings.families,
+            datasets.append(
+                from_arrays(y[index], X[index], instruments, controls, intercept=intercept, families=settings.families)
             )
         except InputError as error:
             raise InputError(f"Data set {index}: {error}") from error
-        problems.append((data, settings))
-    check_same_choices([data.names for data, _ in problems], "Data set")
-    fits = [Fit.of(posterior, warn=False) for posterior in sample_many(problems, draws, progress=progress)]
+    check_same_choices([data.names for data in datasets], "Data set")
+    posteriors = sample_many([(data, settings) for data in datasets], draws, progress=progress)
+    fits = [Fit.of(posterior, warn=False) for posterior in posteriors]
     prepare_prior(fits)
     warn_about({f"data set {index}": fit for index, fit in enumerate(fits)})
     return fits
 
 
 def load(path: str | os.PathLike) -> Fit:
-    """Open a saved fit or a checkpoint. Nothing in the file is evaluated."""
+    """Open a fit that `Fit.save` wrote, or a checkpoint. Nothing in the file is evaluated.
+
+    It issues a `ConvergenceWarning` if the draws cannot be trusted.
+
+    Args:
+        path: the netCDF file. One from any earlier release will do.
+
+    Returns:
+        The `Fit`, with its data, from which the chains can be extended.
+
+    Raises:
+        InputError: if the file is missing, damaged or from a later release, or is a checkpoint with no draws yet.
+
+    Example:
+        ```python
+        fit = ivb.load("fit.nc").extend(4000)
+        ```
+    """
     from ivbma_jax.run.saving import storage
 
     loaded = Fit(**storage.load(path))
@@ -141,19 +238,17 @@ def load(path: str | os.PathLike) -> Fit:
 
 
 def warn_about(fits: Mapping[str, Fit]) -> None:
-    """One warning of each kind for a batch of fits."""
-    for category, troubles in (
-        (DataWarning, {name: fit.notes[0] for name, fit in fits.items() if fit.notes}),
-        (
-            ConvergenceWarning,
-            {name: str(fit.convergence) for name, fit in fits.items() if not fit.convergence.converged},
-        ),
-    ):
-        for name, trouble in list(troubles.items())[:1]:
-            warnings.warn(f"In {len(troubles)} of {len(fits)} fits, first {name}: {trouble}", category, stacklevel=3)
+    """Issue one warning of each kind for a batch of named fits, with a count and the first fit's problem."""
+    noted = {name: fit.notes[0] for name, fit in fits.items() if fit.notes}
+    unconverged = {name: str(fit.convergence) for name, fit in fits.items() if not fit.convergence.converged}
+    for category, problems in ((DataWarning, noted), (ConvergenceWarning, unconverged)):
+        if problems:
+            name, problem = next(iter(problems.items()))
+            warnings.warn(f"In {len(problems)} of {len(fits)} fits, first {name}: {problem}", category, stacklevel=3)
 
 
 def _fit(data: Dataset, options: Mapping[str, Any]) -> Fit:
+    """Sample one data set's posterior, and issue the warnings that need no draws before the chains start."""
     lengths, options = split(options, LengthOptions)
     running = {name: lengths.pop(name) for name in ("checkpoint", "progress") if name in lengths}
     told: list[str] = []
@@ -163,5 +258,6 @@ def _fit(data: Dataset, options: Mapping[str, Any]) -> Fit:
         for doubt in told:
             warnings.warn(doubt, DataWarning, stacklevel=5)
 
-    posterior = sample(data, *plan(data, options, lengths), judge=assess, inspect=warn_early, **running)
+    settings, length = plan(data, options, lengths)
+    posterior = sample(data, settings, length, judge=assess, inspect=warn_early, **running)
     return Fit.of(posterior, told=told)

@@ -29,16 +29,24 @@ from ivbma_jax.options import (
 DEMO_FORMULA = (
     "lwage ~ exper + expersq + black + smsa + south + smsa66 + momdad14 + sinmom14 + [educ ~ nearc2 + nearc4]"
 )
-_READING = ("sheet", "encoding", "delimiter", "decimal")
+_READING = ("sheet", "encoding", "delimiter", "decimal")  # the options of `read_table`
+_AT_FIRST_EQUALS = re.compile(r"(.*?)=(.*)", re.DOTALL)
+# A formula's term may hold an "=", and so may a base category, after the family's colon.
+_AT_LAST_EQUALS = re.compile(r"(.*)=(\s*multinomial:.*)|(.*)=(.*)", re.DOTALL)
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are `InputError`s, so that they are reported like any other."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See '{self.prog} --help'.")
 
 
 def run() -> NoReturn:
-    """The command as a process. Importing JAX makes so many objects that collecting them would be felt."""
+    """Run the command as a process, and exit with its status.
+
+    Importing JAX makes so many objects that collecting them would be felt, so the garbage collector is held back.
+    """
     gc.set_threshold(200_000)
     status = main()
     gc.freeze()
@@ -46,6 +54,10 @@ def run() -> NoReturn:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, by default the process's, and return its exit status.
+
+    The status is 0 for success, 1 for a closed pipe, 2 for an error that has been reported, and 130 for an interrupt.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -71,6 +83,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Build the parser of the command and its subcommands."""
     parser = _Parser(prog="ivbma", description="Instrumental-variable Bayesian model averaging.")
     parser.add_argument("--version", action="version", version=f"ivbma-jax {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -105,12 +118,16 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_options(command: argparse.ArgumentParser, offered: type) -> None:
-    model, sampling = command.add_argument_group("the model"), command.add_argument_group("sampling")
-    for group, kinds in ((model, (ModelOptions, FormulaOptions)), (sampling, (ChainOptions, LengthOptions))):
-        for kind in kinds:
-            for name, option in described(kind).items():
-                if name in offered.__annotations__:
-                    _add_flag(group, name, option)
+    """Give a subcommand a flag for each option in the group `offered`, and `--set` for the prior's fields."""
+    model = command.add_argument_group("the model")
+    sampling = command.add_argument_group("sampling")
+    for section, options in (
+        (model, described(ModelOptions) | described(FormulaOptions)),
+        (sampling, described(ChainOptions) | described(LengthOptions)),
+    ):
+        for name, option in options.items():
+            if name in offered.__annotations__:
+                _add_flag(section, name, option)
     model.add_argument(
         "--set",
         action="append",
@@ -120,42 +137,53 @@ def _add_options(command: argparse.ArgumentParser, offered: type) -> None:
     )
 
 
-def _add_flag(group: Any, name: str, option: Option) -> None:
-    """An option that is not given stays None, and is left to the library."""
-    flag, takes = (option.flag or name).replace("_", "-"), option.takes
-    if isinstance(option.default, bool):
-        negation, meaning = ("no-", f"do not {option.meaning}") if option.default else ("", option.meaning)
-        group.add_argument(
-            f"--{negation}{flag}", dest=name, action="store_const", const=not option.default, help=meaning
+def _add_flag(section: Any, name: str, option: Option) -> None:
+    """Add an option's flag, if it has one. An option that is not given stays None, and is left to the library."""
+    flag = (option.flag or name).replace("_", "-")
+    if option.default is True:
+        section.add_argument(
+            f"--no-{flag}", dest=name, action="store_const", const=False, help=f"do not {option.meaning}"
         )
-    elif takes is not None:
-        how: dict[str, Any]
-        if isinstance(takes, str):
-            how = {"metavar": takes, "action": "append" if {",", "="} & set(takes) else "store"}
-        else:
-            how = {"type": int, "metavar": "N"} if isinstance(takes, range) else {"choices": takes}
+    elif option.default is False:
+        section.add_argument(f"--{flag}", dest=name, action="store_const", const=True, help=option.meaning)
+    elif option.takes is not None:
         default = "" if option.default in (None, ()) else f" (default: {option.default})"
-        group.add_argument(f"--{flag}", dest=name, help=option.meaning + default, **how)
+        section.add_argument(f"--{flag}", dest=name, help=option.meaning + default, **_how_to_parse(option.takes))
+
+
+def _how_to_parse(takes: range | tuple[str, ...] | str) -> dict[str, Any]:
+    """Translate `Option.takes` to the keywords of `add_argument`."""
+    if isinstance(takes, range):
+        return {"type": int, "metavar": "N"}
+    if isinstance(takes, tuple):
+        return {"choices": takes}
+    is_repeatable = "," in takes or "=" in takes
+    return {"metavar": takes, "action": "append" if is_repeatable else "store"}
 
 
 def _fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords of `fit` that were given, with repeated flags gathered into lists and mappings."""
     known = described(FitOptions)
     given = _given(arguments, list(known))
     for name, texts in given.items():
-        if isinstance(texts, list) and "=" in str(known[name].takes):
-            given[name] = dict(_pairs(f"--{known[name].flag or name}", texts, last=True))
-        elif isinstance(texts, list):
+        if not isinstance(texts, list):
+            continue
+        if "=" in str(known[name].takes):
+            given[name] = dict(_pairs(f"--{known[name].flag or name}", texts, _AT_LAST_EQUALS))
+        else:
             given[name] = [item.strip() for text in texts for item in text.split(",")]
     return given
 
 
 def _fit(arguments: argparse.Namespace) -> None:
+    """Run `ivbma fit`."""
     from ivbma_jax.data.files import read_table
 
     _fit_and_show(arguments.formula, read_table(arguments.file, **_given(arguments, _READING)), arguments)
 
 
 def _fit_summary(arguments: argparse.Namespace) -> None:
+    """Run `ivbma fit-summary`."""
     from ivbma_jax.api import fit_summary
     from ivbma_jax.data.files import read_table
 
@@ -169,6 +197,7 @@ def _fit_summary(arguments: argparse.Namespace) -> None:
 
 
 def _demo(arguments: argparse.Namespace) -> None:
+    """Run `ivbma demo`."""
     from ivbma_jax.data.demo import card
 
     print(f"Card (1995): does schooling raise wages? Growing up near a college is the instrument.\n{DEMO_FORMULA}\n")
@@ -176,6 +205,7 @@ def _demo(arguments: argparse.Namespace) -> None:
 
 
 def _fit_and_show(formula: str, data: Any, arguments: argparse.Namespace, fit: Callable | None = None) -> None:
+    """Fit the data with the flags' options, by default through `api.fit`, write any folder, and print the fit."""
     from ivbma_jax import api
     from ivbma_jax.prior.prior import as_prior
 
@@ -198,27 +228,31 @@ def _fit_and_show(formula: str, data: Any, arguments: argparse.Namespace, fit: C
 
 
 def _reproduce(arguments: argparse.Namespace) -> None:
+    """Run `ivbma reproduce`."""
     from ivbma_jax.studies.reproduce import reproduce
 
     print(reproduce(arguments.part, arguments.out, seed=arguments.seed))
 
 
 def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    """Return those of these arguments that the user gave."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
-def _pairs(flag: str, texts: Sequence[str], last: bool = False) -> list[tuple[str, str]]:
+def _pairs(flag: str, texts: Sequence[str], pattern: re.Pattern[str] = _AT_FIRST_EQUALS) -> list[tuple[str, str]]:
+    """Split each NAME=VALUE that a flag was given, where the pattern says."""
+    pairs = []
     for text in texts:
-        if "=" not in text:
+        match = pattern.fullmatch(text)
+        if match is None:
             raise InputError(f"{flag} takes NAME=VALUE, not {text!r}.")
-    # A formula's term may hold an "=", and so may a base category, after the family's colon.
-    pattern = re.compile(r"(.*)=(\s*multinomial:.*)|(.*)=(.*)" if last else r"(.*?)=(.*)", re.DOTALL)
-    parts = [[part for part in pattern.split(text)[1:-1] if part is not None] for text in texts]
-    return [(name.strip(), value.strip()) for name, value in parts]
+        name, value = (part.strip() for part in match.groups() if part is not None)
+        pairs.append((name, value))
+    return pairs
 
 
 def _field_value(field: str, text: str) -> Any:
-    """JSON if it parses, else a word or, for the fields that take names, a comma-separated list."""
+    """Read a value of `--set`: as JSON if it parses, or else as a word or, where a field takes names, as a list."""
     try:
         return json.loads({"True": "true", "False": "false", "None": "null", "none": "null"}.get(text, text))
     except ValueError:

@@ -134,8 +134,10 @@ def test_tables_and_comparisons_keep_the_outcomes_apart(pair, mixed):
 
 def test_each_panel_shows_its_own_outcome(pair):
     for axes, name in zip(pair.plot_coefficient("x").subfigs, pair.outcomes, strict=True):
-        (own,), (alone,) = axes.legends, pair.outcome(name).plot_coefficient("x").legends
-        assert [text.get_text() for text in own.get_texts()] == [text.get_text() for text in alone.get_texts()]
+        (joint_legend,), (single_legend,) = axes.legends, pair.outcome(name).plot_coefficient("x").legends
+        assert [text.get_text() for text in joint_legend.get_texts()] == [
+            text.get_text() for text in single_legend.get_texts()
+        ]
 
 
 def test_the_file_and_arviz_label_the_outcomes(mixed, wide, tmp_path):

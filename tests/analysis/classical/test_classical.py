@@ -20,13 +20,13 @@ ONE, TWO = "y ~ w + [a ~ z1 + z2 + z3]", "y ~ w + [a + b ~ z1 + z2 + z3]"
 ERRORS = {"plain": {}, "robust": {"robust": True}, "one way": {"cluster": "g"}, "two ways": {"cluster": ["g", "h"]}}
 
 
-def simulate(seed=0, pull=1.0, direct=0.0, rows=700):
+def simulate(seed=0, relevance=1.0, direct=0.0, rows=700):
     rng = np.random.default_rng(seed)
     g, h = rng.integers(40, size=rows), rng.integers(30, size=rows)
     columns = rng.normal(size=(rows, 7)) + 0.5 * rng.normal(size=(40, 7))[g] + 0.5 * rng.normal(size=(30, 7))[h]
     d = pd.DataFrame(columns[:, :4], columns=["w", *Z]).assign(g=g, h=h, one=1.0, f=rng.integers(5, size=rows))
     e, u, v = columns[:, 4:].T * np.sqrt(0.5 + d.z1.to_numpy() ** 2 / 2)
-    d["a"], d["b"] = 3 + pull * (d.z1 + d.z2 / 2) + d.w + u, pull * (d.z3 - d.z2) + v
+    d["a"], d["b"] = 3 + relevance * (d.z1 + d.z2 / 2) + d.w + u, relevance * (d.z3 - d.z2) + v
     return d.assign(y=d.a + d.w + direct * d.z3 + e + u / 2, p=rng.uniform(0.3, 3, rows))
 
 
@@ -104,8 +104,8 @@ def test_the_critical_value_for_one_instrument_is_the_published_one():
 @pytest.mark.parametrize("formula", [ONE, TWO])
 def test_plain_sets_match_ivmodels_in_every_shape(formula):
     shapes = set()
-    for seed, (pull, direct) in enumerate([(1, 0), (1, 1), (0, 0), (0.02, 0.15), (0.05, 0.2), (0.1, 0.3)] * 3):
-        d = simulate(seed, pull, direct).eval("y = y + @direct * z2")
+    for seed, (relevance, direct) in enumerate([(1, 0), (1, 1), (0, 0), (0.02, 0.15), (0.05, 0.2), (0.1, 0.3)] * 3):
+        d = simulate(seed, relevance, direct).eval("y = y + @direct * z2")
         ours = anderson_rubin(full_model(from_formula(formula, d)))[0]
         options = {"C": d[["w"]].to_numpy(), "critical_values": "f"} | (
             {"W": d[["b"]].to_numpy()} if formula == TWO else {}
@@ -121,10 +121,10 @@ def test_plain_sets_match_ivmodels_in_every_shape(formula):
     assert shapes == {(0, False), (1, False), (1, True), (2, True)}
 
 
-@pytest.mark.parametrize(("pull", "direct", "pieces"), [(1, 0, 1), (1, 2, 0), (0, 0, 1), (0, 0.5, 2)])
+@pytest.mark.parametrize(("relevance", "direct", "pieces"), [(1, 0, 1), (1, 2, 0), (0, 0, 1), (0, 0.5, 2)])
 @pytest.mark.parametrize("errors", ["robust", "one way"])
-def test_robust_sets_hold_what_a_wald_test_accepts(errors, pull, direct, pieces):
-    d = simulate(1, pull, direct)
+def test_robust_sets_hold_what_a_wald_test_accepts(errors, relevance, direct, pieces):
+    d = simulate(1, relevance, direct)
     (ours,) = anderson_rubin(full_model(from_formula(ONE, d, **ERRORS[errors])))
     critical = 3 * stats.f.ppf(0.95, 3, 695) if errors == "robust" else 3 * 39 / 37 * stats.f.ppf(0.95, 3, 37)
 

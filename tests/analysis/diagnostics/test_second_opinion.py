@@ -13,8 +13,8 @@ SHORT = {"chains": 2, "draws": 1000}
 
 
 def confounded(direct, rows=2000, seed=0):
-    w, idle, own, eta, nu = np.random.default_rng(seed).normal(size=(5, rows))
-    z = 0.9 * w + 0.45 * own
+    w, idle, noise, eta, nu = np.random.default_rng(seed).normal(size=(5, rows))
+    z = 0.9 * w + 0.45 * noise
     x = 0.7 * z + eta
     return pd.DataFrame({"y": 0.5 * x + direct * w + 0.5 * eta + 0.87 * nu, "x": x, "z": z, "w": w, "idle": idle})
 

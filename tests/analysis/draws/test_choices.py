@@ -43,13 +43,13 @@ def test_probabilities_are_those_of_the_multivariate_normal(invent, rows, others
         rows.head(3).drop(columns="y"),
     )
     slope, found = cov[:-1, -1] / cov[-1, -1], fit.predict(new)["mean"]
-    error = 0.0005 if others < 4 else 0.002  # of ConditionalNormal's rule, and of 32 quasi-random points for each draw
+    error = 0.0005 if others < 4 else 0.002  # of Gauss's rule, and of 32 quasi-random points for each draw
     assert list(found) == list(LABELS[: others + 1])
     for label, row in new.iterrows():
         mean = np.append(0, coef @ [row.x, 1, row.w1] + slope * (row.x - 0.1 - 0.3 * row.w1 - 0.8 * row.z1))
         spread = np.pad(cov[:-1, :-1] - np.outer(slope, cov[-1, :-1]), (1, 0))
-        for number, own in enumerate(np.eye(others + 1)):
-            leads = np.delete(np.eye(others + 1), number, 0) - own
+        for number, chosen in enumerate(np.eye(others + 1)):
+            leads = np.delete(np.eye(others + 1), number, 0) - chosen
             exact = stats.multivariate_normal(leads @ mean, leads @ spread @ leads.T).cdf(np.zeros(others))
             assert found.loc[label, LABELS[number]] == pytest.approx(exact, abs=error)
     likelihood = pointwise(fit, "log_likelihood")[..., :3]

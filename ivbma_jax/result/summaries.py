@@ -1,0 +1,212 @@
+"""The methods of `Fit` that summarise its coefficients and its models."""
+
+from typing import TYPE_CHECKING
+
+from ivbma_jax.run.posterior import Posterior
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class SummaryMethods(Posterior):
+    """The posterior as tables of numbers."""
+
+    def summary(self) -> "pd.DataFrame":
+        """Summarise every coefficient of every equation.
+
+        Returns:
+            A row for each (equation, variable), where an equation is named after its response. `pip` is the
+            Rao-Blackwellised inclusion probability, with Monte Carlo error `pip_mcse` and prior value `prior_pip`.
+            `mean`, `sd`, `q2.5`, `median` and `q97.5` are over all models, counting an excluded coefficient as zero.
+            `cond_mean` and `cond_sd` are given inclusion. `ess` and `r_hat` are the worse of the coefficient's and its
+            inclusion's. A variable that no draw includes has NaN in those last four.
+
+        Example:
+            ```python
+            summary = fit.summary()
+            summary.loc[("lwage", "educ"), ["mean", "q2.5", "q97.5"]]  # the effect
+            summary.loc["educ", "pip"]  # the first stage
+            ```
+        """
+        from ivbma_jax.analysis.summaries.summary import summarise
+
+        return summarise(self).copy()
+
+    def difference(self, first: str | tuple[str, str], second: str | tuple[str, str]) -> "pd.Series":
+        """Summarise the posterior of one coefficient less another.
+
+        It issues a `DataWarning` if the two are on different latent scales.
+
+        Args:
+            first: a coefficient, as (equation, variable). An outcome's name stands for the effect on it, if there is
+                one endogenous variable. A variable's name stands for its coefficient, if there is one outcome.
+            second: the coefficient to subtract, named in the same way.
+
+        Returns:
+            The difference's `mean`, `sd`, `q2.5`, `median` and `q97.5`, the probabilities `P(>0)` and `P(<0)`, and
+            the mean's Monte Carlo error `mcse` and effective sample size `ess`.
+
+        Raises:
+            InputError: if a name is unknown or ambiguous, or if both name the same coefficient.
+
+        Example:
+            ```python
+            fit.difference("black", "south")  # two variables, with one outcome
+            joint.difference(("wage", "educ"), ("hours", "educ"))  # one variable's effects on two outcomes
+            ```
+        """
+        from ivbma_jax.analysis.summaries.differences import difference
+
+        return difference(self, first, second)
+
+    def average_effects(self) -> "pd.DataFrame":
+        """Compute each regressor's effect on the observed mean of an outcome with a family, averaged over the rows.
+
+        The endogenous variables are taken as set, as in a causal prediction.
+
+        Returns:
+            A row for each regressor, with the posterior `mean`, `sd`, `q2.5`, `median` and `q97.5` of its average
+            effect. `effect` is "slope" for a derivative, or "0 to 1" for the change in a dummy. Several outcomes, and
+            a multinomial's categories, are an outer level of the index.
+
+        Raises:
+            InputError: if every outcome is Gaussian, so that its coefficients are its effects.
+
+        Example:
+            ```python
+            fit = ivb.fit("employed ~ age + [educ ~ distance]", data, families={"employed": "probit"})
+            fit.average_effects().loc["educ"]  # on the probability of being employed
+            ```
+        """
+        from ivbma_jax.analysis.summaries.effects import average_effects
+
+        return average_effects(self)
+
+    def instruments(self) -> "pd.DataFrame":
+        """Give each variable's probability of acting as an instrument: in a first stage, and in no outcome's equation.
+
+        Returns:
+            A row for each exogenous variable, with its `role` in the formula ("instrument" or "control"), its
+            `probability` of acting as an instrument for any endogenous variable, and a column such as `for x` for each
+            of those. The named instruments come first, each role in order of probability.
+        """
+        from ivbma_jax.analysis.summaries.summary import instruments
+
+        return instruments(self).copy()
+
+    def theories(self) -> "pd.DataFrame":
+        """Give the probability that each theory has at least one of its variables in each equation.
+
+        Returns:
+            A row for each (equation, theory) that is possible, with its `prior` and `posterior` probability.
+
+        Raises:
+            InputError: if the prior names no theories.
+
+        Example:
+            ```python
+            prior = ivb.Prior(theories={"place": ["south", "smsa"], "family": ["momdad14", "sinmom14"]})
+            ivb.fit(formula, data, prior=prior).theories()
+            ```
+        """
+        from ivbma_jax.analysis.summaries.summary import theories
+
+        return theories(self)
+
+    def exogeneity(self) -> float:
+        """Give the posterior probability that all the endogenous variables are in fact exogenous.
+
+        Returns:
+            The share of draws in which no first stage's error is correlated with any outcome's.
+
+        Raises:
+            InputError: unless the prior gives that a probability, as `Prior(exogeneity=True)` does.
+        """
+        from ivbma_jax.analysis.summaries.summary import exogeneity
+
+        return exogeneity(self)
+
+    def rules(self) -> "pd.Series":
+        """Name the rule, if any, that holds each variable in each equation, so that its `pip` is no evidence.
+
+        Returns:
+            For each (equation, variable), "forced" if the prior or identification requires it, "needed" if it is a
+            control that predicts the instruments, "tied" if it is in the outcome equation only because a first stage
+            needs it, and otherwise "".
+        """
+        from ivbma_jax.analysis.summaries.rules import held_by
+
+        return held_by(self).copy()
+
+    def needed_controls(self) -> "pd.DataFrame":
+        """List the controls that are kept because they predict the instruments, and whether they matter to the outcome.
+
+        Returns:
+            A row for each such term, and a column for each outcome equation. An entry is the probability, from even
+            odds, that the control's coefficients there are not zero. It is NaN if the draws are too few to tell.
+        """
+        from ivbma_jax.analysis.summaries.needed_controls import needed_controls
+
+        return needed_controls(self).copy()
+
+    def top_models(self, *, equation: str | None = None, most: int = 10) -> "pd.DataFrame":
+        """List the most probable sets of variables in an equation.
+
+        Args:
+            equation: the name of its response. By default, each outcome's equation.
+            most: how many models to list.
+
+        Returns:
+            A row for each model, by rank, with its `probability`, that figure's Monte Carlo error `mcse`, its `size`
+            and its `variables`. Several equations are an outer level of the index.
+
+        Raises:
+            InputError: if there is no such equation, or if `most` is not a positive whole number.
+        """
+        from ivbma_jax.analysis.summaries.models import top_models
+        from ivbma_jax.output.equations import stacked
+
+        return stacked(self, equation, lambda name: top_models(self, name, most))
+
+    def median_model(self) -> dict[str, tuple[str, ...]]:
+        """Find the median-probability model. It issues a `DataWarning` if that model is not identified.
+
+        Returns:
+            For each equation, the variables whose inclusion probability is above one half.
+        """
+        from ivbma_jax.analysis.summaries.models import median_model
+
+        return median_model(self)
+
+    def model_size(self) -> "pd.DataFrame":
+        """Summarise the number of columns that each equation includes, the intercept among them.
+
+        Returns:
+            A row for each equation, with the number of candidate `columns`, the size's `prior_mean` and `prior_sd`,
+            and its posterior `mean`, `sd`, `q2.5` and `q97.5`.
+        """
+        from ivbma_jax.analysis.summaries.models import model_size
+
+        return model_size(self)
+
+    def jointness(self, *, equation: str | None = None) -> "pd.DataFrame":
+        """Measure whether each pair of an equation's uncertain variables are complements or substitutes.
+
+        A variable is uncertain if 1% to 99% of the draws include it.
+
+        Args:
+            equation: the name of its response. By default, each outcome's equation.
+
+        Returns:
+            A row for each pair, with the probability `both` that both are in, `ley_steel`, which is that over the
+            probability that either is, and `doppelhofer_weeks`, the log odds ratio of the two inclusions. That is
+            positive for complements, which come first, and negative for substitutes. Several equations are an outer
+            level of the index.
+
+        Raises:
+            InputError: if there is no such equation.
+        """
+        from ivbma_jax.analysis.summaries.models import jointness
+        from ivbma_jax.output.equations import stacked
+
+        return stacked(self, equation, lambda name: jointness(self, name))
