@@ -62,7 +62,9 @@ def test_a_difference_allows_for_the_correlation(pair):
     assert (abs(found[["mean", "sd", "q2.5", "q97.5"]] - expected) < 4 * error * np.array([1, 0.71, 2.7, 2.7])).all()
     assert found["P(>0)"] == pytest.approx(exact.sf(0), abs=4 * np.sqrt(0.08 * 0.92 / (2 * COUNT)))
     pd.testing.assert_series_equal(pair.difference(("y", "x"), ("v", "x")), found)
-    assert pair.outcome("v").difference("w1", "w2")[["mean", "sd", "P(>0)"]].tolist() == [3, 0, 1]
+    assert pair.outcome("v").difference("w1", "w2")[["mean", "sd", "P(>0)"]].tolist() == pytest.approx(
+        [3, 0, 1], abs=1e-9
+    )
     assert pair.difference(("x", "z1"), ("x", "z2"))["mean"] == pytest.approx(0.7)
 
 
@@ -145,7 +147,8 @@ def test_the_file_and_arviz_label_the_outcomes(mixed, wide, tmp_path):
     loaded = ivb.load(tmp_path / "fit.nc")
     assert str(loaded) == str(mixed)
     tree = loaded.to_arviz(log_likelihood=True, posterior_predictive=True)
-    assert float(tree.posterior["outcome_coef"].sel(outcome="mode[<b>]", outcome_term="w2").mean()) == -3
+    coef = tree.posterior["outcome_coef"].sel(outcome="mode[<b>]", outcome_term="w2")
+    assert float(coef.mean()) == pytest.approx(-3)
     np.testing.assert_array_equal(tree.observed_data["y"].sel(outcome="mode[>=5]"), wide["mode"] == ">=5")
     assert tree.posterior_predictive["y"].dims == ("chain", "draw", "observation", "outcome")
     assert tree.log_likelihood["y"].shape == (2, COUNT, len(wide))

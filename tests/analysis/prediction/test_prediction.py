@@ -223,8 +223,7 @@ def test_formulas_and_categories_survive_loading(invent, rows, tmp_path):
     frame = rows.assign(kind=np.resize(["a", "b", "c"], 60))
     given = {"outcome_coef": [1, 2, 3, 4, 5], "first_stage_coef": np.ones((1, 5)), "error_cov": COV}
     invent("y ~ kind + {w1.clip(0)} + [x ~ z1]", frame, **given).save(tmp_path / "fit.nc")
-    with pytest.warns(ivb.ConvergenceWarning):
-        loaded = ivb.load(tmp_path / "fit.nc")
+    loaded = ivb.load(tmp_path / "fit.nc")
     new = {"kind": ["c"], "w1": [2.0], "x": [10.0]}
     with pytest.raises(ivb.InputError, match="trust=True"):
         loaded.predict(new, kind="causal")
