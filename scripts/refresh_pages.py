@@ -1,4 +1,4 @@
-"""Run the examples in the README and the worked study, and write what they print back into the pages.
+"""Run the examples in the README and the pages on tasks, and write what they print back into the pages.
 
 An example is a `python` block that a `text` block follows at once. A page's examples share one namespace, and
 run in a temporary folder. Usage: refresh_pages.py [PAGE ...]
@@ -15,7 +15,8 @@ from pathlib import Path
 import ivbma_jax as ivb
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = (ROOT / "README.md", ROOT / "docs" / "study.md")
+TASKS = ("first-fit", "study", "simulation", "many-chains", "embedding")
+PAGES = (ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in TASKS))
 EXAMPLE = re.compile(r"```python\n(?P<code>(?:(?!```).)*)```\n\n```text\n(?P<output>.*?)```", re.S)
 
 

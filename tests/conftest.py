@@ -75,7 +75,7 @@ def invent():
         random = np.random.default_rng(0)
         own = ranks | {"outcome_coef": data.y.ndim}
         draws = {"flips": np.zeros((2, count), np.int32)}
-        for name in ranks.keys() & given:
+        for name in sorted(ranks.keys() & given):
             values = np.array(given.pop(name), float)
             draws[name] = np.resize(values, (2, count, *values.shape[values.ndim - own[name] :]))
             if name != "error_df":

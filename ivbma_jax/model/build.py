@@ -19,7 +19,7 @@ from ivbma_jax.prior.models.design_effects import design_effects
 from ivbma_jax.prior.models.needed_controls import keep_needed_controls
 from ivbma_jax.prior.models.space_builder import build_space
 from ivbma_jax.prior.prior import Prior
-from ivbma_jax.prior.slab_builder import build_slab
+from ivbma_jax.prior.slab_builder import build_slab, learns_instrument_scale
 
 KERNELS = ("scan", "mc3")
 _MOST_IN_BLOCK = 4
@@ -86,8 +86,9 @@ def prior_fields(prior: Prior, layout: Layout, likelihood: Likelihood, units: Un
     for layer in likelihood.layers:
         layer.check(prior, layout, likelihood.responses, absorbs)
     space = build_space(prior, layout, average, whole_stages=bool(bound_stages(prior, units).any()))
+    learns_scale = learns_instrument_scale(prior, layout, space)
     space = keep_needed_controls(space, prior, layout, units)
-    slab = build_slab(prior, layout, units, space.forced)
+    slab = build_slab(prior, layout, units, space.forced, learns_scale)
     for layer in likelihood.layers:
         slab, space = layer.adapt(slab, space, prior)
 

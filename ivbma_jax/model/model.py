@@ -17,7 +17,7 @@ from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import InputError
 from ivbma_jax.likelihood.likelihood import Likelihood
-from ivbma_jax.model.build import bound_stages, build_fields, prior_fields
+from ivbma_jax.model.build import build_fields, prior_fields
 from ivbma_jax.model.inputs import cast_leaves, checked_blocks, stack_blocks
 from ivbma_jax.numerics.arrays import namespace
 from ivbma_jax.numerics.xla.products import exact_products
@@ -25,8 +25,6 @@ from ivbma_jax.prior.errors import ErrorPrior
 from ivbma_jax.prior.models.space import ModelSpace
 from ivbma_jax.prior.prior import Prior, as_prior
 from ivbma_jax.prior.slab import Slab
-
-__all__ = ["Model", "bound_stages"]
 
 
 class Model(eqx.Module):
@@ -273,6 +271,7 @@ class Model(eqx.Module):
             columns = self.units.compact(rows - centre[None], len(rows))
         return dataclasses.replace(self, **cast_leaves({"rows": rows, "columns": columns}, self.dtype, jax.numpy))
 
+    @exact_products
     def with_prior(self, prior: str | Prior) -> "Model":
         """Replace the prior, and keep the data and the scales that were taken from them.
 

@@ -7,6 +7,7 @@ from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.units import Units
 from ivbma_jax.numerics.arrays import namespace, with_known_leaves_in_numpy
 from ivbma_jax.numerics.linalg import partial_out, triangular_root
+from ivbma_jax.prior.models.space import ModelSpace
 from ivbma_jax.prior.prior import Prior
 from ivbma_jax.prior.slab import InstrumentSlab, Slab
 
@@ -16,7 +17,21 @@ _RIDGE_IF_WIDE = 1e-3
 _LEAST_SPARE_INSTRUMENTS = 5
 
 
-def build_slab(prior: Prior, layout: Layout, units: Units, forced: Bool[Array, "equations columns"]) -> Slab:
+def learns_instrument_scale(prior: Prior, layout: Layout, space: ModelSpace) -> bool:
+    """Whether the instruments' coefficients get a learnt scale, if the slab is the default one.
+
+    A stated beta-binomial prior on instruments that come and go one by one says that few of them matter. A learnt
+    scale would undo that, since at a small scale they could all come in at little cost.
+    """
+    instruments = layout.mask(layout.names.instruments)
+    are_single = np.asarray(space.choices.counted)[layout.outcomes :, instruments].all()
+    is_stated = prior.g_prior is not None or (prior.size_prior == "beta-binomial" and are_single)
+    return bool(prior.learn_instruments and instruments.any() and not is_stated)
+
+
+def build_slab(
+    prior: Prior, layout: Layout, units: Units, forced: Bool[Array, "equations columns"], learns_scale: bool
+) -> Slab:
     """Resolve the prior of the included coefficients. `forced` marks the columns that are always in."""
     xp = namespace((prior, units))
     ones = xp.ones(len(layout.equations))
@@ -41,7 +56,7 @@ def build_slab(prior: Prior, layout: Layout, units: Units, forced: Bool[Array, "
     if prior.g_prior is not None:  # which gives collinear models no probability instead
         unit_ridge = xp.zeros_like(unit_ridge)
     instruments = None
-    if prior.learn_instruments and prior.g_prior is None and layout.names.instruments:
+    if learns_scale:
         # The first stages' ridge moves into their matrices.
         stage_gram = gram + xp.diag(unit_ridge[-1] * covered * units.count)
         instruments = _instrument_slab(stage_gram, covered, forced, layout)

@@ -8,7 +8,7 @@ from ivbma_jax.analysis.draws.observed import categories
 from ivbma_jax.analysis.draws.selection import draws_of, terms_of
 from ivbma_jax.analysis.summaries.needed_controls import terms_of_columns
 from ivbma_jax.data.checks.values import listing
-from ivbma_jax.model.model import bound_stages
+from ivbma_jax.model.build import bound_stages
 from ivbma_jax.run.posterior import Posterior
 
 _MANY_DUMMIES = 9

@@ -44,7 +44,7 @@ def compare_estimates(posterior: Posterior, with_two_stage: bool) -> tuple[pd.Da
         if not np.isnan(estimate).any():
             table = table.assign(**{name.lower(): estimate, f"{name.lower()}_se": error})
         elif name == "UJIVE" and "2sls" in table:
-            readings.append(Reading("UJIVE is left out: it needs each row's leverage, which is too costly here."))
+            readings.append(Reading("UJIVE is left out: the rows' leverages are too costly, or too near 1."))
         else:
             readings.append(Reading(f"{name} does not exist: the full model has too few rows, or is not identified."))
     if (opinion := second_opinion(posterior)) is not None:

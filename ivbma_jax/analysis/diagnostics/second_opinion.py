@@ -15,7 +15,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from ivbma_jax.analysis.classical.estimators import Estimates, liml_of
-from ivbma_jax.analysis.classical.full import FullModel
+from ivbma_jax.analysis.classical.full import FullModel, full_model
 from ivbma_jax.analysis.classical.ujive import jackknife_iv
 from ivbma_jax.analysis.diagnostics.instruments import outcome_inclusion, probably_invalid, valid_instrument_model
 from ivbma_jax.analysis.draws.outcomes import joint_posterior, marginal_posterior, single_equation
@@ -132,6 +132,8 @@ def _implied_estimate(posterior: Posterior, opinion: SecondOpinion) -> Float[np.
     for rows, predictive in predictor.blocks(Cases.of(outcome.data, data.intercept)):
         means = predictive.means().mean(-2)
         expected[rows] = means.reshape(-1, means.shape[-1])[category]
+    if valid_instrument_model(posterior) is full_model(data):
+        return opinion.estimator(full_model(_with_outcome(data, expected)))[0]
     valid, invalid = _valid_and_invalid(posterior)
     return opinion.estimator(FullModel.of(_with_outcome(data, expected), valid, [*data.names.controls, *invalid]))[0]
 

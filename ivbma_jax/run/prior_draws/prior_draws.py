@@ -40,7 +40,8 @@ def prepare_prior(posteriors: Iterable[Posterior]) -> None:
             key = (
                 structure,
                 posterior.layout,
-                posterior.model.slab.scales_with_error,
+                # Zellner's prior gives no probability to models that these data make collinear.
+                posterior.model.slab.scales_with_error and np.asarray(posterior.model.slab.gram).tobytes(),
                 *(leaf.tobytes() for leaf in leaves),
             )
             if key not in found and not find_proposal(posterior.model):

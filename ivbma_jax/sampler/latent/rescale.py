@@ -61,7 +61,9 @@ def rescale(key: PRNGKeyArray, state: State, model: Model) -> tuple[State, Accep
     accepted = model.likelihood.has_free_scale & (jnp.log(uniform) < log_ratio)
     factor = jnp.where(accepted, jnp.exp(log_factor), 1)
     latent = dataclasses.replace(state.latent, working_sd=state.latent.working_sd * factor)
-    acceptance = Acceptance.of(accepted, model.likelihood.has_free_scale)
+    acceptance = Acceptance.of(
+        accepted, model.likelihood.has_free_scale & ~np.tril(model.likelihood.shares_scale, -1).any(1)
+    )
     return dataclasses.replace(state, latent=latent), {"working_scale": acceptance}
 
 

@@ -4,6 +4,10 @@ from importlib import resources
 
 import pandas as pd
 
+from ivbma_jax.errors import InputError, nearest
+
+_PARTS = ("growth", "margarine", "simulation")
+
 
 def published(part: str) -> pd.DataFrame:
     """Load one of the paper's tables.
@@ -15,8 +19,10 @@ def published(part: str) -> pd.DataFrame:
         The published figures, indexed by (equation, variable).
 
     Raises:
-        FileNotFoundError: if the paper has no such part.
+        InputError: if the paper has no such part.
     """
+    if part not in _PARTS:
+        raise InputError(f"The paper has no table {part!r}. {nearest(str(part), _PARTS)}")
     with (resources.files(__name__) / f"{part}.csv").open() as file:
         return pd.read_csv(file, index_col=["equation", "variable"])
 

@@ -9,7 +9,7 @@ from generative import Case, draw_states
 from scipy import integrate, special, stats
 
 import ivbma_jax as ivb
-from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.families.table import family_named
 from ivbma_jax.numerics.location_scale import LocationScale
 
 BELLS = {
@@ -29,7 +29,7 @@ BELLS = {
 def test_predictive_probabilities_match_dense_quadrature(text, values, given, errors):
     (df, latent), z = BELLS[errors], np.linspace(-25, 25, 20_001)
     bell = LocationScale(np.full((1, 1, 1), 0.4), np.full((1, 1, 1), 0.8), df)
-    found = Family.named(text).log_predictive(np.array(values, float), bell, np.full((1, 1, 1, 1), 9.0))
+    found = family_named(text).log_predictive(np.array(values, float), bell, np.full((1, 1, 1, 1), 9.0))
     exact = [integrate.trapezoid(given(y, z) * latent.pdf(z), z) for y in values]
     np.testing.assert_allclose(np.exp(found).ravel(), exact, rtol=5e-3)
 
@@ -70,8 +70,8 @@ def test_what_has_no_meaning_is_refused(formula, rows, family, errors, reason):
     "text", ["count:a:b", "fraction", "fraction:0.01", "ordered", "ordered:-1:3", "tobit", "probit"]
 )
 def test_a_family_s_text_names_it(text):
-    family = Family.named(text)
-    assert Family.named(family.text) == family
+    family = family_named(text)
+    assert family_named(family.text) == family
 
 
 @pytest.mark.parametrize("precision", [0.5, 9, 1e3, 1e6])
@@ -79,7 +79,7 @@ def test_a_fraction_s_density_holds_in_single_precision(precision):
     rng = np.random.default_rng(0)
     y = special.expit(np.linspace(-7, 7, 200)).astype(np.float32)
     z = (special.logit(y) + rng.normal(size=200) / np.sqrt(1 + precision * y * (1 - y))).astype(np.float32)
-    found = jax.jit(Family.named("fraction").log_probability)(y, z, np.float32([precision]))
+    found = jax.jit(family_named("fraction").log_probability)(y, z, np.float32([precision]))
     exact = stats.beta(*precision * special.expit(np.array([z, -z], float))).logpdf(y.astype(float))
     np.testing.assert_allclose(found, exact, atol=1e-5 + 2e-6 * precision**0.5)
 

@@ -33,7 +33,7 @@ def quadratic_forms(frame, correlation, signs=1):
     """The likelihood's and the prior's matrices between the columns, with the variants' signs undone."""
     model = Settings.parse().model(from_summaries("y ~ x + v", frame, SE, correlation))
     order = [0, 1, *(2 + frame.index.get_indexer(NAMES))]
-    evidence, flips = model.likelihood.data_layers[0].evidence, np.append([1, 1], signs * np.ones(7))
+    evidence, flips = model.likelihood.data_layers[0].sufficient_statistics, np.append([1, 1], signs * np.ones(7))
     linear = (evidence.columns.responses.T @ evidence.precision @ evidence.columns.design)[..., order] * flips
     return linear, np.array([*evidence.design_precision, model.slab.gram])[:, order][..., order] * np.outer(
         flips, flips

@@ -42,7 +42,7 @@ def read(schedule, problem, detour, mask):
 
     def table(normal):
         return schedule.visit(
-            schedule.table(problem, detour, normal, spare=SIZE, counts=True),
+            schedule.table(problem, detour, normal, spare=SIZE, accumulates=True),
             lambda table, at: at(table.included != mask),
         )
 
@@ -53,7 +53,7 @@ def read(schedule, problem, detour, mask):
         centre.interactions(slice(3), slice(3, None)),
         centre.draw(),
         root,
-        centre.gain,
+        centre.log_bayes_factor,
     )
 
 
