@@ -14,6 +14,8 @@ import ivbma_jax as ivb
 from ivbma_jax.run.chains import chains
 from ivbma_jax.run.compiled import program
 
+pytestmark = pytest.mark.versions
+
 
 @pytest.fixture(scope="module")
 def fit(formula, make_frame):

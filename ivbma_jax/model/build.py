@@ -80,6 +80,14 @@ def build_fields(
     }
 
 
+def fields_from_rows(
+    rows: Any, layout: Layout, likelihood: Likelihood, prior: Prior, average: bool, kernel: str
+) -> dict[str, Any]:
+    """Compute every field of a `Model` from the rows of [X, intercept, W, Z, y]."""
+    centre = rows.mean(0) * layout.is_centred(layout.intercept and not prior.select_intercept).astype(rows.dtype)
+    return build_fields(rows - centre[None], centre, len(rows), rows, layout, likelihood, prior, average, kernel)
+
+
 def prior_fields(prior: Prior, layout: Layout, likelihood: Likelihood, units: Units, average: bool) -> dict[str, Any]:
     """Compute the fields of a `Model` that depend on the prior."""
     absorbs = any(layer.absorbs for layer in likelihood.layers)

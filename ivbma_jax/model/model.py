@@ -17,9 +17,9 @@ from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import InputError
 from ivbma_jax.likelihood.likelihood import Likelihood
-from ivbma_jax.model.build import build_fields, prior_fields
+from ivbma_jax.model.build import build_fields, fields_from_rows, prior_fields
 from ivbma_jax.model.inputs import cast_leaves, checked_blocks, stack_blocks
-from ivbma_jax.numerics.arrays import namespace
+from ivbma_jax.numerics.arrays import is_known, namespace
 from ivbma_jax.numerics.xla.products import exact_products
 from ivbma_jax.prior.errors import ErrorPrior
 from ivbma_jax.prior.models.space import ModelSpace
@@ -120,14 +120,10 @@ class Model(eqx.Module):
         prior = as_prior(prior)
         layout = Layout(names, intercept, bool(prior.doubtful_instruments))
         rows = stack_blocks(blocks, intercept)
-        centred = intercept and not prior.select_intercept
-        centre = rows.mean(0) * layout.is_centred(centred).astype(rows.dtype)
         likelihood = Likelihood.parse(layout, families, errors, components)
         if exposure is not None:
             likelihood = likelihood.exposed(checked_blocks({"y": y, "exposure": exposure})["exposure"])
-        model = cls(
-            **build_fields(rows - centre[None], centre, len(rows), rows, layout, likelihood, prior, average, kernel)
-        )
+        model = cls(**fields_from_rows(rows, layout, likelihood, prior, average, kernel))
         given = [block.dtype for block in blocks.values() if block.size]
         return model.astype(jax.numpy.result_type(float, *map(jax.dtypes.canonicalize_dtype, given)), jax.numpy)
 
@@ -275,6 +271,9 @@ class Model(eqx.Module):
     def with_prior(self, prior: str | Prior) -> "Model":
         """Replace the prior, and keep the data and the scales that were taken from them.
 
+        `select_intercept` changes how the columns are centred, and `doubtful_instruments` the outcome equation's
+        size. A prior that differs in those takes its scales afresh, and its chain needs a new `init`.
+
         Args:
             prior: "default", "paper" or a `Prior`, whose numbers may be traced.
 
@@ -282,8 +281,8 @@ class Model(eqx.Module):
             The model under that prior.
 
         Raises:
-            InputError: if the prior does not suit the model, or would change its shapes or its centring, as
-                `doubtful_instruments` and `select_intercept` can.
+            InputError: if the prior does not suit the model, or needs new scales from rows that are traced or were
+                not kept.
 
         Example:
             ```python
@@ -292,11 +291,21 @@ class Model(eqx.Module):
         """
         prior = as_prior(prior)
         if bool(prior.doubtful_instruments) != self.layout.doubtful:
-            raise InputError("doubtful_instruments changes the outcome equation's size. Build a new Model for it.")
+            return self._rebuilt(prior, "doubtful_instruments changes the outcome equation's size")
         if (self.layout.intercept and not prior.select_intercept) != self.centred:
-            raise InputError("select_intercept changes how the columns are centred. Build a new Model for it.")
+            return self._rebuilt(prior, "select_intercept changes how the columns are centred")
         parts = prior_fields(prior, self.layout, self.likelihood, self.units, self.average)
         return dataclasses.replace(self, block=parts.pop("block"), **cast_leaves(parts, self.dtype, jax.numpy))
+
+    def _rebuilt(self, prior: Prior, reason: str) -> "Model":
+        """Build the model again from its rows. Inside a traced chain that would change the prior at each step."""
+        if self.rows is None or not is_known(self.rows) or self.likelihood.data_layers:
+            raise InputError(f"{reason}. Build a new Model for it.")
+        layout = Layout(self.layout.names, self.layout.intercept, bool(prior.doubtful_instruments))
+        fields = fields_from_rows(
+            np.asarray(self.rows, float), layout, self.likelihood, prior, self.average, self.kernel
+        )
+        return type(self)(**fields).astype(self.dtype, jax.numpy)
 
     def without_evidence(self) -> "Model":
         """Remove all information from the data, so that a chain draws models from the prior.

@@ -10,6 +10,8 @@ from scipy import optimize, special, stats
 import ivbma_jax as ivb
 from ivbma_jax.run.mixing import mixing
 
+pytestmark = pytest.mark.versions
+
 ROWS = 25
 rng = np.random.default_rng(3)
 DOSE, W = rng.uniform(0.2, 3, (ROWS, 2)), rng.normal(size=(ROWS, 2))

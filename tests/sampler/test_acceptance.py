@@ -6,6 +6,8 @@ import ivbma_jax as ivb
 from ivbma_jax.sampler import step
 from ivbma_jax.sampler.acceptance import metropolis_moves
 
+pytestmark = pytest.mark.versions
+
 
 def test_a_fit_reports_each_moves_acceptance(sampled, tmp_path):
     rates, statistics = sampled.acceptance(), sampled.to_arviz().sample_stats

@@ -54,7 +54,10 @@ def test_every_sampled_quantity_moves(likelihood, prior, shape):
         frame = frame.assign(y=np.digitize(frame.y, [-0.5, 0.5]), x=frame.x > 0)
     formula = SHAPES[shape].format(" + ".join(frame.filter(like="z")))
     data = from_formula(formula, frame, families=options.get("families"), **reading)
-    model = Settings.parse(prior=ivb.Prior(keep_needed_controls=False, **PRIORS[prior]), **options).model(data)
+    fields = dict(PRIORS[prior])
+    if "exogeneity" in fields and shape == "several":
+        fields["exogeneity"] = 0.001  # the data favour four zeros by thousands to one, and both states must be visited
+    model = Settings.parse(prior=ivb.Prior(keep_needed_controls=False, **fields), **options).model(data)
 
     def chain(key, model):
         def iterate(state, key):

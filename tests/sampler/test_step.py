@@ -93,13 +93,22 @@ def test_step_keeps_its_models_dtype_and_shapes_without_rank_promotion(options, 
         (lambda model: model.with_data(y=np.zeros(5)), "y has 5"),
         (lambda model: model.with_data(Z=np.zeros((30, 3))), "Z has 3 columns"),
         (lambda model: model.with_data(W=np.full((30, 2), np.inf)), "Column 1 of W"),
-        (lambda model: model.with_prior("paper"), "select_intercept"),
-        (lambda model: model.with_prior(ivb.Prior(doubtful_instruments=True)), "doubtful_instruments"),
+        (jax.jit(lambda model: model.with_prior("paper")), "select_intercept"),
+        (jax.jit(lambda model: model.with_prior(ivb.Prior(doubtful_instruments=True))), "doubtful_instruments"),
     ],
 )
 def test_changes_that_do_not_fit_the_model_are_named(change, message):
     with pytest.raises(ivb.InputError, match=message):
         change(ivb.Model.from_arrays(*arrays(0)))
+
+
+@pytest.mark.parametrize("prior", ["paper", ivb.Prior(doubtful_instruments=True)], ids=["centring", "size"])
+def test_a_prior_that_changes_the_columns_gives_the_model_that_it_would_have_built(prior):
+    with jax.enable_x64(True):
+        changed = ivb.Model.from_arrays(*arrays(0)).with_prior(prior)
+        built = ivb.Model.from_arrays(*arrays(0), prior=prior)
+    assert jax.tree.structure(changed) == jax.tree.structure(built)
+    jax.tree.map(lambda one, other: np.testing.assert_allclose(one, other, atol=1e-9), changed, built)
 
 
 KINDS = {

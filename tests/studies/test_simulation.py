@@ -22,7 +22,7 @@ def simulate(key):
 def test_a_users_design_is_scored_against_its_own_truth():
     study = ivb.simulation_study(200, design=ivb.Design(simulate), draws=600)
     effects, summary = study.effects().loc["X"], study.summary()
-    assert list(effects.index) == ["ivbma", "iv", "2sls"]
+    assert list(effects.index) == ["ivbma", "iv", "2sls", "liml"]
     assert (abs(effects["coverage"] - 0.95) < 4 * np.sqrt(0.05 * 0.95 / 200)).all()
     np.testing.assert_allclose(effects["mse"], 1.25 / 200, rtol=4 * np.sqrt(2 / 200))
     assert summary.loc[("Y", "W2"), "ivbma_mse"] < summary.loc[("Y", "W2"), "iv_mse"] / 2
@@ -47,7 +47,8 @@ def test_each_of_several_outcomes_is_scored_against_its_own_truth():
 
     study = ivb.simulation_study(20, design=ivb.Design(two), draws=800, two_stage_bma=True)
     mse = study.effects()["mse"]
-    assert mse.index.tolist() == [(y, "X", method) for y in ("Y1", "Y2") for method in ("ivbma", "iv", "2sls", "2sbma")]
+    methods = ("ivbma", "iv", "2sls", "liml", "2sbma")
+    assert mse.index.tolist() == [(y, "X", method) for y in ("Y1", "Y2") for method in methods]
     assert (mse < 1.25 / 200 * (1 + 4 * np.sqrt(2 / 20))).all()
     assert study.summary().loc[[("Y1", "W1"), ("Y2", "W2"), ("X", "Z1")], "2sbma"].between(0.9, 1.1).all()
 

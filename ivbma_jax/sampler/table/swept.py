@@ -29,7 +29,7 @@ class Swept(eqx.Module):
     """The matrix is scaled to a unit diagonal, and then swept on some of its columns.
 
     Attributes:
-        scale: what each row and column was multiplied strength.
+        scale: what each row and column was multiplied by.
         pivots: the swept diagonal. It is negative at the swept columns.
     """
 

@@ -8,6 +8,8 @@ from scipy.signal import lfilter
 
 from ivbma_jax.analysis.convergence.ranks import exact, screen
 
+pytestmark = pytest.mark.versions
+
 
 def autoregression(seed, correlation, shape=(4, 2001)):
     noise = np.random.default_rng(seed).normal(size=(shape[0], shape[1] + 500, *shape[2:]))

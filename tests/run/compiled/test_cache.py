@@ -13,6 +13,8 @@ import ivbma_jax as ivb
 from ivbma_jax.run.chains import chains
 from ivbma_jax.run.compiled import cache, devices, one_kernel, program
 
+pytestmark = pytest.mark.versions
+
 X = np.arange(4, dtype=np.float32)
 
 

@@ -17,7 +17,9 @@ import ivbma_jax as ivb
 from ivbma_jax.run import sampling
 from ivbma_jax.run.saving import storage
 
-SAMPLES = Path(__file__).parents[1] / "fitting" / "saved"
+pytestmark = pytest.mark.versions
+
+SAMPLES = Path(__file__).parents[2] / "fitting" / "saved"
 OPTIONS = {"draws": 600, "chains": 4, "seed": 3}
 
 
