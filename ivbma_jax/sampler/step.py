@@ -1,10 +1,14 @@
 """`init` and `step`: the whole sampler as pure functions."""
 
+import functools
+from typing import Any, Literal, NoReturn
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ivbma_jax.equations.parameters import as_reported
+from ivbma_jax.errors import InputError
 from ivbma_jax.likelihood.sufficient_statistics import IndependentRows, SufficientStatistics
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import Acceptance, Info, State
@@ -17,7 +21,7 @@ from ivbma_jax.sampler.latent.joint_update import update_effects_with_endogeneit
 from ivbma_jax.sampler.latent.rescale import rescale
 from ivbma_jax.sampler.problem import Problem
 from ivbma_jax.sampler.start import starting_parameters
-from ivbma_jax.sampler.table.schedule import LOCK_STEP, SEQUENTIAL, Schedule
+from ivbma_jax.sampler.table.schedule import LOCK_STEP, SCHEDULES, Schedule
 
 
 @jax.jit
@@ -38,20 +42,29 @@ def init(key: PRNGKeyArray, model: Model) -> State:
     return unstandardise(working, model)
 
 
-@jax.jit
-def step(key: PRNGKeyArray, state: State, model: Model) -> tuple[State, Info]:
+@functools.partial(jax.jit, static_argnames="schedule")
+@exact_products
+def step(
+    key: PRNGKeyArray, state: State, model: Model, schedule: Literal["lock-step", "sequential"] = "lock-step"
+) -> tuple[State, Info]:
     """Make one iteration of the sampler, which leaves the model's posterior invariant.
 
-    It is a pure function: `jit`, `scan` and `vmap` it freely. It holds no conditional and no loop of unknown length,
-    so a batch of chains runs in lock step.
+    It is a pure function: `jit`, `scan` and `vmap` it freely. It has no gradient, since it chooses among models:
+    differentiate `log_density` instead.
 
     Args:
         key: a JAX random key, fresh for each step.
         state: from `init`, or from the previous step.
         model: the data and the prior. Their numbers may change between steps.
+        schedule: how the step loops, which does not change the posterior. "lock-step" holds no conditional and no
+            loop of unknown length, which suits `vmap` and a GPU. "sequential" pays only for the flips that happen,
+            which suits a few chains on a CPU, run one after another by `jax.lax.map`.
 
     Returns:
         The next `State`, and an `Info` about the step.
+
+    Raises:
+        InputError: if the schedule is unknown, or a derivative is taken through the step.
 
     Example:
         ```python
@@ -62,16 +75,25 @@ def step(key: PRNGKeyArray, state: State, model: Model) -> tuple[State, Info]:
         draws = jax.lax.scan(iterate, ivb.init(key, model), jax.random.split(key, 1000))[1]
         ```
     """
-    return _step(key, state, model, LOCK_STEP)
+    if schedule not in SCHEDULES:
+        raise InputError(f'schedule must be "lock-step" or "sequential", not {schedule!r}.')
+    return _step(key, *_without_derivative((state, model)), SCHEDULES[schedule])
 
 
-@jax.jit
-def sequential_step(key: PRNGKeyArray, state: State, model: Model) -> tuple[State, Info]:
-    """Make a `step` for one chain at a time on a CPU, which pays only for the flips that happen."""
-    return _step(key, state, model, SEQUENTIAL)
+@jax.custom_jvp
+def _without_derivative(inputs: tuple[State, Model]) -> tuple[State, Model]:
+    """Pass on the inputs, but refuse to be differentiated. The derivative would otherwise come out wrong in silence."""
+    return inputs
 
 
-@exact_products
+@_without_derivative.defjvp
+def _refuse_derivative(*_: Any) -> NoReturn:
+    raise InputError(
+        "step has no derivative, since it draws among discrete models. Differentiate log_density(state, model) at the "
+        "drawn state, and give step its state and model through jax.lax.stop_gradient."
+    )
+
+
 def _step(key: PRNGKeyArray, state: State, model: Model, schedule: Schedule) -> tuple[State, Info]:
     """Run the stages of an iteration. With Gaussian responses and normal errors, only the kernel does any work."""
     keys = jax.random.split(key, 4) if model.likelihood.needs_rows else [key] * 4

@@ -11,7 +11,6 @@ import ivbma_jax as ivb
 from ivbma_jax.data.formula import from_formula
 from ivbma_jax.options import FormulaOptions, split
 from ivbma_jax.run.settings import Settings
-from ivbma_jax.sampler.step import sequential_step
 
 LIKELIHOODS = {
     "plain": {},
@@ -61,7 +60,7 @@ def test_every_sampled_quantity_moves(likelihood, prior, shape):
 
     def chain(key, model):
         def iterate(state, key):
-            state = sequential_step(key, state, model)[0]
+            state = ivb.step(key, state, model, "sequential")[0]
             return state, state
 
         return jax.lax.scan(iterate, ivb.init(key, model), jax.random.split(key, 700))[1]

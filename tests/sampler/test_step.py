@@ -139,3 +139,22 @@ def test_a_step_has_no_conditional_no_open_loop_and_no_rounded_product(kind):
     products = re.findall(r"stablehlo\.dot_general.*", program)
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+
+
+def test_a_derivative_through_the_step_is_refused_unless_it_is_stopped(frame):
+    key = jax.random.key(0)
+
+    def effect(scale, stop=lambda tree: tree):
+        model = ivb.Model.from_arrays(scale * frame.y.to_numpy(), frame.x.to_numpy(), frame[["z1", "z2"]].to_numpy())
+        state = ivb.step(key, *stop((ivb.init(key, model), model)))[0]
+        return scale * state.outcome_coef[0]
+
+    with pytest.raises(ivb.InputError, match=r"no derivative.*log_density"):
+        jax.eval_shape(jax.grad(effect), 1.0)
+    assert jax.eval_shape(jax.grad(lambda scale: effect(scale, jax.lax.stop_gradient)), 1.0).shape == ()
+
+
+def test_an_unknown_schedule_is_refused(frame):
+    model = ivb.Model.from_arrays(frame.y.to_numpy(), frame.x.to_numpy(), frame[["z1", "z2"]].to_numpy())
+    with pytest.raises(ivb.InputError, match='"lock-step" or "sequential"'):
+        ivb.step(jax.random.key(0), jax.eval_shape(ivb.init, jax.random.key(0), model), model, "parallel")

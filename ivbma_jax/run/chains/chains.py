@@ -15,8 +15,8 @@ from ivbma_jax.model.model import Model
 from ivbma_jax.model.padding import padded
 from ivbma_jax.run.compiled import one_kernel
 from ivbma_jax.run.compiled.devices import Placement, has_accelerator, is_small, working_bytes
-from ivbma_jax.run.compiled.loop import Clock, Loop, Record, outline
-from ivbma_jax.run.compiled.program import Program, executable
+from ivbma_jax.run.compiled.loop import Clock, Loop, Record
+from ivbma_jax.run.compiled.program import Program, executable, outline
 
 TRIPS = 32  # iterations in each call to an accelerator
 _MOST_SLOTS = 1024
@@ -73,8 +73,7 @@ class Chains:
         self._seeds = _seeds(seed, len(models), per_model, groups)
         self.groups = groups
         self._terms = _true_sizes(models[0])
-        with jax.enable_x64(True):
-            self._state, records = outline.eval_shape(self._models[0])
+        self._state, records = outline(self._models[0])
         self.shapes = {
             name: jax.ShapeDtypeStruct(self._crop(name, np.empty(record.shape)).shape, record.dtype)
             for name, record in records.items()

@@ -1,46 +1,78 @@
-"""Compiled loops on disk, so that only the first process to need one compiles it.
+"""Compiled loops on disk, so that only the first process to need one traces and compiles it.
 
-JAX's own cache can only be switched on for the whole process, and never repairs an entry. Here an entry is named
-by the lowered program, the compiler and the processor, so it cannot be stale, and one that fails its checksum is
-compiled and written again. A cache that cannot be read or written only costs time.
+JAX's own cache can only be switched on for the whole process, must trace a program to find it, and never repairs an
+entry. Here an entry that fails its checksum is made and written again. A cache that does not work costs only time, and
+says so.
 """
 
 import contextlib
 import hashlib
 import os
-import platform
+import pickle
 import re
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-import jaxlib
-import numpy as np
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled
 
 from ivbma_jax.run.atomic import replacing
+from ivbma_jax.run.compiled.cache_key import cache_key
 
 VARIABLE = "IVBMA_CACHE"
 _MOST_BYTES = 2**28
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
+Value = TypeVar("Value")
+
+
+def cached_program(description: Any, devices: Sequence[Any], build: Callable[[], Compiled]) -> Compiled:
+    """Return the program that `build` compiles for these devices, from the disk if it is there."""
+
+    def pack(compiled: Compiled) -> tuple:
+        from jax.experimental.serialize_executable import serialize
+
+        return serialize(compiled)
+
+    def unpack(packed: tuple) -> Compiled:
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        return deserialize_and_load(*packed, devices[0].client, devices)
+
+    return cached(description, build, devices, pack, unpack)
+
 
 def cached(
-    lowered: Lowered, options: Mapping[str, Any], devices: Sequence[Any], build: Callable[[], Compiled]
-) -> Compiled:
-    """Return what `build` compiles from `lowered` with these options, from the disk if it is there."""
+    description: Any,
+    build: Callable[[], Value],
+    devices: Sequence[Any] = (),
+    pack: Callable[[Value], Any] = lambda value: value,
+    unpack: Callable[[Any], Value] = lambda packed: packed,
+) -> Value:
+    """Return what `build` makes, from the disk if it is there.
+
+    Args:
+        description: all that the value depends on, apart from the package's code, the libraries and the hardware.
+        build: makes the value.
+        devices: those that it was made for.
+        pack: turns the value into something that can be pickled.
+        unpack: turns that back.
+    """
     entry = None
-    with contextlib.suppress(Exception):  # serialisation is experimental, and may fail in any way
-        if home := folder():
-            entry = home / f"{_key(lowered, options, devices)}.loop"
-            return _read(entry, lowered, devices)
-    compiled = build()
-    with contextlib.suppress(Exception):
-        if entry:
-            _write(entry, compiled)
+    with _warning_on_failure("read"):
+        if (home := folder()) and (key := cache_key(description, devices)):
+            entry = home / f"{key}.loop"
+            if content := _read(entry):
+                return unpack(pickle.loads(content))
+    value = build()
+    with _warning_on_failure("written"):
+        # Tracing may have imported a module that was edited in the meantime.
+        if entry and cache_key(description, devices) == entry.stem:
+            _write(entry, pickle.dumps(pack(value)))
             _trim(entry.parent)
-    return compiled
+    return value
 
 
 def folder() -> Path | None:
@@ -57,47 +89,35 @@ def folder() -> Path | None:
     return platformdirs.user_cache_path("ivbma-jax", appauthor=False) / "compiled"
 
 
-def _key(lowered: Lowered, options: Mapping[str, Any], devices: Sequence[Any]) -> str:
-    """Hash everything that the machine code depends on."""
-    compiler = (jax.__version__, jaxlib.__version__, devices[0].client.platform_version, platform.python_version())
-    efforts = {name: value for name, value in jax.config.values.items() if re.search("optimiz|fitting", name)}
-    flags = (dict(options), efforts, os.environ.get("XLA_FLAGS"), os.environ.get("LIBTPU_INIT_ARGS"))
-    hardware = (_processor(), [(device.id, device.device_kind) for device in devices])
-    # JAX 0.12 keeps large constants beside the text, and offers no public way to them.
-    constants = [np.asarray(constant).tobytes() for constant in lowered._lowering.const_args]
-    program = (str(lowered.in_tree), str(lowered.out_tree), lowered.as_text(), constants)
-    return hashlib.sha256(repr((compiler, flags, hardware, program)).encode()).hexdigest()
-
-
-def _processor() -> tuple[str, ...]:
-    """Identify the processor by its model and instruction sets or, if those are not listed, by the machine's name."""
+@contextlib.contextmanager
+def _warning_on_failure(action: str) -> Iterator[None]:
+    """Turn any error into a warning. JAX's serialisation is experimental, and may fail in any way."""
     try:
-        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
-    except OSError:
-        first = ""
-    listed = re.findall(r"^(?:model name|flags|Features|CPU part|isa)\s*:.*", first, re.M)
-    return platform.machine(), *(listed or (platform.processor(), platform.node()))
+        yield
+    except Exception as error:
+        reason = error.strerror if isinstance(error, OSError) and error.strerror else str(error).partition("\n")[0]
+        message = (
+            f"The cache of compiled samplers cannot be {action}, so each new process will compile again: {reason}. "
+            f"Set {VARIABLE} to a folder of your own, or to off."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
-def _read(entry: Path, lowered: Lowered, devices: Sequence[Any]) -> Compiled:
-    from jax.experimental.serialize_executable import deserialize_and_load
-
-    with entry.open("rb") as file:
-        if hasattr(os, "getuid") and os.fstat(file.fileno()).st_uid != os.getuid():
-            raise PermissionError("An entry is machine code, so only the user's own are loaded.")
-        checksum, content = file.read(_CHECKSUM_BYTES), file.read()
-    if hashlib.sha256(content).digest() != checksum:
-        raise ValueError("The entry is damaged.")
-    compiled = deserialize_and_load(content, lowered.in_tree, lowered.out_tree, devices[0].client, devices)
-    with contextlib.suppress(OSError):
+def _read(entry: Path) -> bytes | None:
+    """Return an entry's content, or None if it is absent or damaged."""
+    try:
+        with entry.open("rb") as file:
+            if hasattr(os, "getuid") and os.fstat(file.fileno()).st_uid != os.getuid():
+                raise PermissionError("an entry is another user's, and machine code is loaded only if it is one's own")
+            checksum, content = file.read(_CHECKSUM_BYTES), file.read()
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    with contextlib.suppress(OSError):  # a folder that can only be read still serves
         os.utime(entry)
-    return compiled
+    return content if hashlib.sha256(content).digest() == checksum else None
 
 
-def _write(entry: Path, compiled: Compiled) -> None:
-    from jax.experimental.serialize_executable import serialize
-
-    content = serialize(compiled)[0]
+def _write(entry: Path, content: bytes) -> None:
     entry.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     with replacing(entry) as temporary:
         temporary.write_bytes(hashlib.sha256(content).digest() + content)
@@ -106,7 +126,11 @@ def _write(entry: Path, compiled: Compiled) -> None:
 def _trim(home: Path) -> None:
     """Remove the entries that were used longest ago, and what killed writers left, until the rest fit."""
     ours = re.compile(r"\.?[0-9a-f]{64}\.loop(\.\w+\.tmp)?")
-    entries = {path: path.stat() for path in home.iterdir() if ours.fullmatch(path.name)}
+    entries = {}
+    for path in home.iterdir():
+        with contextlib.suppress(FileNotFoundError):  # another process may be trimming or writing too
+            if ours.fullmatch(path.name):
+                entries[path] = path.stat()
     total = 0
     for path in sorted(entries, key=lambda path: -entries[path].st_mtime_ns):
         total += entries[path].st_size

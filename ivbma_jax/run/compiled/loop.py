@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import Acceptance, Info, State
 from ivbma_jax.sampler.acceptance import metropolis_moves
-from ivbma_jax.sampler.step import init, sequential_step, step
+from ivbma_jax.sampler.step import init, step
 
 Record = dict[str, Any]
+Seeds = UInt32[Array, "*width 2 2"]  # each chain has one for its steps, and one for its start
 # The chains' states, their records by (chain, slot, ...), and whether each has stayed finite.
 Chunk = tuple[State, Record, Bool[Array, " width"]]
 
@@ -59,8 +60,7 @@ def record(state: State, info: Info, model: Model) -> Record:
     return kept | model.likelihood.record(state)
 
 
-@jax.jit
-def outline(model: Model) -> tuple[State, Record]:
+def first_record(model: Model) -> tuple[State, Record]:
     """Make a state and a record, for their shapes. It takes no step, so the step is traced only for the loop."""
     state = init(jax.random.key(0, impl="threefry2x32"), model)
     return state, _blank_record(model, state)
@@ -85,26 +85,39 @@ class Loop:
     lock_step: bool
     fixed_trips: bool
 
-    def __call__(self, models: Model, seeds: UInt32[Array, "width 2 2"], states: State, clock: Clock) -> Chunk:
-        """Advance the chains through the clock's chunk. Each has a seed for its steps and a seed for its start."""
+    def start(self, models: Model, seeds: Seeds, states: State, clock: Clock) -> State:
+        """Draw the chains' first states if the clock is at zero, and else keep those given."""
+
+        def start_if_due(models: Model, seeds: Seeds, states: State) -> State:
+            draw = functools.partial(self._each, _start, models, seeds)
+            if self.fixed_trips:
+                return _select(clock.start == 0, draw(), states)
+            return lax.cond(clock.start == 0, draw, lambda: states)
+
+        return self._alone_if_one(start_if_due, models, seeds, states)
+
+    def advance(self, models: Model, seeds: Seeds, states: State, clock: Clock) -> Chunk:
+        """Advance the chains through the clock's chunk."""
+        return self._alone_if_one(functools.partial(self._advance, clock), models, seeds, states)
+
+    def _alone_if_one(self, function: Callable, models: Model, seeds: Seeds, states: State) -> Any:
+        """Call a function without the chains' axis if there is one chain. Under vmap it would take every branch."""
         if len(seeds) > 1:
-            return self._advance(models, seeds, states, clock)
-        # Under vmap even one chain would pay for both sides of every branch.
+            return function(models, seeds, states)
         model, seed, state = jax.tree.map(lambda leaf: leaf[0], (None if self.shared else models, seeds, states))
-        chunk = self._advance(models if self.shared else model, seed, state, clock)
-        return jax.tree.map(lambda leaf: leaf[None], chunk)
+        return jax.tree.map(lambda leaf: leaf[None], function(models if self.shared else model, seed, state))
 
-    def _advance(self, models: Model, seeds: UInt32[Array, "*width 2 2"], states: State, clock: Clock) -> Chunk:
+    def _each(self, function: Callable, models: Model, seeds: Seeds, *by_chain: Any) -> Any:
+        """Call a function of a model, a chain's seeds and some further arguments, for every chain."""
+        axes = (None if self.shared else 0, 0, *[0] * len(by_chain))
+        return (jax.vmap(function, axes) if seeds.ndim > 2 else function)(models, seeds, *by_chain)
+
+    def _advance(self, clock: Clock, models: Model, seeds: Seeds, states: State) -> Chunk:
         width = seeds.shape[:-2]
-
-        def each(function: Callable, *by_chain: Any) -> Any:
-            """Call a function of a model and of some arguments, for every chain."""
-            axes = (None if self.shared else 0, *[0] * len(by_chain))
-            return (jax.vmap(function, axes) if width else function)(models, *by_chain)
 
         def iterate(iteration: Int[Array, ""], chunk: Chunk) -> Chunk:
             states, records, finite = chunk
-            states, new, is_finite = each(functools.partial(self._draw, iteration), seeds, states)
+            states, new, is_finite = self._each(functools.partial(self._draw, iteration), models, seeds, states)
             write = functools.partial(lax.dynamic_update_index_in_dim, index=clock.slot(iteration), axis=len(width))
             return states, jax.tree.map(write, records, new), finite & is_finite
 
@@ -113,13 +126,10 @@ class Loop:
             states, records, finite = iterate(iteration, chunk)
             return _select(iteration < clock.stop, states, chunk[0]), records, finite
 
-        if self.fixed_trips:
-            states = _select(clock.start == 0, each(_start, seeds), states)
-        else:
-            states = lax.cond(clock.start == 0, lambda: each(_start, seeds), lambda: states)
+        first = self._each(lambda model, _, state: _blank_record(model, state), models, seeds, states)
         blank = {
             name: jnp.zeros((*width, self.slots, *value.shape[len(width) :]), value.dtype)
-            for name, value in each(_blank_record, states).items()
+            for name, value in first.items()
         }
         chunk = (states, blank, jnp.ones(width, bool))
         if self.fixed_trips:
@@ -129,7 +139,7 @@ class Loop:
     def _draw(
         self, iteration: Int[Array, ""], model: Model, seeds: UInt32[Array, "2 2"], state: State
     ) -> tuple[State, Record, Bool[Array, ""]]:
-        state, info = (step if self.lock_step else sequential_step)(_key(seeds[0], iteration), state, model)
+        state, info = step(_key(seeds[0], iteration), state, model, "lock-step" if self.lock_step else "sequential")
         return state, record(state, info, model), info.finite
 
 

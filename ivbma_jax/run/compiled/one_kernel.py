@@ -8,6 +8,7 @@ The mark is internal to XLA, and a later one could ignore it in silence. So the 
 kernel with the function's name, which exists only if the mark took effect.
 """
 
+import functools
 import logging
 import os
 import re
@@ -22,7 +23,7 @@ import numpy as np
 from jax.stages import Compiled, Lowered
 
 from ivbma_jax.errors import InputError
-from ivbma_jax.run.compiled.cache import cached
+from ivbma_jax.run.compiled.cache import cached_program
 
 VARIABLE = "IVBMA_ONE_KERNEL"
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
@@ -43,17 +44,23 @@ def switch() -> str:
 
 
 def compile_whole(
-    function: Callable, example: Sequence[Any], around: Callable, devices: Sequence[Any]
+    function: Callable, example: Sequence[Any], around: Callable, devices: Sequence[Any], description: Any = None
 ) -> Callable | None:
-    """Compile `function` as one kernel for arguments like `example`, or warn and return None if JAX cannot.
+    """Compile the parts of a function as one kernel each, or warn and return None if JAX cannot.
 
-    `around` jits a function that returns (result, probe), and may shard it.
+    Args:
+        function: takes the arguments and `as_kernel`, in which it wraps each part. The parts compile side by side.
+        example: arguments of the right shapes.
+        around: jits a function that returns (result, probes), and may shard it.
+        devices: those to compile for.
+        description: names the program in the cache. Without one it is always compiled.
     """
-    try:
-        from jax.experimental.xla_metadata import set_xla_metadata
 
-        lowered = around(_marked(function, set_xla_metadata)).lower(*example)
-        compiled = cached(lowered, _OPTIONS | {"switch": switch()}, devices, lambda: _compile(lowered))
+    def build() -> Compiled:
+        return _compile(around(_marked(function)).lower(*example))
+
+    try:
+        compiled = build() if description is None else cached_program((description, _OPTIONS, switch()), devices, build)
     except Exception as error:  # a fault in `function` itself comes up again without the mark
         reason = str(error).partition("\n")[0]
         message = f"This JAX cannot compile the loop as one kernel, so it will be slower: {reason}"
@@ -64,23 +71,35 @@ def compile_whole(
 
 def compile_for_cpu(function: Callable, *example: Any) -> Callable:
     """Compile `function` for arguments like `example`, as one kernel where that is possible."""
-    whole = None if switch() == "off" else compile_whole(function, example, jax.jit, jax.devices()[:1])
+    whole = None if switch() == "off" else compile_whole(_in_one_part(function), example, jax.jit, jax.devices()[:1])
     return whole or jax.jit(function)
 
 
-def _marked(function: Callable, mark: Callable) -> Callable:
-    """Wrap `function` in a call that has the mark. The wrapper returns (result, probe)."""
+def _in_one_part(function: Callable) -> Callable:
+    return lambda *args, as_kernel: as_kernel(function)(*args)
 
-    def marked(*args: Any) -> tuple[Any, jax.Array]:
-        given, empty = eqx.partition(args, lambda leaf: leaf.size > 0)
 
-        @jax.jit
-        def whole_loop(given: Any) -> tuple[jax.Array, Any]:
-            # XLA aborts the process if such a kernel has an argument that it never reads, so read them all.
-            probe = jnp.stack([leaf.ravel()[0].astype(bool) for leaf in jax.tree.leaves(given)])
-            return probe, function(*eqx.combine(given, jax.tree.map(jnp.zeros_like, empty)))
+def _marked(function: Callable) -> Callable:
+    """Give `function` an `as_kernel` that puts the mark on a part. The wrapper returns (result, probes)."""
+    from jax.experimental.xla_metadata import set_xla_metadata
 
-        return mark(whole_loop(given), **_MARK)[::-1]
+    def marked(*args: Any) -> tuple[Any, list[jax.Array]]:
+        probes = []
+
+        def call(part: Callable, *args: Any) -> Any:
+            given, empty = eqx.partition(args, lambda leaf: leaf.size > 0)
+
+            @jax.jit
+            def whole_loop(given: Any) -> tuple[jax.Array, Any]:
+                # XLA aborts the process if such a kernel has an argument that it never reads, so read them all.
+                probe = jnp.stack([leaf.ravel()[0].astype(bool) for leaf in jax.tree.leaves(given)])
+                return probe, part(*eqx.combine(given, jax.tree.map(jnp.zeros_like, empty)))
+
+            probe, result = set_xla_metadata(whole_loop(given), **_MARK)
+            probes.append(probe)
+            return result
+
+        return function(*args, as_kernel=lambda part: functools.partial(call, part)), probes
 
     return marked
 
@@ -93,12 +112,11 @@ def _compile(lowered: Lowered) -> Compiled:
     """
     compiled = lowered.compile(_OPTIONS)
     if switch() == "auto" and not _is_whole(compiled):
-        from jax.experimental.xla_metadata import set_xla_metadata
 
         def plain_loop(x: jax.Array, trips: jax.Array) -> jax.Array:
             return jax.lax.fori_loop(0, trips, lambda _, x: jnp.sin(x) + x.sum(), x)
 
-        probe = jax.jit(_marked(plain_loop, set_xla_metadata)).lower(np.ones(4096, np.float32), np.int32(2))
+        probe = jax.jit(_marked(_in_one_part(plain_loop))).lower(np.ones(4096, np.float32), np.int32(2))
         if not _is_whole(probe.compile(_OPTIONS)):
             raise NotImplementedError("XLA ignored the request.")
         logging.getLogger(__name__).info("This model's loop calls a library, so it runs as several kernels.")

@@ -8,9 +8,11 @@ from typing import Any
 import jax
 from jax.stages import Lowered
 
-from ivbma_jax.run.compiled.cache import cached
+from ivbma_jax.model.model import Model
+from ivbma_jax.model.state import State
+from ivbma_jax.run.compiled.cache import cached, cached_program
 from ivbma_jax.run.compiled.devices import Placement, partition
-from ivbma_jax.run.compiled.loop import Loop
+from ivbma_jax.run.compiled.loop import Loop, Record, first_record
 from ivbma_jax.run.compiled.one_kernel import compile_whole
 
 
@@ -28,13 +30,19 @@ class Program:
     structure: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
 
+    @property
+    def description(self) -> tuple:
+        """All that tells this program from another, apart from its devices."""
+        return self.loop, self.structure, self.leaves
+
     def lower(self) -> Lowered:
         """Lower the loop for arguments of the known shapes."""
         return self.jit(self.run).lower(*self.leaves)
 
-    def run(self, *arguments: Any) -> tuple:
-        """Run the loop, and flatten the states that it returns."""
-        states, records, finite = self.loop(*arguments)
+    def run(self, models: Any, seeds: Any, states: Any, clock: Any, as_kernel: Callable = lambda part: part) -> tuple:
+        """Start the chains if that is due, run the loop, and flatten the states that it returns."""
+        states = as_kernel(self.loop.start)(models, seeds, states, clock)
+        states, records, finite = as_kernel(self.loop.advance)(models, seeds, states, clock)
         return jax.tree.leaves(states), records, finite
 
     def jit(self, function: Callable) -> Any:
@@ -50,12 +58,24 @@ class Program:
         return jax.jit(chunk, out_shardings=self.placement.sharding(split=jax.process_count() == 1), keep_unused=True)
 
 
+def outline(model: Model) -> tuple[State, Record]:
+    """Return the shapes of a model's state and of its record. To find them takes a trace, so they are cached too."""
+    with jax.enable_x64(True):
+        leaves, structure = jax.tree.flatten(model)
+        return _outline(structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves))
+
+
+@functools.lru_cache(maxsize=32)
+def _outline(structure: Any, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> tuple[State, Record]:
+    model = jax.tree.unflatten(structure, leaves)
+    return cached(("outline", structure, leaves), lambda: jax.eval_shape(first_record, model))
+
+
 @functools.lru_cache(maxsize=32)
 def executable(program: Program, one_kernel: bool) -> Callable | None:
     """Compile the program, or return None if it was to be one kernel and cannot be."""
     devices = program.placement.devices
     with jax.enable_x64(True):
         if one_kernel:
-            return compile_whole(program.run, program.leaves, program.jit, devices)
-        lowered = program.lower()
-        return cached(lowered, {}, devices, lowered.compile)
+            return compile_whole(program.run, program.leaves, program.jit, devices, program.description)
+        return cached_program(program.description, devices, lambda: program.lower().compile())

@@ -235,3 +235,4 @@ def _is_blocked(part: Any) -> bool:
 
 
 SEQUENTIAL, LOCK_STEP = Sequential(), LockStep()
+SCHEDULES = {"sequential": SEQUENTIAL, "lock-step": LOCK_STEP}

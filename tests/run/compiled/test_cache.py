@@ -2,7 +2,10 @@
 
 import os
 import re
+import shutil
+import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +14,7 @@ import pytest
 
 import ivbma_jax as ivb
 from ivbma_jax.run.chains import chains
-from ivbma_jax.run.compiled import cache, devices, one_kernel, program
+from ivbma_jax.run.compiled import cache, cache_key, devices, one_kernel, program
 
 pytestmark = pytest.mark.versions
 
@@ -31,11 +34,15 @@ def home(tmp_path, monkeypatch):
     compilation_cache.reset_cache()
 
 
-def compiles(factor=2):
+def compiles(factor=2, description=None):
     """Whether asking for x -> factor × x had to compile it. The factor sits in a constant too large to be inlined."""
-    table = np.full((1024, 4), factor, np.float32)
-    lowered, built = jax.jit(lambda x: (x * table).max(0)).lower(X), []
-    compiled = cache.cached(lowered, {}, jax.devices()[:1], lambda: built.append(True) or lowered.compile())
+    table, built = np.full((1024, 4), factor, np.float32), []
+
+    def build():
+        built.append(True)
+        return jax.jit(lambda x: (x * table).max(0)).lower(X).compile()
+
+    compiled = cache.cached_program((table, description), jax.devices()[:1], build)
     np.testing.assert_array_equal(compiled(X), factor * X)
     return bool(built)
 
@@ -44,9 +51,42 @@ def test_a_program_is_compiled_once_and_never_served_for_another(home, monkeypat
     settings = dict(jax.config.values)
     assert [compiles(), compiles(), compiles(3), compiles(3), compiles()] == [True, False, True, False, False]
     assert jax.config.values == settings
-    for target, name, value in ((cache, "_processor", lambda: ("another",)), (jax, "__version__", "9")):
+    for target, name, value in ((cache_key, "_processor", lambda: ("another",)), (jax, "__version__", "9")):
         monkeypatch.setattr(target, name, value)
         assert compiles()
+    with jax.default_matmul_precision("bfloat16"):
+        assert compiles()
+
+
+def test_the_key_tells_apart_static_fields_and_shapes_and_refuses_foreign_code(frame):
+    def key(rows=50, **options):
+        y, x, z = frame.y[:rows].clip(0, 3), frame.x[:rows], frame[["z1", "z2"]][:rows]
+        leaves, structure = jax.tree.flatten(ivb.Model.from_arrays(y.to_numpy(), x.to_numpy(), z.to_numpy(), **options))
+        return cache_key.cache_key((structure, [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]))
+
+    class Mine(ivb.Censored):
+        pass
+
+    others = [{"kernel": "mc3"}, {"errors": "t"}, {"errors": "t", "rows": 51}, {"prior": "paper"}]
+    others += [{"families": {"Y": ivb.Censored(0, upper)}} for upper in (3, 4)]
+    keys = [key(), *(key(**options) for options in others)]
+    assert None not in keys
+    assert len(set(keys)) == len(keys)
+    assert key() == keys[0]
+    assert key(families={"Y": Mine(0, 3)}) is None
+
+
+def test_an_edit_of_the_source_changes_the_key_and_one_made_while_running_suspends_it(tmp_path):
+    package = shutil.copytree(Path(ivb.__file__).parent, tmp_path / "ivbma_jax", ignore=lambda *_: ["__pycache__"])
+    edit = f"print('LIMIT = 1', file=open({str(package / 'sampler' / 'tuning.py')!r}, 'a'), flush=True)"
+
+    def fingerprint(between="pass"):
+        program = f"import ivbma_jax; {between}; import ivbma_jax.source as s; print(s.source_fingerprint())"
+        return subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True).strip()
+
+    before, again, during, after = fingerprint(), fingerprint(), fingerprint(edit), fingerprint()
+    assert before == again != after
+    assert [len(before), len(after), during] == [64, 64, "None"]
 
 
 @pytest.mark.parametrize(
@@ -74,9 +114,17 @@ def test_the_entries_used_longest_ago_make_room_and_other_files_stay(home, monke
 
 def test_a_cache_that_is_off_or_cannot_be_written_only_costs_time(home, monkeypatch):
     home.write_text("a file is in the way")
-    assert [compiles(), compiles()] == [True, True]
+    with pytest.warns(RuntimeWarning, match=r"cannot be written.*IVBMA_CACHE"):
+        assert [compiles(), compiles()] == [True, True]
     monkeypatch.setenv(cache.VARIABLE, "off")
     assert cache.folder() is None
+
+
+def test_a_cache_that_jax_can_no_longer_load_says_so(home, monkeypatch):
+    compiles()
+    monkeypatch.delattr("jax.experimental.serialize_executable.deserialize_and_load")
+    with pytest.warns(RuntimeWarning, match="cannot be read"):
+        assert compiles()
 
 
 def loop(x):
@@ -84,7 +132,7 @@ def loop(x):
 
 
 def whole():
-    return one_kernel.compile_whole(loop, [X], jax.jit, jax.devices()[:1])
+    return one_kernel.compile_whole(lambda x, as_kernel: as_kernel(loop)(x), [X], jax.jit, jax.devices()[:1], "loop")
 
 
 def test_this_jax_compiles_one_kernel_which_the_cache_gives_back(home, monkeypatch):
@@ -94,10 +142,27 @@ def test_this_jax_compiles_one_kernel_which_the_cache_gives_back(home, monkeypat
     np.testing.assert_allclose(whole()(X), loop(X), rtol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_real_loop_is_one_kernel_and_a_later_fit_does_not_trace_it(home, formula, rows, monkeypatch):
+    def fit():
+        program.executable.cache_clear()
+        program._outline.cache_clear()
+        return ivb.fit(formula, rows, chains=2, draws=3000).draws
+
+    built, compile_ = [], one_kernel._compile
+    monkeypatch.setattr(one_kernel, "_compile", lambda lowered: built.append(compile_(lowered)) or built[-1])
+    first = fit()
+    assert [one_kernel._is_whole(compiled) for compiled in built] == [True]
+    monkeypatch.delattr(one_kernel, "_marked")
+    monkeypatch.delattr(program, "first_record")
+    np.testing.assert_equal(fit(), first)
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_program_with_a_large_product_is_kept_though_it_may_not_be_whole():
     square = np.ones((64, 64), np.float32)
-    compiled = one_kernel.compile_whole(lambda x: x @ jnp.sin(x), [square], jax.jit, jax.devices()[:1])
+    compiled = one_kernel.compile_for_cpu(lambda x: x @ jnp.sin(x), square)
     np.testing.assert_allclose(compiled(square), 64 * np.sin(1), rtol=1e-5)
 
 
