@@ -1,4 +1,6 @@
-"""Keep XLA's CPU compiler from repeating a computation for each of its users. None of these changes a value."""
+"""Keep XLA from repeating a computation for each of its users. None of these changes a value."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +18,22 @@ def as_float32(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return fusion_barrier(value.astype(jnp.float32))
 
 
-@jax.jit
-def scalar_barrier(value: Float[Array, ""]) -> Float[Array, ""]:
-    """Return the same number, computed once, before it multiplies a vector.
-
-    XLA's CPU compiler would repeat its arithmetic for every element, and not vectorise; in JAX 0.10 it ignores
-    barriers. The platform is chosen in compiling, which leaves no conditional.
-    """
+def cpu_barrier(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Put a `fusion_barrier` on a CPU alone. The platform is chosen in compiling, which leaves no conditional."""
     return lax.platform_dependent(value, cpu=fusion_barrier, default=lambda same: same)
+
+
+def accelerator_barrier(arrays: Any) -> Any:
+    """Return a PyTree of arrays, which an accelerator computes once. In JAX 0.10 a CPU ignores this kind of barrier."""
+    return lax.platform_dependent(arrays, cpu=lambda same: same, default=lax.optimization_barrier)
+
+
+def numbers_barrier(numbers: Any) -> Any:
+    """Return a PyTree of numbers, computed once and together, before they multiply vectors.
+
+    XLA would repeat their arithmetic for every element, and on a CPU it would then not vectorise.
+    """
+    leaves, structure = jax.tree.flatten(numbers)
+    if not leaves:
+        return numbers
+    return jax.tree.unflatten(structure, list(accelerator_barrier(cpu_barrier(jnp.stack(leaves)))))

@@ -31,7 +31,7 @@ def match(
     """
     if len(edges) == 0:
         return jnp.array(True), jnp.zeros(edges.shape[1], bool)
-    if len(edges) <= (_MOST_FOR_SUBSETS_WITH_FIXED_TRIPS if fixed_trips else _MOST_FOR_SUBSETS):
+    if has_few_subsets(len(edges), fixed_trips):
         return _by_subsets(edges)
     return _by_paths(edges, fixed_trips)
 
@@ -47,13 +47,23 @@ def match_each(
     )
 
 
-def _by_subsets(edges: Bool[Array, "stages columns"]) -> tuple[Bool[Array, ""], Bool[Array, " columns"]]:
-    """Match by Hall's theorem: any s stages must reach s columns, and if they reach just s they need them all."""
+def has_few_subsets(stages: int, fixed_trips: bool) -> bool:
+    """Tell whether to test every subset of so many first stages, and not to search for paths."""
+    return stages <= (_MOST_FOR_SUBSETS_WITH_FIXED_TRIPS if fixed_trips else _MOST_FOR_SUBSETS)
+
+
+def reach_of_subsets(edges: Bool[Array, "stages columns"]) -> tuple[Bool[Array, "sets columns"], Int[Array, " sets"]]:
+    """Return the columns that each subset of the stages reaches, and by how many those outnumber its stages."""
     subsets = np.array(list(itertools.product([False, True], repeat=len(edges)))[1:])
     reached = functools.reduce(
         jnp.logical_or, (has[:, None] & row[None] for has, row in zip(subsets.T, edges, strict=True))
     )
-    spare = reached.sum(1, dtype=np.int32) - subsets.sum(1, dtype=np.int32)
+    return reached, reached.sum(1, dtype=np.int32) - subsets.sum(1, dtype=np.int32)
+
+
+def _by_subsets(edges: Bool[Array, "stages columns"]) -> tuple[Bool[Array, ""], Bool[Array, " columns"]]:
+    """Match by Hall's theorem: any s stages must reach s columns, and if they reach just s they need them all."""
+    reached, spare = reach_of_subsets(edges)
     return (spare >= 0).all(), functools.reduce(jnp.logical_or, reached & (spare == 0)[:, None])
 
 

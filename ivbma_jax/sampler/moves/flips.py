@@ -17,8 +17,9 @@ from ivbma_jax.numerics.xla.indexing import first, largest, positions, take
 from ivbma_jax.sampler.acceptance import Acceptances
 from ivbma_jax.sampler.moves.rules import Rules
 from ivbma_jax.sampler.problem import Problem
-from ivbma_jax.sampler.table.schedule import Mask, Schedule
-from ivbma_jax.sampler.table.table import At, Regression, Table
+from ivbma_jax.sampler.table.schedule import Schedule
+from ivbma_jax.sampler.table.table import Regression, Table
+from ivbma_jax.sampler.table.view import Mask, View
 
 Probabilities = Float[Array, "*equations terms"]
 
@@ -79,12 +80,12 @@ def _scan(thresholds: Float[Array, " terms"], table: Table, rules: Rules, schedu
     # For an included column, ρ is the inverse of the odds of inclusion.
     least_log_odds = jnp.where(table.included, -thresholds, thresholds)
 
-    def should_flip(table: Table, at: At) -> Mask:
-        should_be_in = rules.log_odds(table, at) > at(least_log_odds)
-        return should_be_in != at(table.included)
+    def should_flip(view: View) -> Mask:
+        should_be_in = rules.log_odds(view) > view.at(least_log_odds)
+        return should_be_in != view.readings.included
 
     table = schedule.visit(table, should_flip)
-    probabilities = jax.nn.sigmoid(rules.log_odds(table))
+    probabilities = jax.nn.sigmoid(rules.log_odds(table.view))
     if rules.choices.groups is None:
         return table, probabilities
 
@@ -111,7 +112,7 @@ def _swap(leaving: Float[Array, " terms"], entering: Float[Array, " terms"], tab
     can_leave = eligible & table.included
     dropped = largest(jnp.where(can_leave, leaving, -1))
     table = table.flip(dropped, can_leave.any())
-    log_weights = jnp.where(eligible & ~table.included, rules.log_odds(table) + entering, -jnp.inf)
+    log_weights = jnp.where(eligible & ~table.included, rules.log_odds(table.view) + entering, -jnp.inf)
     added = jnp.where(log_weights.max() > -jnp.inf, largest(log_weights), dropped)
     return table.flip(added, can_leave.any())
 
@@ -129,7 +130,7 @@ def _propose_one_flip(noise: FlipNoise, table: Table, rules: Rules, schedule: Sc
         members |= (groups & holds_column[:, None]).any(0)
     log_prior_ratio = rules.log_ratio(table.included, members)
     table, _, accepted = flip_together(jnp.log(noise.threshold[0]), table, members, log_prior_ratio, schedule)
-    return table, FlipReport(jax.nn.sigmoid(rules.log_odds(table)), {"flip": Acceptance.of(accepted)})
+    return table, FlipReport(jax.nn.sigmoid(rules.log_odds(table.view)), {"flip": Acceptance.of(accepted)})
 
 
 def flip_together(
@@ -142,9 +143,10 @@ def flip_together(
     """
     allowed = members & (log_prior_ratio > -jnp.inf)
 
-    def should_flip(table: Table, at: At) -> Mask:
-        is_collinear = ~(table.log_bayes_factor > -jnp.inf)
-        return at(allowed) & ~is_collinear
+    def should_flip(view: View) -> Mask:
+        assert view.accumulated is not None
+        is_collinear = ~(view.accumulated > -jnp.inf)
+        return view.at(allowed) & ~is_collinear
 
     proposed = schedule.visit(table.accumulating(), should_flip)
     log_ratio = proposed.log_bayes_factor + log_prior_ratio

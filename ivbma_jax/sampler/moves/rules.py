@@ -1,19 +1,63 @@
 """The prior over one equation's mask, given the other equations'."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ivbma_jax.numerics.xla.indexing import positions
-from ivbma_jax.prior.models.identification import match, match_each
+from ivbma_jax.prior.models.identification import has_few_subsets, match, match_each, reach_of_subsets
 from ivbma_jax.prior.models.space import Choices
 from ivbma_jax.sampler.problem import Problem
-from ivbma_jax.sampler.table.schedule import Mask
-from ivbma_jax.sampler.table.table import At, Table, everywhere
+from ivbma_jax.sampler.table.view import Mask, View
 
 Masks = Bool[Array, "equations columns"]
+
+
+class Quotas(NamedTuple):
+    """Identification as a matter of counting: of each set of columns, the mask must hold from `least` to `most`."""
+
+    sets: Bool[Array, "sets terms"]
+    least: Int[Array, " sets"]
+    most: Int[Array, " sets"]
+
+    def holds(self, mask: Mask) -> Bool[Array, ""]:
+        """Tell whether the whole model is identified."""
+        counts = (self.sets & mask[None]).sum(1, dtype=jnp.int32)
+        return ((self.least <= counts) & (counts <= self.most)).all()
+
+    def holds_after_flip(self, view: View) -> Bool[Array, "*terms"]:
+        """Tell for each column in view whether the model is identified once it flips."""
+        change = 1 - 2 * view.readings.included.astype(jnp.int32)
+        holds = jnp.array(True)
+        for members, least, most in zip(*self, strict=True):
+            count = view.count(members) + view.at(members) * change
+            holds &= (least <= count) & (count <= most)
+        return holds
+
+
+class Matching(NamedTuple):
+    """Identification of an outcome equation by a search, where the first stages have too many subsets to count.
+
+    Attributes:
+        stages: the first stages' masks on the outcome's terms, and `beyond` on the other columns.
+    """
+
+    stages: Bool[Array, "stages terms"]
+    beyond: Bool[Array, "stages others"]
+    fixed_trips: bool
+
+    def holds(self, mask: Mask) -> Bool[Array, ""]:
+        """Tell whether the whole model is identified."""
+        return self._match(mask)[0]
+
+    def holds_after_flip(self, view: View) -> Bool[Array, "*terms"]:
+        """Tell for each column in view whether the model is identified once it flips."""
+        return ~view.at(self._match(view.included)[1])
+
+    def _match(self, mask: Mask) -> tuple[Bool[Array, ""], Mask]:
+        holds, needed = match(jnp.hstack([self.stages & ~mask[None], self.beyond]), self.fixed_trips)
+        return holds, needed[: len(mask)]
 
 
 class Rules(NamedTuple):
@@ -21,26 +65,27 @@ class Rules(NamedTuple):
 
     Attributes:
         choices: with the columns that the other equations hold in place no longer free.
-        identification: from a mask, whether the whole model is identified, and the columns whose flip would leave it
-            unidentified.
+        identification: None if no mask can leave the model unidentified.
     """
 
     choices: Choices
-    identification: Callable[[Mask], tuple[Bool[Array, ""], Mask]]
+    identification: Quotas | Matching | None
 
-    def log_odds(self, table: Table, at: At = everywhere) -> Float[Array, "*terms"]:
+    def log_odds(self, view: View) -> Float[Array, "*terms"]:
         """Return each column's posterior log odds of inclusion given the rest. They are infinite if it cannot flip."""
-        odds = table.log_bayes_factors(at) + at(self.choices.flip_log_odds(table.included))
-        _, would_unidentify = self.identification(table.included)
-        can_flip = at(self.choices.single & ~would_unidentify)
-        certain = jnp.where(at(table.included), jnp.inf, -jnp.inf).astype(odds.dtype)
+        odds = view.log_bayes_factors() + view.at(self.choices.flip_log_odds(view.included))
+        can_flip = view.at(self.choices.single)
+        if self.identification is not None:
+            can_flip &= self.identification.holds_after_flip(view)
+        certain = jnp.where(view.readings.included, jnp.inf, -jnp.inf).astype(odds.dtype)
         return jnp.where(can_flip, odds, certain)
 
     def log_ratio(self, included: Mask, members: Mask) -> Float[Array, ""]:
         """Return the change in log prior when all the members flip, or -inf if they may not."""
         flipped = included ^ members
-        is_identified, _ = self.identification(flipped)
-        allowed = is_identified & (self.choices.free | ~members).all() & members.any()
+        allowed = (self.choices.free | ~members).all() & members.any()
+        if self.identification is not None:
+            allowed &= self.identification.holds(flipped)
         return jnp.where(allowed, self.choices.log_weight(flipped) - self.choices.log_weight(included), -jnp.inf)
 
 
@@ -49,15 +94,14 @@ def outcome_rules(outcome: Int[Array, ""], included: Masks, problem: Problem, wi
     space, size = problem.model.space, len(problem.model.layout.outcome_terms)
     extra, stages = width - size, included[space.outcomes :]
     choices = space.of(outcome, locked=stages.any(0) & space.tied).window(0, size, extra)
-
-    def identification(mask: Mask) -> tuple[Array, Mask]:
-        if not space.outcome_can_unidentify:
-            return jnp.array(True), jnp.zeros_like(mask)
-        in_outcome = jnp.pad(mask[:size], (0, included.shape[1] - size))
-        identified, needed = match(stages & ~in_outcome[None], problem.schedule.fixed_trips)
-        return identified, jnp.pad(needed[:size], (0, extra))
-
-    return Rules(choices, identification)
+    if not space.outcome_can_unidentify:
+        return Rules(choices, None)
+    widened, fixed_trips = ((0, 0), (0, extra)), problem.schedule.fixed_trips
+    if not has_few_subsets(len(stages), fixed_trips):
+        return Rules(choices, Matching(jnp.pad(stages[:, :size], widened), stages[:, size:], fixed_trips))
+    # By Hall's theorem, the outcome equation may take from each subset of the stages the columns that it can spare.
+    reached, spare = reach_of_subsets(stages)
+    return Rules(choices, Quotas(jnp.pad(reached[:, :size], widened), jnp.zeros_like(spare), spare))
 
 
 def first_stage_rules(equation: Int[Array, ""], included: Masks, problem: Problem, width: int) -> Rules:
@@ -73,11 +117,5 @@ def first_stage_rules(equation: Int[Array, ""], included: Masks, problem: Proble
     other_stages = jnp.where(is_earlier[:, None], stages[:-1], stages[1:])
     _, needed_by_others = match_each(outcomes[:, r:], other_stages, problem.schedule.fixed_trips)
     usable = jnp.pad(~outcomes[:, r:] & ~needed_by_others, ((0, 0), (0, extra)))
-
-    def identification(mask: Mask) -> tuple[Array, Mask]:
-        usable_in, usable_out = mask[None] & usable, ~mask[None] & usable
-        count = usable_in.sum(1, keepdims=True, dtype=jnp.int32)
-        count_after_flip = count - usable_in + usable_out
-        return (count > 0).all(), (count_after_flip == 0).any(0)
-
-    return Rules(choices, identification)
+    ones = jnp.ones(len(usable), jnp.int32)
+    return Rules(choices, Quotas(usable, ones, width * ones))

@@ -11,19 +11,18 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ivbma_jax.numerics.xla.indexing import first, positions, put, take
 from ivbma_jax.numerics.xla.rowwise import RowProducts, VectorProducts, WholeProducts
-from ivbma_jax.sampler.table.swept import BLOCK, Blocked, Lazy, Matrix, Swept, Vector
-from ivbma_jax.sampler.table.table import At, Regression, Table, everywhere
+from ivbma_jax.sampler.table.blocks import BLOCK, flip_block, settled
+from ivbma_jax.sampler.table.swept import Dense, Lazy, Matrix, Swept, Vector
+from ivbma_jax.sampler.table.table import Regression, Table
+from ivbma_jax.sampler.table.view import Mask, Wanted
 from ivbma_jax.sampler.tuning import LOCK_STEP_EFFORT, SEQUENTIAL_EFFORT, Effort
 
-Mask = Bool[Array, " terms"]
 Value = TypeVar("Value")
-Sweepable = TypeVar("Sweepable", Table, Swept)
 
 
 class AcceptReject(NamedTuple):
@@ -64,23 +63,27 @@ class Schedule(ABC):
 
         If it `accumulates`, its `log_bayes_factor` is against the empty model.
         """
-        empty = Table.empty(regression, normal, functools.partial(self.store, spare=spare))
-        return self.visit(empty.accumulating(accumulates), lambda _, at: at(included))
+        empty = Table.empty(regression, normal, functools.partial(self._stored, spare=spare))
+        return self.visit(empty.accumulating(accumulates), lambda view: view.at(included))
 
-    def eliminate(self, swept: Swept, columns: Mask) -> Swept:
+    def store(self, matrix: Matrix, squares: Vector) -> Table:
+        """Store for sweeping a matrix whose diagonal is `squares`."""
+        return Table.of_matrix(self._stored(matrix, squares))
+
+    def eliminate(self, table: Table, columns: Mask) -> Table:
         """Sweep some leading columns, where only the `corner` will be read."""
-        return self.visit(swept, lambda _, at: at(columns))
+        return self.visit(table, lambda view: view.at(columns))
 
     def width(self, terms: int) -> int:
         """Return the size of table that suits this many terms."""
         return terms
 
     @abstractmethod
-    def store(self, matrix: Matrix, squares: Vector, spare: int = 0) -> Swept:
-        """Store for sweeping a matrix whose diagonal is `squares`."""
+    def _stored(self, matrix: Matrix, squares: Vector, spare: int = 0) -> Swept:
+        """Store a matrix whose diagonal is `squares`, with room to sweep each column and make `spare` flips more."""
 
     @abstractmethod
-    def visit(self, table: Sweepable, wanted: Callable[[Sweepable, At], Mask]) -> Sweepable:
+    def visit(self, table: Table, wanted: Wanted) -> Table:
         """Go through the leading columns in order, and flip each one that is `wanted` when its turn comes."""
 
     @abstractmethod
@@ -115,17 +118,17 @@ class Sequential(Schedule):
     effort = SEQUENTIAL_EFFORT
     row_products = VectorProducts()
 
-    def store(self, matrix: Matrix, squares: Vector, spare: int = 0) -> Swept:
+    def _stored(self, matrix: Matrix, squares: Vector, spare: int = 0) -> Swept:
         return Lazy.start(matrix, squares, len(squares) + spare)
 
-    def visit(self, table: Sweepable, wanted: Callable[[Sweepable, At], Mask]) -> Sweepable:
-        def find_next(table: Sweepable, after: Array) -> tuple[Sweepable, Array, Array]:
-            mask = wanted(table, everywhere)
+    def visit(self, table: Table, wanted: Wanted) -> Table:
+        def find_next(table: Table, after: Array) -> tuple[Table, Array, Array]:
+            mask = wanted(table.view)
             column = first(mask & (positions(len(mask)) > after))
             is_found = column < len(mask)
             return table, column, is_found
 
-        def flip(so_far: tuple[Sweepable, Array, Array]) -> tuple[Sweepable, Array, Array]:
+        def flip(so_far: tuple[Table, Array, Array]) -> tuple[Table, Array, Array]:
             table, column, _ = so_far
             return find_next(table.flip(column), column)
 
@@ -173,37 +176,27 @@ class LockStep(Schedule):
     effort = LOCK_STEP_EFFORT
     row_products = WholeProducts()
 
-    def eliminate(self, swept: Swept, columns: Mask) -> Swept:
+    def eliminate(self, table: Table, columns: Mask) -> Table:
         """Sweep as `Schedule.eliminate` does, but drop the columns that are done with half way."""
         half = len(columns) // 2 // BLOCK * BLOCK + BLOCK
-        if half >= len(columns):
-            return super().eliminate(swept, columns)
-        done = super().eliminate(swept, columns[:half])
-        assert isinstance(done, Blocked)
-        return super().eliminate(done.after(half), columns[half:])
+        if half + BLOCK >= len(columns):
+            return super().eliminate(table, columns)
+        return super().eliminate(settled(super().eliminate(table, columns[:half]), half), columns[half:])
 
     def width(self, terms: int) -> int:
         return -(-terms // BLOCK) * BLOCK  # whole vectors on a CPU
 
-    def store(self, matrix: Matrix, squares: Vector, spare: int = 0) -> Swept:
-        return Blocked.start(matrix, squares)
+    def _stored(self, matrix: Matrix, squares: Vector, spare: int = 0) -> Swept:
+        return Dense.start(matrix, squares)
 
-    def visit(self, table: Sweepable, wanted: Callable[[Sweepable, At], Mask]) -> Sweepable:
-        size = len(jax.eval_shape(lambda table: wanted(table, everywhere), table))
+    def visit(self, table: Table, wanted: Wanted) -> Table:
+        size = len(jax.eval_shape(wanted, table.view))
 
-        def block(index: Any, table: Sweepable) -> Sweepable:
-            table = _each_matrix(Blocked.settled, table)
-            for offset in range(BLOCK):
-                place = BLOCK * index + offset  # the last block may reach past the end
-                column = jnp.minimum(place, size - 1)
-                is_wanted = wanted(table, functools.partial(take, index=column))
-                table = table.flip(column, is_wanted & (place < size))
-            return table
+        def visit_block(so_far: tuple[Int[Array, ""], Table]) -> tuple[Int[Array, ""], Table]:
+            start, table = so_far
+            return start + BLOCK, flip_block(table, start, size, wanted)
 
-        # A new table's first block stands outside the loop, which then needs no empty updates to start from.
-        is_new = not jax.tree.leaves(table, is_leaf=_is_blocked)[0].pending
-        table = block(np.int32(0), table) if is_new else _each_matrix(Blocked.rested, table)
-        return lax.fori_loop(np.int32(is_new), np.int32(-(-size // BLOCK)), block, table)
+        return lax.while_loop(lambda so_far: so_far[0] < size, visit_block, (jnp.int32(0), settled(table)))[1]
 
     def flip_some(self, table: Table, columns: Int[Array, " few"], wanted: Bool[Array, " few"]) -> Table:
         return self.repeat(lambda table, one: table.flip(*one), table, (columns, wanted))
@@ -224,14 +217,6 @@ class LockStep(Schedule):
         accepted = test.accepts(log_likelihoods)
         winner = jax.tree.map(lambda both: jnp.where(accepted, both[1], both[0]), tables)
         return self.when(needed, lambda: test.finish(winner, accepted), unchanged)
-
-
-def _each_matrix(change: Callable[[Blocked], Blocked], table: Sweepable) -> Sweepable:
-    return jax.tree.map(lambda part: change(part) if _is_blocked(part) else part, table, is_leaf=_is_blocked)
-
-
-def _is_blocked(part: Any) -> bool:
-    return isinstance(part, Blocked)
 
 
 SEQUENTIAL, LOCK_STEP = Sequential(), LockStep()

@@ -11,21 +11,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ivbma_jax.numerics.linalg import diagonal
 from ivbma_jax.numerics.variates import quick_log
-from ivbma_jax.numerics.xla.indexing import positions, take
-from ivbma_jax.sampler.table.swept import Active, Matrix, Swept, Vector
+from ivbma_jax.numerics.xla.indexing import positions
+from ivbma_jax.sampler.table.readings import Active, Margin, Number, Readings
+from ivbma_jax.sampler.table.swept import Matrix, Swept, Vector
+from ivbma_jax.sampler.table.view import Mask, View
 
-At = Callable[[Array], Array]  # reads a vector whole, or at one column
-
-
-def everywhere(vector: Array) -> Array:
-    """Read a vector whole: the `At` for all the columns."""
-    return vector
+Store = Callable[[Matrix, Vector], Swept]  # stores a matrix that has the given diagonal
 
 
 class Regression(NamedTuple):
@@ -48,29 +45,19 @@ class Table(eqx.Module):
     """One regression at one model.
 
     Attributes:
-        posterior: the posterior precision A, swept on the included columns.
-        prior: the prior precision swept on the same columns, if it is not diagonal.
-        baseline: the log ratio of prior to posterior precision for each column on its own.
-        right_side: at an included column its posterior mean; elsewhere what is left of its linear term.
-        noise: at the included columns a draw from their posterior, about its mean; elsewhere standard
-            normal. A sweep maps one such vector to another, so the coefficients need no Cholesky factor.
+        matrices: the posterior precision A, and then the prior precision unless that is diagonal. Both are swept on the
+            included columns.
+        readings: their diagonals and right-hand sides, with the mask and the noise.
         accumulated: while `accumulating`, the log Bayes factor of the flips so far.
-        prior_right_side: the right-hand side of `prior`, if its mean is not zero.
     """
 
-    posterior: Swept
-    prior: Swept | None
-    baseline: Vector
-    included: Bool[Array, " terms"]
-    right_side: Vector
-    noise: Vector
-    least_pivot: float = eqx.field(static=True)
-    accumulated: Float[Array, ""] | None = None
-    prior_right_side: Vector | None = None
+    matrices: tuple[Swept, ...]
+    readings: Readings
+    accumulated: Number | None = None
 
     @classmethod
-    def empty(cls, regression: Regression, normal: Vector, start: Callable[[Matrix, Vector], Swept]) -> "Table":
-        """Build the table of the model with no columns. `start` stores a matrix with the given diagonal."""
+    def empty(cls, regression: Regression, normal: Vector, store: Store) -> "Table":
+        """Build the table of the model with no columns."""
         precision, slab = regression.precision, regression.slab
         prior_squares = regression.ridge
         if slab is not None:
@@ -78,116 +65,112 @@ class Table(eqx.Module):
             prior_squares = prior_squares + diagonal(slab)
         squares = diagonal(regression.precision) + prior_squares
         prior_squares = jnp.where(prior_squares > 0, prior_squares, 1)  # flat columns never move
-        posterior = start(precision, jnp.where(squares > 0, squares, 1))
-        prior = None if slab is None else start(slab, prior_squares)
-        prior_right_side = None
-        if prior is not None and regression.prior_linear is not None:
-            prior_right_side = regression.prior_linear * prior.scale
-        return cls(
-            posterior=posterior,
-            prior=prior,
-            baseline=quick_log(prior_squares * posterior.scale**2),
-            included=jnp.zeros(len(regression.linear), bool),
-            right_side=regression.linear * posterior.scale,
-            noise=normal,
-            least_pivot=regression.least_pivot,
-            prior_right_side=prior_right_side,
+        matrices = [store(precision, jnp.where(squares > 0, squares, 1))]
+        linears: list[Vector | None] = [regression.linear]
+        if slab is not None:
+            matrices.append(store(slab, prior_squares))
+            linears.append(regression.prior_linear)
+        margins = tuple(
+            Margin(jnp.ones_like(normal), None if linear is None else linear * matrix.scale)
+            for matrix, linear in zip(matrices, linears, strict=True)
         )
+        baseline = quick_log(prior_squares * matrices[0].scale ** 2)
+        readings = Readings(margins, baseline, jnp.zeros(len(normal), bool), normal, regression.least_pivot)
+        return cls(tuple(matrices), readings)
+
+    @classmethod
+    def of_matrix(cls, matrix: Swept) -> "Table":
+        """Build a table whose only use is to sweep a matrix."""
+        zeros = jnp.zeros_like(matrix.scale)
+        return cls((matrix,), Readings((Margin(zeros + 1, None),), zeros, zeros != 0, zeros, 0.0))
 
     @property
-    def log_bayes_factor(self) -> Float[Array, ""]:
+    def included(self) -> Mask:
+        """The model."""
+        return self.readings.included
+
+    @property
+    def scale(self) -> Vector:
+        """What each row and column of A was multiplied by."""
+        return self.matrices[0].scale
+
+    @property
+    def pivots(self) -> Vector:
+        """The diagonal of the scaled and swept A."""
+        return self.readings.margins[0].pivots
+
+    @property
+    def right_side(self) -> Vector:
+        """The right-hand side of the scaled and swept A."""
+        right_side = self.readings.margins[0].right_side
+        assert right_side is not None
+        return right_side
+
+    @property
+    def view(self) -> View:
+        """The view of all the columns."""
+        return View(self.readings, self.included, self.accumulated)
+
+    @property
+    def log_bayes_factor(self) -> Number:
         """The log Bayes factor of all the flips since `accumulating` was called."""
         assert self.accumulated is not None
         return self.accumulated
 
     def accumulating(self, accumulates: bool = True) -> "Table":
         """Start to add up the flips' log Bayes factors from zero, or stop doing so."""
-        return dataclasses.replace(self, accumulated=jnp.zeros_like(self.right_side[0]) if accumulates else None)
+        return dataclasses.replace(self, accumulated=jnp.zeros_like(self.scale[0]) if accumulates else None)
 
     def shifted(self, coef: Vector) -> "Table":
         """Turn a table for the coefficients less `coef` into one for the coefficients themselves."""
-        return dataclasses.replace(self, right_side=self.right_side + coef / self.posterior.scale)
+        margins = (Margin(self.pivots, self.right_side + coef / self.scale), *self.readings.margins[1:])
+        return dataclasses.replace(self, readings=dataclasses.replace(self.readings, margins=margins))
 
     def flip(self, column: Int[Array, ""], active: Active = None) -> "Table":
         """Add one column to the model, or drop it. Nothing changes if `active` is false."""
-        posterior, update, strength = self.posterior.sweep(column, active)
-        number = posterior.number
-        is_made = strength != 0
-        here = (positions(len(self.included)) == column) & is_made
+        of_column, is_column = self.readings.at(column), positions(len(self.included)) == column
+        # With this as the update's own entry, one formula sweeps the pivot's row and column like all the others.
+        own_entries = [margin.pivots - jnp.sign(margin.pivots) for margin in of_column.margins]
+        flip, own_entries = self.matrices[0].numbers((of_column.flip(active), own_entries))
+        swept = [
+            matrix.less(jnp.where(is_column, own_entry, matrix.row(column)), sweep.strength)
+            for matrix, own_entry, sweep in zip(self.matrices, own_entries, flip.sweeps, strict=True)
+        ]
+        matrices, updates = zip(*swept, strict=True)
+        readings = self.readings.after(flip, updates, is_column)
+        return Table(matrices, readings, of_column.accumulate(self.accumulated, flip))
 
-        # Adding a column draws its noise, which the other included columns follow by their regression on it.
-        # Dropping one conditions the others on its noise, which becomes a standard normal again.
-        sd = lax.sqrt(jnp.abs(strength))
-        innovation = number(take(self.noise, column) * sd)
-        multiple = number(innovation * jnp.where(strength > 0, 1, -sd))
-        noise_change = jnp.where(self.included, update * multiple, 0)
-
-        accumulated = self.accumulated
-        if accumulated is not None:
-            of_adding = self.log_bayes_factors(functools.partial(take, index=column))
-            of_flip = jnp.where(take(self.included, column), -of_adding, of_adding)
-            accumulated += jnp.where(is_made, of_flip, 0)
-
-        # The prior's table is swept alongside.
-        prior, prior_right_side = self.prior, self.prior_right_side
-        if prior is not None:
-            prior, prior_update, prior_strength = prior.sweep(column, active)
-            if prior_right_side is not None:
-                prior_right_side -= prior_update * number(take(prior_right_side, column) * prior_strength)
-        return dataclasses.replace(
-            self,
-            posterior=posterior,
-            prior=prior,
-            prior_right_side=prior_right_side,
-            included=self.included ^ here,
-            right_side=self.right_side - update * number(take(self.right_side, column) * strength),
-            noise=jnp.where(here, innovation, self.noise - noise_change),
-            accumulated=accumulated,
-        )
-
-    def log_bayes_factors(self, at: At = everywhere) -> Float[Array, "*terms"]:
-        """Return for each column, or only `at` one, the log marginal likelihood with it less that without it.
-
-        For an excluded column that is (c² / d - log d + log λ) / 2, with c its right-hand side, d its pivot, and λ its
-        prior precision given the included columns. It is -inf for one that is collinear with those.
-        """
-        pivots = at(self.posterior.pivots)
-        twice = at(self.right_side) ** 2 / jnp.abs(pivots) - _log_precisions(pivots) + at(self.baseline)
-        independent = pivots > 0  # fails only by rounding
-        if self.prior is not None:
-            twice += _log_precisions(at(self.prior.pivots))
-            independent &= at(self.prior.pivots) > self.least_pivot
-            if self.prior_right_side is not None:
-                twice -= at(self.prior_right_side) ** 2 / jnp.abs(at(self.prior.pivots))
-        return jnp.where(at(self.included) | independent, twice / 2, -jnp.inf)
+    def log_bayes_factors(self) -> Vector:
+        """Return for each column the log marginal likelihood with it, less that without it."""
+        return self.readings.log_bayes_factors()
 
     def interactions(self, these: slice, those: slice) -> Float[Array, " pairs"]:
         """Return the log Bayes factor for flipping these[i] and those[i] together, less that of each alone.
 
         The prior must treat the two as independent.
         """
-        pivots, cross = self.posterior.pivots, self.posterior.paired(these, those)
+        pivots, cross = self.pivots, self.matrices[0].paired(these, those)
         pivot = pivots[those] - cross**2 / pivots[these]
         right_side = self.right_side[those] - cross * self.right_side[these] / pivots[these]
         change_in_fit = right_side**2 / pivot - self.right_side[those] ** 2 / pivots[those]
         return (change_in_fit - quick_log(pivot / pivots[those])) / 2
 
+    def entries(self, rows: slice, columns: slice) -> Float[Array, "rows columns"]:
+        """Return a block of the scaled and swept A. Any entries on its diagonal are not valid."""
+        return self.matrices[0].entries(rows, columns)
+
+    def corner(self, size: int) -> Float[Array, "size size"]:
+        """Return what is left of A's last columns, which are not swept, in the original scale."""
+        last, on_diagonal = slice(-size, None), jnp.eye(size, dtype=bool)
+        left = jnp.where(on_diagonal, self.pivots[None, last], self.entries(last, last))
+        return left / jnp.outer(self.scale[last], self.scale[last])
+
     def keep_if(self, accepted: Bool[Array, ""], earlier: "Table") -> "Table":
-        """Return this table if it is accepted, and else the earlier one. It accumulates only if that one did."""
-        kept = {}
-        for name in ("posterior", "prior", "included", "right_side", "noise", "accumulated", "prior_right_side"):
-            new, old = getattr(self, name), getattr(earlier, name)
-            if isinstance(old, Swept):
-                kept[name] = new.keep_if(accepted, old)
-            else:
-                kept[name] = None if old is None else jnp.where(accepted, new, old)
-        return dataclasses.replace(self, **kept)
+        """Return this table if it is accepted, and else the earlier one. It does not accumulate."""
+        matrices = (new.keep_if(accepted, old) for new, old in zip(self.matrices, earlier.matrices, strict=True))
+        readings = jax.tree.map(functools.partial(jnp.where, accepted), self.readings, earlier.readings)
+        return Table(tuple(matrices), readings)
 
     def draw(self) -> Vector:
         """Return the coefficients, drawn from their posterior under this model."""
-        return jnp.where(self.included, (self.right_side + self.noise) * self.posterior.scale, 0)
-
-
-def _log_precisions(pivots: Float[Array, "*terms"]) -> Float[Array, "*terms"]:
-    """Return each column's log precision given the other swept ones, less that given none."""
-    return jnp.sign(pivots) * quick_log(jnp.abs(pivots))
+        return jnp.where(self.included, (self.right_side + self.readings.noise) * self.scale, 0)

@@ -43,11 +43,11 @@ def read(schedule, problem, detour, mask):
     def table(normal):
         return schedule.visit(
             schedule.table(problem, detour, normal, spare=SIZE, accumulates=True),
-            lambda table, at: at(table.included != mask),
+            lambda view: view.at(view.included != mask),
         )
 
     centre = table(np.zeros(SIZE))
-    root = jax.jacfwd(lambda normal: table(normal).draw())(np.zeros(SIZE))
+    root = (jax.lax.map(lambda normal: table(normal).draw(), np.eye(SIZE)) - centre.draw()[None]).T
     return (
         centre.log_bayes_factors(),
         centre.interactions(slice(3), slice(3, None)),

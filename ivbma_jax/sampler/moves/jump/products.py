@@ -10,7 +10,7 @@ from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.numerics.linalg import diagonal
 from ivbma_jax.sampler.moves.rules import Masks
 from ivbma_jax.sampler.problem import Problem
-from ivbma_jax.sampler.table.swept import Swept
+from ivbma_jax.sampler.table.table import Table
 
 
 class Products(NamedTuple):
@@ -36,7 +36,7 @@ class Products(NamedTuple):
         cross = (weighted @ design)[:, r:]
         return cls(jnp.block([[gram, cross.T], [cross, weighted @ tail.T]]), r)
 
-    def unswept(self, problem: Problem) -> Swept:
+    def unswept(self, problem: Problem) -> Table:
         """Store the matrix for sweeping, with a tiny ridge in case the columns are dependent."""
         squares = diagonal(self.matrix) * (1 + float(np.finfo(self.matrix.dtype).eps) ** 0.6)
         return problem.schedule.store(self.matrix, jnp.where(squares > 0, squares, 1))

@@ -45,7 +45,7 @@ class _ReducedForm(NamedTuple):
     def of(cls, included: Masks, block: Block, products: Products, problem: Problem) -> "_ReducedForm":
         r, m = products.endogenous, block.outcomes
         tail, in_use = 2 * r + m, included[:, r:].any(0)
-        swept = problem.schedule.visit(products.unswept(problem), lambda _, at: at(in_use))
+        swept = problem.schedule.visit(products.unswept(problem), lambda view: view.at(in_use))
         scale = swept.scale[:-tail]
         coef = swept.entries(slice(-tail), slice(-tail, None)) * jnp.outer(scale, 1 / swept.scale[-tail:])
         coef = jnp.pad(coef, ((r, 0), (0, 0)))
