@@ -21,11 +21,6 @@ class Associations(NamedTuple):
     columns: tuple[str, ...]
     variants: str | None = None
 
-    @property
-    def root(self) -> Float[np.ndarray, "variants variants"]:
-        """The Cholesky factor of the variants' correlation matrix."""
-        return np.eye(len(self.errors)) if self.correlation is None else np.linalg.cholesky(self.correlation)
-
     def rows(
         self, y: Float[np.ndarray, " variants"], x: Float[np.ndarray, "variants exposures"]
     ) -> Float[np.ndarray, "variants width"]:
@@ -34,12 +29,30 @@ class Associations(NamedTuple):
         A marginal estimate has the mean S R S⁻¹ b and the covariance S R S, for standard errors S, correlation R and
         joint effects b (Zhu and Stephens, 2017). The means take S from the outcome.
         """
-        root, errors = self.root, self.errors[:, :1]
-        whitened = np.linalg.solve(root, np.column_stack([x, y]) / errors)
+        errors = self.errors[:, :1]
+        whitened, root = np.column_stack([x, y]) / errors, np.eye(len(errors))
+        if self.correlation is not None:
+            root = np.linalg.cholesky(self.correlation)
+            whitened = np.linalg.solve(root, whitened)
         return np.hstack([whitened[:, :-1], root.T / errors.T, whitened[:, -1:]])
 
     def covariances(self) -> Float[np.ndarray, "equations variants variants"]:
         """Return the covariance matrix of each response's errors in those rows."""
-        root = self.root
-        factors = np.linalg.solve(root, (self.errors / self.errors[:, :1]).T[:, :, None] * root)
+        ratios = (self.errors / self.errors[:, :1]).T[:, :, None]
+        if self.correlation is None:
+            return ratios**2 * np.eye(len(self.errors))
+        root = np.linalg.cholesky(self.correlation)
+        factors = np.linalg.solve(root, ratios * root)
         return factors @ factors.swapaxes(1, 2)
+
+    def variances(self) -> Float[np.ndarray, "equations variants"]:
+        """Return the diagonals of `covariances`."""
+        if self.correlation is None:
+            return (self.errors / self.errors[:, :1]).T ** 2
+        return np.diagonal(self.covariances(), axis1=1, axis2=2)
+
+    def precisions(self) -> Float[np.ndarray, "equations variants variants"]:
+        """Return the inverses of `covariances`."""
+        if self.correlation is None:
+            return np.eye(len(self.errors)) / self.variances()[:, :, None]
+        return np.linalg.inv(self.covariances())

@@ -1,5 +1,6 @@
 """Which Metropolis moves a model's step makes. All other updates are Gibbs draws, which are always accepted."""
 
+from ivbma_jax.likelihood.layers.summaries import Summaries
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import Acceptance
 
@@ -9,12 +10,14 @@ Acceptances = dict[str, Acceptance]
 def metropolis_moves(model: Model) -> tuple[str, ...]:
     """List the keys of `Info.acceptance`, in the order of the `move` axis of a fit's draws."""
     layout, likelihood, instruments = model.layout, model.likelihood, model.slab.instruments
-    families, is_scan = likelihood.responses, model.kernel == "scan"
+    families, by_variant = likelihood.responses, goes_variant_by_variant(model)
+    is_scan = model.kernel == "scan" and not by_variant
     has_one_covariance = likelihood.errors != "mixture"
     is_made = {
-        "flip": model.space.has_moves and not is_scan,
+        "flip": model.space.has_moves and model.kernel == "mc3",
         "jump": is_scan and can_jump(model),
         "pair_flip": is_scan and model.space.has_moves,
+        "variant_scan": by_variant and model.space.has_moves,
         "covariance": model.slab.scales_with_error and len(layout.equations) > 2 and not likelihood.fixes_covariance,
         "instrument_scale": instruments is not None and instruments.root is not None,
         "working_scale": likelihood.has_free_scale.any(),
@@ -24,6 +27,14 @@ def metropolis_moves(model: Model) -> tuple[str, ...]:
         "joint_update": likelihood.is_latent[layout.outcomes :].any() and has_one_covariance,
     }
     return tuple(move for move, made in is_made.items() if made)
+
+
+def goes_variant_by_variant(model: Model) -> bool:
+    """Tell whether the default kernel gives way to that for many independent variants, which flips each on its own."""
+    choices = model.space.choices
+    are_linked = any(links is not None for links in (choices.groups, choices.parents, choices.theories))
+    are_many = any(isinstance(layer, Summaries) and layer.has_many_independent for layer in model.likelihood.layers)
+    return are_many and model.kernel == "scan" and not are_linked
 
 
 def can_jump(model: Model) -> bool:

@@ -1,23 +1,26 @@
-"""The two kernels for the Gaussian model, each a short list of the shared moves.
+"""The kernels for the Gaussian model, each a short list of the shared moves.
 
 A kernel first draws all the random numbers that its moves request, in one call. Each move is then a deterministic
 function of its noise, the parameters and the problem.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ivbma_jax.equations.parameters import Parameters
+from ivbma_jax.model.model import Model
 from ivbma_jax.numerics.variates import draw
 from ivbma_jax.prior.errors import CovarianceNoise
-from ivbma_jax.sampler.acceptance import Acceptances, merge
+from ivbma_jax.sampler.acceptance import Acceptances, goes_variant_by_variant, merge
 from ivbma_jax.sampler.moves.covariance import update_covariance
 from ivbma_jax.sampler.moves.endogeneity import OutcomeNoise, update_outcomes_and_endogeneity
 from ivbma_jax.sampler.moves.equations import first_stage_noise, outcome_noise, update_first_stages, update_outcomes
 from ivbma_jax.sampler.moves.hyperparameters import HyperparameterNoise, update_hyperparameters
 from ivbma_jax.sampler.moves.jump.jump import JumpNoise, jump
 from ivbma_jax.sampler.problem import Problem
+from ivbma_jax.sampler.variants.moves import VariantNoise, update_associations, update_effects
 
 
 class Transition(NamedTuple):
@@ -73,4 +76,19 @@ def scan(key: PRNGKeyArray, parameters: Parameters, problem: Problem) -> Transit
     return Transition(parameters, outcomes.probabilities, first_stages.probabilities, acceptances)
 
 
-KERNELS = {"scan": scan, "mc3": mc3}
+def variant_by_variant(key: PRNGKeyArray, parameters: Parameters, problem: Problem) -> Transition:
+    """Make one iteration for summary statistics of many independent variants, in O(p) operations."""
+    requests = (VariantNoise.request(problem), HyperparameterNoise.request(parameters, problem))
+    for_variants, for_prior = draw(key, requests, problem.model.dtype)
+    parameters, first_stages = update_associations(for_variants, parameters, problem)
+    parameters, of_prior = update_hyperparameters(for_prior, parameters, problem)
+    parameters, outcome = update_effects(for_variants, parameters, problem)
+    acceptances = merge(first_stages.acceptances, of_prior, outcome.acceptances)
+    return Transition(parameters, outcome.probabilities, first_stages.probabilities, acceptances)
+
+
+def kernel_of(model: Model) -> Callable[[PRNGKeyArray, Parameters, Problem], Transition]:
+    """Return the kernel that a model's steps use."""
+    if model.kernel == "mc3":
+        return mc3
+    return variant_by_variant if goes_variant_by_variant(model) else scan

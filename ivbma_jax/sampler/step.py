@@ -15,7 +15,7 @@ from ivbma_jax.model.state import Acceptance, Info, State
 from ivbma_jax.model.working import Working, standardise, unstandardise
 from ivbma_jax.numerics.xla.products import exact_products
 from ivbma_jax.sampler.acceptance import Acceptances, merge, metropolis_moves
-from ivbma_jax.sampler.kernels import KERNELS, Transition
+from ivbma_jax.sampler.kernels import Transition, kernel_of
 from ivbma_jax.sampler.latent.impute import impute, starting_latent
 from ivbma_jax.sampler.latent.joint_update import update_effects_with_endogeneity
 from ivbma_jax.sampler.latent.rescale import rescale
@@ -106,7 +106,7 @@ def _step(key: PRNGKeyArray, state: State, model: Model, schedule: Schedule) -> 
     working, of_latents = impute(latent_key, working, model)
     working, of_joint_updates = update_effects_with_endogeneity(joint_key, working, model, schedule)
     problem = Problem(_sufficient_statistics(working, model), model, schedule)
-    transition = KERNELS[model.kernel](kernel_key, working.parameters, problem)
+    transition = kernel_of(model)(kernel_key, working.parameters, problem)
     new = unstandardise(working._replace(parameters=transition.parameters), model)
 
     acceptances = merge(of_scales, of_latents, of_joint_updates, transition.acceptances)

@@ -5,16 +5,14 @@ and a row of pseudo-data for each exposure ties it there.
 """
 
 import dataclasses
-import functools
-from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ivbma_jax.data.dataset import Dataset
-from ivbma_jax.equations.covariance import Covariance
 from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.equations.units import Units
@@ -23,12 +21,11 @@ from ivbma_jax.likelihood.families.family import Family
 from ivbma_jax.likelihood.layers.estimates import Estimates, refuse_rows, standardised_columns, standardised_covariance
 from ivbma_jax.likelihood.layers.layer import Context, DataLayer, Work
 from ivbma_jax.likelihood.layers.reporting import Draws
-from ivbma_jax.likelihood.sufficient_statistics import Errors, Loadings, Outcome, SufficientStatistics, Vectors
+from ivbma_jax.likelihood.layers.separate_samples import SeparateSamples, Variants
+from ivbma_jax.likelihood.sufficient_statistics import SufficientStatistics
 from ivbma_jax.numerics.arrays import is_known, namespace
-from ivbma_jax.numerics.linalg import tiled
 from ivbma_jax.numerics.variates import Uniform, draw, gumbel
 from ivbma_jax.numerics.xla.indexing import largest, take
-from ivbma_jax.prior.errors import EndogeneityPrior, ErrorPrior
 from ivbma_jax.prior.models.space import ModelSpace
 from ivbma_jax.prior.prior import Prior
 from ivbma_jax.prior.slab import Slab
@@ -39,30 +36,8 @@ OVERDISPERSIONS = np.geomspace(1, 1e4, 256)
 _LOG_PRIOR = np.log(np.append(1, 1 / OVERDISPERSIONS[1:] / (1 / OVERDISPERSIONS[1:]).sum()) / 2)
 _TIE = 1e4  # the slack in φ = -β changes the log likelihood by about the inverse of this
 _LEAST_SCORE = 10  # the outcome's slab spans this many standard errors, however near zero its few estimates fall
+MANY_VARIANTS = 60  # more than this, if they are independent, get a kernel of their own
 _ALWAYS_JUMP = 50  # with more variants than this, jumps between modes are made rarer, since they take most of the time
-
-
-class _SeparateSamples(SufficientStatistics):
-    """Statistics in which each equation has a separate sample, whose precision one of `weights` multiplies."""
-
-    precision: Float[Array, "equations rows rows"]
-    design_precision: Float[Array, "equations columns columns"]
-    weights: Float[Array, " equations"]
-
-    def endogeneity_prior(self, covariance: Covariance, prior: ErrorPrior) -> EndogeneityPrior:
-        return super().endogeneity_prior(covariance, prior)._replace(moves=jnp.zeros(1, bool))
-
-    def weigh(self, loadings: Loadings, residuals: Errors, covariance: Covariance) -> Float[Array, "loadings rows"]:
-        return (loadings * self.weights[None]) @ jnp.einsum("eij,ej->ei", self.precision, residuals)
-
-    def weigh_as_outcome(self, vectors: Vectors, covariance: Covariance, outcome: Outcome) -> Vectors:
-        return self.weights[0] * (vectors @ self.precision[0])
-
-    def gram(self, loadings: Loadings, runs: Sequence[slice], covariance: Covariance) -> Float[Array, "terms terms"]:
-        parts = zip(self.weights, loadings.T, self.design_precision, strict=True)
-        return functools.reduce(
-            jnp.add, (tiled(weight * jnp.outer(loading, loading), gram, runs) for weight, loading, gram in parts)
-        )
 
 
 class Summaries(Estimates, DataLayer):
@@ -85,20 +60,43 @@ class Summaries(Estimates, DataLayer):
         if data.associations is None:
             return None
         refuse_rows("fit_summary", data, families, reads_rows)
-        rows, covariances = data.associations.rows(data.y, data.x), data.associations.covariances()
+        rows, variances = data.associations.rows(data.y, data.x), data.associations.variances()
         count, width = rows.shape
-        r = len(covariances) - 1
-        noise = np.trace(covariances, axis1=1, axis2=2)
+        r, noise = len(variances) - 1, variances.sum(1)
         ties = np.eye(r, width) * np.sqrt(_TIE * noise[1:, None])
         columns = standardised_columns(np.vstack([rows, ties]), _TIE * count, units)
-        precision: Any = np.pad(np.linalg.inv(covariances), ((0, 0), (0, r), (0, r)))
+        scale = units.response_spread**2
+        precision: Any = np.pad(data.associations.precisions(), ((0, 0), (0, r), (0, r)))
         precision[0, count:, count:] = np.eye(r)
-        precision *= units.response_spread[:, None, None] ** 2
-        statistics = _SeparateSamples(columns, precision, columns.design.T @ precision @ columns.design, np.ones(r + 1))  # type: ignore[arg-type]
+        precision *= scale[:, None, None]
+        design_precision = columns.design.T @ precision @ columns.design
+        independent = None
+        if data.associations.correlation is None and count > MANY_VARIANTS:
+            design = np.diagonal(columns.design[:, r:]).copy()
+            independent = Variants(design, columns.responses[:count].T.copy(), scale[:, None] / variances)  # type: ignore[arg-type]
+        statistics = SeparateSamples(columns, precision, design_precision, np.ones(r + 1), independent)  # type: ignore[arg-type]
         outcome_squares = rows[:, -1] @ rows[:, -1]
         variants: Any = np.array(float(count))
         narrowing: Any = np.append(1 / (1 + _LEAST_SCORE**2 / outcome_squares), np.full(r, count))
         return cls(statistics, standardised_covariance(np.diag(noise / count), units), variants, narrowing)
+
+    @property
+    def has_many_independent(self) -> bool:
+        """Whether the variants are many and independent."""
+        return self._independent is not None
+
+    @property
+    def _independent(self) -> Variants | None:
+        assert isinstance(self.sufficient_statistics, SeparateSamples)
+        return self.sufficient_statistics.variants
+
+    def padded(self, extra: int) -> Self:
+        padded = super().padded(extra)
+        if self._independent is None:
+            return padded
+        variants = jax.tree.map(lambda each: np.pad(each, [(0, 0)] * (each.ndim - 1) + [(0, extra)]), self._independent)
+        statistics = dataclasses.replace(padded.sufficient_statistics, variants=variants)  # type: ignore[call-arg]
+        return dataclasses.replace(padded, sufficient_statistics=statistics)
 
     def check(self, prior: Prior, layout: Layout, families: tuple[Family, ...], absorbs: bool) -> None:
         tests_exogeneity = is_known(prior.exogeneity) and float(prior.exogeneity) > 0
@@ -154,6 +152,9 @@ class Summaries(Estimates, DataLayer):
         return {"the overdispersion": draws["overdispersion"]}
 
     def _log_likelihood(self, work: Work, overdispersion: Float[Array, " grid"], context: Context) -> Array:
-        """Compute the log likelihood of each overdispersion. It scales the rows of pseudo-data too, so they count."""
-        count = self.variants + context.layout.endogenous
-        return -(count * jnp.log(overdispersion) + self.squares(work)[0] / overdispersion) / 2
+        """Compute the log likelihood of each overdispersion."""
+        if (variants := self._independent) is None:  # it scales the rows of pseudo-data too, so they count
+            count, squares = self.variants + context.layout.endogenous, self.squares(work)[0]
+        else:
+            count, squares = self.variants, variants.precision[0] @ variants.residuals(work.parameters.coef) ** 2
+        return -(count * jnp.log(overdispersion) + squares / overdispersion) / 2

@@ -13,6 +13,8 @@ from scipy import linalg, special, stats
 import ivbma_jax as ivb
 from ivbma_jax.data.reduction import arrange
 from ivbma_jax.likelihood.clustering.reduced_form import reduced_form
+from ivbma_jax.likelihood.layers import summaries
+from ivbma_jax.sampler.acceptance import metropolis_moves
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::ivbma_jax.DataWarning")]
 
@@ -103,17 +105,21 @@ def test_clustered_posterior(exogeneity, batch):
 
 
 @pytest.mark.parametrize("batch", [1, pytest.param(8, marks=pytest.mark.exhaustive)])
-def test_summary_posterior(batch):
+@pytest.mark.parametrize("by_variant", [False, True], ids=["correlated", "by-variant"])
+def test_summary_posterior(batch, by_variant, monkeypatch):
+    monkeypatch.setattr(summaries, "MANY_VARIANTS", 0)
     frame = pd.DataFrame(
         {"y": [0.11, -0.02, 0.16], "x": [0.3, 0.12, 0.2], "sy": [0.03, 0.04, 0.05], "sx": [0.05, 0.06, 0.03]}
     )
     correlation = np.array([[1, 0.3, -0.2], [0.3, 1, 0.1], [-0.2, 0.1, 1]])
+    correlation = np.eye(3) if by_variant else correlation
     options = {
-        "correlation": correlation,
+        "correlation": None if by_variant else correlation,
         "prior": ivb.Prior(doubtful_instruments=True, learn_instruments=False),
         "draws": 6000,
     }
     fit = ivb.fit_summary("y ~ x", frame, se={"y": "sy", "x": "sx"}, batch=batch, **options)
+    assert ("variant_scan" in metropolis_moves(fit.model)) == by_variant
 
     # y ~ N(M (β γ + α), τ Sy R Sy) and x ~ N(M γ, Sx R Sx), where M takes joint effects to marginal ones.
     y, x, sy, sx = frame.to_numpy().T
@@ -143,3 +149,27 @@ def test_summary_posterior(batch):
             parts.append((log_mass, spread_out(np.c_[beta, mean], mask), spread_out(np.c_[0 * beta, variance], mask)))
     nodes, error = check(fit, masks, *map(np.array, zip(*parts, strict=True)))
     assert abs((1 / fit.draws["overdispersion"]).mean() - nodes @ inverse) < error / 2
+
+
+def test_going_variant_by_variant_gives_what_the_sweep_tables_do(monkeypatch):
+    """With all that the exact case lacks: exposures to select from, and the learnt scales, share and correlation."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(0, 0.04, (8, 2)) * (rng.uniform(size=(8, 2)) < 0.7) + rng.normal(0, 0.008, (8, 2))
+    y = 0.3 * x[:, 0] + 0.05 * (np.arange(8) == 3) + rng.normal(0, 0.011, 8)
+    frame = pd.DataFrame({"y": y, "a": x[:, 0], "b": x[:, 1], "sy": 0.011, "sx": 0.008})
+    prior = ivb.Prior(doubtful_instruments=True, select_endogenous=True)
+
+    def figures(many):
+        monkeypatch.setattr(summaries, "MANY_VARIANTS", many)
+        fit = ivb.fit_summary("y ~ a + b", frame, se={"y": "sy", "a": "sx", "b": "sx"}, prior=prior, draws=6000)
+        assert ("variant_scan" in metropolis_moves(fit.model)) == (many == 0)
+        names = [f"{side}_{kind}" for side in ("outcome", "first_stage") for kind in ("included", "probability")]
+        draws = [fit.draws[name] for name in names] + [
+            np.tanh(fit.draws["outcome_coef"]),
+            fit.draws["first_stage_coef"],
+        ]
+        draws += [np.log(fit.draws[name]) for name in ("overdispersion", "instrument_scale")]
+        return ivb.mixing(np.concatenate([each.reshape(8, 6000, -1).astype(float) for each in draws], axis=2))
+
+    ours, theirs = figures(0), figures(8)
+    assert (abs(ours.mean - theirs.mean) <= 4.5 * np.hypot(ours.mcse, theirs.mcse) + 1e-4).all()

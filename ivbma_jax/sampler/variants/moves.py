@@ -1,0 +1,188 @@
+"""The updates of the equations, for summary statistics of independent variants.
+
+Variant i has the estimates x_ij ~ N(d_i δ_ij, 1 / w_ij) and y_i ~ N(d_i (Σ_j β_j δ_ij + α_i), 1 / w_i0), where d is the
+diagonal of the design. Given the effects β the variants are independent, so no move needs a table as wide as they are.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ivbma_jax.equations.parameters import Parameters
+from ivbma_jax.likelihood.layers.separate_samples import SeparateSamples, Variants
+from ivbma_jax.numerics.linalg import inverse, log_determinant
+from ivbma_jax.numerics.variates import Normal, quick_log
+from ivbma_jax.numerics.xla.indexing import positions, put, take
+from ivbma_jax.prior.slab import on_columns
+from ivbma_jax.sampler.moves.flips import FlipNoise, FlipReport, update_model
+from ivbma_jax.sampler.moves.rules import Rules, first_stage_rules, outcome_rules
+from ivbma_jax.sampler.problem import Problem
+from ivbma_jax.sampler.table.readings import Margin, Readings
+from ivbma_jax.sampler.table.table import Regression
+from ivbma_jax.sampler.table.view import Mask, View
+from ivbma_jax.sampler.variants.prior import Arrowhead, first_stage_precisions, outcome_precision
+from ivbma_jax.sampler.variants.scan import ScanNoise, scan_terms
+
+Vector = Float[Array, " variants"]
+Square = Float[Array, "exposures exposures"]
+
+
+class VariantNoise(NamedTuple):
+    """The random numbers of the scans, and normals for the variants' coefficients. `effects` serves β's table."""
+
+    first_stages: tuple[ScanNoise, Any]
+    direct_effects: tuple[ScanNoise, Any]
+    effects: FlipNoise
+
+    @classmethod
+    def request(cls, problem: Problem) -> "VariantNoise":
+        """Request them for every equation."""
+        layout = problem.model.layout
+        r, variants, terms = layout.endogenous, len(layout.first_stage_terms), len(layout.outcome_terms)
+        first_stages = ScanNoise.request(variants, r), Normal(r, variants)
+        return cls(first_stages, (ScanNoise.request(terms), Normal(terms - r)), FlipNoise.request(problem, 1, r))
+
+
+def update_associations(noise: VariantNoise, parameters: Parameters, problem: Problem) -> tuple[Parameters, FlipReport]:
+    """Update each exposure's mask by `scan_terms`, and then draw its true associations δ from their normals."""
+    model, prior = problem.model, problem.coefficient_prior(parameters)
+    r, variants = model.layout.endogenous, _variants(problem)
+    effects, prior_precisions = parameters.coef[0, :r], first_stage_precisions(prior)[:, r:]
+    prior_linears = jnp.zeros_like(prior_precisions) if prior.linear is None else prior.linear[1:, r:]
+    design, outcome_weights = variants.design, variants.precision[0]
+
+    def update(current: tuple[Array, Array, Vector], inputs: tuple) -> tuple[tuple[Array, Array, Vector], FlipReport]:
+        coef, included, residuals = current
+        equation, effect, response, weights, prior_precision, prior_linear, (scan_noise, normal) = inputs
+        residuals += design * effect * take(coef, equation)[r:]  # the outcome's, but for this exposure's part
+        precision = design**2 * (weights + effect**2 * outcome_weights) + prior_precision
+        linear = design * (weights * response + effect * outcome_weights * residuals) + prior_linear
+
+        mask, rules = take(included, equation)[r:], first_stage_rules(equation, included, problem, len(design))
+        view = functools.partial(_view, precision, linear, prior_precision, prior_linear)
+        acceptances = {}
+        if model.space.has_moves:
+            mask, acceptances["variant_scan"] = scan_terms(scan_noise, view(mask).log_bayes_factors(), mask, rules)
+        drawn = _draw(normal, precision, linear, mask)
+        coef, included = put(coef, equation, jnp.pad(drawn, (r, 0))), put(included, equation, jnp.pad(mask, (r, 0)))
+        report = FlipReport(jax.nn.sigmoid(rules.log_odds(view(mask))), acceptances)
+        return (coef, included, residuals - design * effect * drawn), report
+
+    start = (parameters.coef, parameters.included, variants.residuals(parameters.coef))
+    of_exposures = (1 + positions(r), effects, variants.responses[1:], variants.precision[1:])
+    inputs = (*of_exposures, prior_precisions, prior_linears, noise.first_stages)
+    (coef, included, _), report = lax.scan(update, start, inputs)
+    return parameters.replace(coef=coef, included=included), report
+
+
+def update_effects(noise: VariantNoise, parameters: Parameters, problem: Problem) -> tuple[Parameters, FlipReport]:
+    """Update the outcome equation given the true associations.
+
+    First `scan_terms` updates which variants have a direct effect α, given β. Then, with α integrated out, the moves
+    of `flips.py` update which exposures have an effect, and β is drawn. Last, α is drawn given β.
+    """
+    layout, variants = problem.model.layout, _variants(problem)
+    r, size = layout.endogenous, len(layout.outcome_terms)
+    doubtful = slice(size - r)  # all the variants, or none
+    design, weights, response = variants.design, variants.precision[0], variants.responses[0]
+    fitted = design[None] * parameters.coef[1:, r:]
+
+    prior = outcome_precision(problem.coefficient_prior(parameters), r, size)
+    posterior = Arrowhead(
+        prior.head + (fitted * weights[None]) @ fitted.T,
+        prior.border + (fitted * (weights * design)[None])[:, doubtful],
+        prior.diagonal + (weights * design**2)[doubtful],
+    )
+    linear = jnp.append(fitted @ (weights * response), (weights * design * response)[doubtful])
+
+    rules, mask = outcome_rules(jnp.int32(0), parameters.included, problem, size), parameters.included[0, :size]
+    report = FlipReport(mask.astype(linear.dtype), {})
+    if layout.doubtful and problem.model.space.has_moves:
+        linear_given_effects = linear[r:] - parameters.coef[0, :r] @ posterior.border
+        mask, report = _scan_direct_effects(noise, posterior.diagonal, linear_given_effects, prior, mask, rules)
+
+    invalid = mask[r:]
+    reduced_linear = linear[:r] - posterior.border @ jnp.where(invalid, linear[r:] / posterior.diagonal, 0)
+    reduced_prior = prior.of_effects(invalid)
+    regression = Regression(
+        posterior.of_effects(invalid) - reduced_prior, reduced_linear, 0 * linear[:r], reduced_prior
+    )
+    effect_noise = jax.tree.map(lambda stacked: stacked[0], noise.effects)
+    effect_rules = _rules_of_effects(rules, mask, r, len(effect_noise.coef))
+    table, of_effects = update_model(effect_noise, regression, mask[:r], effect_rules, problem)
+    effects = table.draw()[:r]
+    direct = _draw(noise.direct_effects[1], posterior.diagonal, linear[r:] - effects @ posterior.border, invalid)
+
+    margins = (0, len(layout.columns) - size)
+    updated = parameters.replace(
+        coef=put(parameters.coef, 0, jnp.pad(jnp.append(effects, direct), margins)),
+        included=put(parameters.included, 0, jnp.pad(jnp.append(table.included[:r], invalid), margins)),
+        covariance=parameters.covariance.with_endogeneity(-effects[None]),
+    )
+    probabilities = jnp.append(of_effects.probabilities[:r], report.probabilities[r:])
+    return updated, report._replace(probabilities=probabilities[None])
+
+
+def _scan_direct_effects(
+    noise: VariantNoise, precision: Vector, linear: Vector, prior: Arrowhead, mask: Mask, rules: Rules
+) -> tuple[Mask, FlipReport]:
+    """Update the variants' part of the outcome's mask, given β.
+
+    The prior's determinant is the product of its diagonal over the included variants, and of the determinant of
+    `of_effects`. The second depends on all the variants at once, so it is the scan's remainder.
+    """
+    r = len(prior.head)
+    is_variant = positions(len(mask)) >= r
+    rules = rules._replace(choices=dataclasses.replace(rules.choices, free=rules.choices.free & is_variant))
+    precision, prior_precision = (jnp.pad(each, (r, 0), constant_values=1) for each in (precision, prior.diagonal))
+    view = functools.partial(_view, precision, jnp.pad(linear, (r, 0)), prior_precision, jnp.zeros_like(precision))
+
+    def of_effects(mask: Mask) -> Square:
+        return on_columns(prior.of_effects(mask[r:]), mask[:r])
+
+    log_bayes_factors = view(mask).log_bayes_factors()
+    mask, acceptance = scan_terms(
+        noise.direct_effects[0], log_bayes_factors, mask, rules, lambda mask: log_determinant(of_effects(mask)) / 2
+    )
+
+    # What one flip would do to the remainder, by the matrix determinant lemma.
+    border = jnp.where(mask[:r, None], prior.border, 0)
+    leverage = ((inverse(of_effects(mask)) @ border) * border).sum(0) / prior.diagonal
+    change = jnp.where(mask[r:], -jnp.log1p(leverage), jnp.log1p(-leverage.clip(max=1 - 1e-6))) / 2
+    probabilities = jax.nn.sigmoid(rules.log_odds(view(mask)) + jnp.pad(change, (r, 0)))
+    return mask, FlipReport(probabilities, {"variant_scan": acceptance})
+
+
+def _rules_of_effects(rules: Rules, mask: Mask, exposures: int, width: int) -> Rules:
+    """Restrict the outcome's prior to the exposures, for a table of this width. They cannot affect identification."""
+    choices = rules.choices.window(0, exposures, width - exposures)
+    if rules.choices.size_weight is None or rules.choices.sized is None:
+        return Rules(choices, None)
+    variants_in: Int[Array, ""] = (mask & rules.choices.sized)[exposures:].sum(dtype=jnp.int32)
+    weights = jnp.pad(rules.choices.size_weight, (0, exposures + 2), constant_values=-jnp.inf)
+    size_weight = lax.dynamic_slice_in_dim(weights, variants_in, exposures + 2)
+    return Rules(dataclasses.replace(choices, size_weight=size_weight), None)
+
+
+def _view(precision: Vector, linear: Vector, prior_precision: Vector, prior_linear: Vector, included: Mask) -> View:
+    """Read independent coefficients as a sweep table would, for which each one's model makes no difference."""
+    ones = jnp.ones_like(precision)
+    margins = Margin(ones, linear * lax.rsqrt(precision)), Margin(ones, prior_linear * lax.rsqrt(prior_precision))
+    return View(Readings(margins, quick_log(prior_precision / precision), included, 0 * ones, 0.0), included, None)
+
+
+def _draw(normal: Vector, precision: Vector, linear: Vector, included: Mask) -> Vector:
+    """Draw independent coefficients from their posterior."""
+    return jnp.where(included, linear / precision + normal * lax.rsqrt(precision), 0)
+
+
+def _variants(problem: Problem) -> Variants:
+    """Return the estimates, with the outcome's precision lowered by the current overdispersion."""
+    statistics = problem.statistics
+    assert isinstance(statistics, SeparateSamples) and statistics.variants is not None
+    return statistics.variants._replace(precision=statistics.variants.precision * statistics.weights[:, None])
