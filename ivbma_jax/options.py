@@ -52,6 +52,10 @@ class FormulaOptions(TypedDict, total=False):
     leave_out: Annotated[
         str | Sequence[str], Option((), "categorical instruments to replace by their leave-out value", "A,B")
     ]
+    panel: Annotated[
+        Sequence[str] | None,
+        Option(None, "the columns of the unit and the time, within which lags and differences are taken", "UNIT,TIME"),
+    ]
     context: Annotated[Mapping[str, Any] | None, Option(None, "further names that the formula may use")]
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ivbma_jax.errors import InputError
 
 if TYPE_CHECKING:
     from ivbma_jax.data.encoding import Encoding
+    from ivbma_jax.data.encoding.variables import Variables
 
 ROW_ARRAYS = ("y", "x", "z", "w", "weights", "groups", "observed", "exposure", "clusters")
 
@@ -54,6 +55,8 @@ class Dataset:
         associations: for summary statistics, the standard errors and correlations. A row is then an instrument, and
             `y` and `x` hold its estimates.
         exposure: what the mean of every count is proportional to, or None.
+        variables: the formula's variables and a panel's unit, by name, for average effects. Numbers that are used only
+            as they are, and so are columns already, are left out. It is empty for arrays, and in older files.
 
     Example:
         ```python
@@ -85,6 +88,7 @@ class Dataset:
     given: Names | None = None
     associations: Associations | None = None
     exposure: Real[np.ndarray, " rows"] | None = None
+    variables: "Variables" = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Dataset({len(self.y)} rows, {self.names})"
@@ -201,12 +205,15 @@ class Dataset:
         """
         if self.absorbed and self.groups is None:
             raise InputError("This fit was saved without each row's fixed effects. Fit it again to hold rows out.")
-        kept = self._take(np.delete(np.arange(len(self.y)), rows))
+        from ivbma_jax.data.encoding.variables import take_rows
+
+        others = np.delete(np.arange(len(self.y)), rows)
+        kept = self._take(others)
         held = self._take(np.asarray(rows))
         del held["clusters"]
         new = Rows(**held, offset=np.zeros(held["y"].shape), missing=(), index=rows)
         kept["clusters"] = None if self.clusters is None else renumber(kept["clusters"])
-        data = replace(self, **kept, index=None)
+        data = replace(self, **kept, index=None, variables=take_rows(self.variables, others))
         if self.absorbed:
             data, new = data._absorb_again(new)
         reduction = reduce_rows(data.blocks, data.weights, data.absorbed_rank)
@@ -257,6 +264,11 @@ class Dataset:
         arrays["effects"] = self.encoding and self.encoding.effects
         if self.associations:
             arrays["standard_errors"], arrays["correlation"], *meta["associations"] = self.associations
+        if self.variables:
+            from ivbma_jax.data.encoding import variables
+
+            meta["variables"], columns = variables.to_storage(self.variables)
+            arrays |= columns
         arrays = _reorder(arrays, self.names.ordered, self.names.columns)
         return json.loads(json.dumps(meta)), {name: a for name, a in arrays.items() if a is not None}
 
@@ -274,7 +286,7 @@ class Dataset:
         Raises:
             InputError: if they are damaged.
         """
-        from ivbma_jax.data.encoding import Encoding
+        from ivbma_jax.data.encoding import Encoding, variables
 
         try:
             names = _names_from_json(meta["names"])
@@ -307,6 +319,7 @@ class Dataset:
                 robust=meta.get("robust", False),
                 given=_names_from_json(meta["given"]) if "given" in meta else None,
                 associations=associations,
+                variables=variables.from_storage(meta.get("variables", []), arrays),
             )
         except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
             raise InputError(f"The saved data are damaged ({error!r}). Fit and save them again.") from error

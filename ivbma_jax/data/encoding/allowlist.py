@@ -11,7 +11,8 @@ NUMPY = MATHS | {
 }
 ALLOWED = (
     MATHS
-    | {"I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "lag"}
+    | {"I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
+    | {"lag", "lead", "diff", "pct_change"}
     | {"factor", "ifelse", "log1p", "asinh", "_compare", "_number", "_truth"}
     | {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
     | {f"np.{name}" for name in NUMPY}

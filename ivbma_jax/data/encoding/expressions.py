@@ -1,13 +1,15 @@
 """Evaluate the Python inside a formula, with formulaic's transforms."""
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
+from jaxtyping import Bool
 
+from ivbma_jax.data.encoding.lags import lag_functions, outermost_lags
 from ivbma_jax.data.encoding.operators import Comparer, number, truth
 
 State = dict[str, dict[str, Any]]  # what each stateful call has learnt, such as the mean in center(x)
@@ -25,7 +27,7 @@ NAMESPACE = {
     **{name: value for name, value in TRANSFORMS.items() if name not in ("hashed", "exp10")},
     "C": MarkedCategory,
     "sqrt": np.sqrt,
-    "lag": lambda values, offset=1: pd.Series(values).shift(offset),
+    **lag_functions(),
     # R's spellings
     "factor": MarkedCategory,
     "ifelse": np.where,
@@ -34,7 +36,7 @@ NAMESPACE = {
 }
 
 
-def _stateful_calls(tree: ast.AST, context: Mapping[str, Any]) -> list[ast.Call]:
+def stateful_calls(tree: ast.AST, context: Mapping[str, Any]) -> list[ast.Call]:
     """Find the calls that learn from the fitted rows, such as `center(x)`."""
     names = {**NAMESPACE, **context}
     return [
@@ -46,22 +48,57 @@ def _stateful_calls(tree: ast.AST, context: Mapping[str, Any]) -> list[ast.Call]
 
 def is_stateful(code: str, context: Mapping[str, Any]) -> bool:
     """Say whether an expression learns from the rows that it is first given."""
-    return bool(_stateful_calls(ast.parse(code, mode="eval"), context))
+    return bool(stateful_calls(ast.parse(code, mode="eval"), context))
 
 
 def evaluate(
-    code: str, columns: Sequence[pd.Series], state: State, context: Mapping[str, Any], comparer: Comparer | None = None
+    code: str,
+    columns: Sequence[pd.Series],
+    state: State,
+    context: Mapping[str, Any],
+    comparer: Comparer | None = None,
+    rows: Bool[np.ndarray, " rows"] | None = None,
 ) -> Any:
-    """Run code whose columns are numbered. Stateful transforms fill `state` on the first run, and then read it."""
+    """Run code whose columns are numbered. Stateful transforms fill `state` on the first run, and then read it.
+
+    Given `rows`, a stateful transform sees only those of them in which its argument is known. Inside a lag, which
+    needs the other rows too, it sees all in which its argument is known.
+    """
     tree = ast.parse(code, mode="eval")
     names = {**NAMESPACE, **context, **{f"_column_{index}": column for index, column in enumerate(columns)}}
     names |= {"_number": number, "_truth": truth, "_compare": comparer or Comparer()}
-    for index, call in enumerate(_stateful_calls(tree, context)):
+    lagged = {node for call in outermost_lags(tree) for node in ast.walk(call)}
+    for index, call in enumerate(stateful_calls(tree, context)):
+        if rows is not None:
+            names[f"_transform_{index}"] = _on_known(names[ast.unparse(call.func)], rows | (call in lagged))
+            call.func = ast.Name(f"_transform_{index}", ast.Load())
         names[f"_state_{index}"] = state.setdefault(str(index), {})
         call.keywords.append(ast.keyword("_state", ast.Name(f"_state_{index}", ast.Load())))
     with np.errstate(all="ignore"):
         value = eval(compile(ast.fix_missing_locations(tree), "<formula>", "eval"), names)
     return getattr(value, "__wrapped__", value)
+
+
+def _on_known(transform: Callable[..., Any], rows: Bool[np.ndarray, " rows"]) -> Callable[..., Any]:
+    """Confine a transform to those of the rows in which its first argument is known. It is NaN in the others."""
+
+    def confined(values: Any, *args: Any, **keywords: Any) -> Any:
+        known = rows & np.asarray(pd.notna(values))
+
+        def among_all_rows(part: Any) -> Any:
+            whole = np.full((len(known), *np.shape(part)[1:]), np.nan)
+            whole[known] = part
+            return pd.Series(whole) if whole.ndim == 1 else whole
+
+        if not known.any():
+            return pd.Series(np.full(len(known), np.nan))
+        result = transform(values[known], *args, **keywords)
+        result = getattr(result, "__wrapped__", result)
+        if isinstance(result, dict):
+            return {key: among_all_rows(part) for key, part in result.items()}
+        return among_all_rows(result)
+
+    return confined
 
 
 def contrast_matrix(contrasts: Any, levels: Sequence[str]) -> tuple[list[str], list[list[float]]]:

@@ -54,7 +54,7 @@ class Factor:
     @property
     def is_lagged(self) -> bool:
         """Whether the value comes from other rows, so that some rows have none."""
-        return bool(re.search(r"\blag\(|\.(shift|diff|pct_change)\(", self.code or ""))
+        return bool(re.search(r"\b(lag|lead|diff|pct_change)\(|\.shift\(", self.code or ""))
 
     @property
     def current(self) -> set[str]:
@@ -126,10 +126,10 @@ class Factor:
         """Evaluate the code once, and return its values and any contrasts that `C` asks for."""
         from ivbma_jax.data.encoding import expressions  # formulaic is slow to import
 
-        # Other expressions see every row, so that a lag never reaches across a dropped one.
-        seen = rows if expressions.is_stateful(code, context) else np.ones_like(rows)
+        # Lags see every row, so that they never reach across a dropped one.
+        seen = rows if expressions.is_stateful(code, context) and not self.is_lagged else np.ones_like(rows)
         columns = [column[seen] for column in self.series(inputs)]
-        value = expressions.evaluate(code, columns, self.state, context, comparer)
+        value = expressions.evaluate(code, columns, self.state, context, comparer, rows if self.is_lagged else None)
         if not isinstance(value, expressions.MarkedCategory):
             return _among_all_rows(self._as_values(value), seen), None
         categories = Categories.of(value.values)
@@ -209,7 +209,7 @@ def _columns_outside_lags(node: ast.AST) -> set[int]:
             return {int(name.removeprefix("_column_"))}
         case ast.Call(ast.Attribute(values, "groupby")):
             return _columns_outside_lags(values)
-        case ast.Call(ast.Name("lag"), [_, *args], words) | ast.Call(ast.Attribute(_, "shift"), args, words):
+        case ast.Call(ast.Name("lag" | "lead"), [_, *args], words) | ast.Call(ast.Attribute(_, "shift"), args, words):
             offsets = [*args[:1], *(word.value for word in words if word.arg in ("offset", "periods"))]
             if [ast.unparse(offset) for offset in offsets] != ["0"]:
                 return set()

@@ -14,6 +14,7 @@ from ivbma_jax.data.checks.values import check_exposure
 from ivbma_jax.data.encoding.allowlist import is_allowed
 from ivbma_jax.data.encoding.factors import Factor, Values, blank, is_present
 from ivbma_jax.data.encoding.judges import Judges
+from ivbma_jax.data.encoding.panel import Panel
 from ivbma_jax.data.encoding.terms import Term, design
 from ivbma_jax.data.frames.frame import Frame
 from ivbma_jax.data.frames.values import Categories
@@ -37,6 +38,7 @@ class Encoding:
         crossed: the columns of each absorbed factor that combines several.
         exposure: the name of its column.
         judges: the instruments that enter through leave-out values, whose columns are called `leave_out_columns`.
+        panel: the unit and the time within which lags are taken, if they were named.
     """
 
     factors: dict[str, Factor]
@@ -50,6 +52,7 @@ class Encoding:
     exposure: str | None = None
     judges: Sequence[Judges] = ()
     leave_out_columns: Sequence[str] = ()
+    panel: Panel | None = None
 
     def encode(self, data: Any, names: Names, trust: bool, context: Mapping[str, Any]) -> Rows:
         """Put new data into the fit's columns, as `Dataset.encode` describes."""
@@ -90,9 +93,13 @@ class Encoding:
         effects = None if self.effects is None else self.effects[:, kept]
         return replace(self, factors=factors, terms=terms, effects=effects)
 
+    def _columns_for(self, factor: Factor) -> list[str]:
+        """Name the columns that a factor needs: its sources and, for a lag in a panel, the unit and the time."""
+        return [*factor.sources, *(self.panel.columns if self.panel and factor.is_lagged else ())]
+
     def _missing_sources(self, frame: Frame) -> tuple[tuple[str, ...], int]:
         """Name the source columns that new data lack, and count their rows."""
-        sources = [name for factor in self.factors.values() for name in factor.sources]
+        sources = [name for factor in self.factors.values() for name in self._columns_for(factor)]
         sources += [part for name in self.absorbed for part in self.crossed.get(name, [name])]
         found = {name: frame.find(name) for name in (*sources, *filter(None, [self.weights, self.exposure]))}
         lengths = [len(frame.series(column)) for column in found.values() if column is not None]
@@ -103,11 +110,10 @@ class Encoding:
         self, frame: Frame, names: Names, missing: tuple[str, ...], rows: int, context: Mapping[str, Any]
     ) -> Float[np.ndarray, "rows columns"]:
         """Build the columns of `names.ordered` for new data, with NaN in those whose sources are missing."""
-        values = {
-            name: _evaluate(factor, frame, rows, context)
-            for name, factor in self.factors.items()
-            if not set(factor.sources) & set(missing)
-        }
+        factors = [factor for factor in self.factors.values() if not set(self._columns_for(factor)) & set(missing)]
+        if self.panel and any(factor.is_lagged for factor in factors):
+            context = {**self.panel.functions(frame), **context}
+        values = {factor.name: _evaluate(factor, frame, rows, context) for factor in factors}
         known = {name: value for name, value in values.items() if value is not None}
         labels = [label for term in self.terms for label in term.labels(self.factors)]
         position = {label: index for index, label in enumerate([*labels, *self.leave_out_columns])}
@@ -150,6 +156,7 @@ class Encoding:
             "exposure": self.exposure,
             "judges": self.judges,
             "leave_out_columns": self.leave_out_columns,
+            "panel": self.panel,
         }
 
     @classmethod
@@ -160,14 +167,16 @@ class Encoding:
         by_name = {factor.name: factor for factor in factors}
         optional = {name: stored[name] for name in ("crossed", "exposure", "leave_out_columns") if name in stored}
         optional["judges"] = [Judges(*fields) for fields in stored.get("judges", ())]
+        optional["panel"] = Panel(*stored["panel"]) if stored.get("panel") else None
         return cls(by_name, terms, stored["weights"], dict(stored["absorbed"]), effects, **optional)
 
 
 def _evaluate(factor: Factor, frame: Frame, rows: int, context: Mapping[str, Any]) -> Values | None:
     """Compute a factor in new data, or return None if no row has its sources."""
     inputs = factor.inputs(frame)
-    present = np.logical_and.reduce([np.ones(rows, bool), *map(is_present, inputs)])
-    if not present.any():
+    current = [column for name, column in zip(factor.sources, inputs, strict=True) if name in factor.current]
+    present = np.logical_and.reduce([np.ones(rows, bool), *map(is_present, current)])
+    if not present.any() or not all(is_present(column).any() for column in inputs):
         return None
     if factor.relative:
         warnings.warn(
@@ -177,6 +186,8 @@ def _evaluate(factor: Factor, frame: Frame, rows: int, context: Mapping[str, Any
             stacklevel=2,
         )
     values = blank(copy.deepcopy(factor).evaluate(inputs, present, context).values, ~present)
+    if not is_present(values).any():  # as for a lag, where no row has a predecessor
+        return None
     if isinstance(values, Categories) != (factor.levels is not None):
         kind = "numbers" if factor.levels is None else "categories"
         raise InputError(f"{factor.name!r} held {kind} in the fitted data. Give it {kind} in the new data too.")

@@ -16,11 +16,17 @@ from ivbma_jax.data.frames.frame import Frame
 from ivbma_jax.errors import InputError, nearest
 
 SYMBOLS = {ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.In: "in"}
-KEEP_LABELS = {"I", "C", "factor", "lag", "ifelse", "np.where", "_compare", "_number", "_truth"}
+KEEP_LABELS = {"I", "C", "factor", "lag", "lead", "ifelse", "np.where", "_compare", "_number", "_truth"}
 CALCULATING = {"dt", "min", "max", "mean", "median", "std", "var", "sum", "quantile", "diff", "between"}
 ADVICE = {
     "i": "C(name) makes a category.",
     "c": "C(name) makes a category, and several outcomes are written 'y + v ~ ...'.",
+    "offset": "For a count, pass exposure= the column itself, and not its logarithm. For a Gaussian outcome, subtract "
+    "the offset from it, as in I(y - v).",
+    "exposure": "For a count, pass exposure= the column's name.",
+    "l": "Write lag(x, 1), and name the unit and the time in panel=.",
+    "f": "Write lead(x, 1), and name the unit and the time in panel=.",
+    "d": "Write diff(x, 1), and name the unit and the time in panel=.",
     "cbind": "Several outcomes are written 'y + v ~ ...'.",
 }
 SPLINES = ("cr", "cs", "cc")  # their columns sum to one

@@ -1,11 +1,11 @@
 """Build a `Dataset` from a formula and a frame."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from ivbma_jax.data import choices
 from ivbma_jax.data.checks import limits
@@ -16,15 +16,17 @@ from ivbma_jax.data.checks.values import check_exposure, check_names, check_valu
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.data.encoding import Encoding
 from ivbma_jax.data.encoding.factors import Factor
+from ivbma_jax.data.encoding.panel import Panel
 from ivbma_jax.data.encoding.terms import Term, design
+from ivbma_jax.data.encoding.variables import learn_variables, take_rows
 from ivbma_jax.data.formula import judges
 from ivbma_jax.data.formula.coding import code_roles, name_columns
+from ivbma_jax.data.formula.groupings import Groupings, label_notes, lag_notes
 from ivbma_jax.data.formula.learning import Learnt, bind_factor, learn, learn_ranks, preview
 from ivbma_jax.data.formula.roles import CONTROL, ENDOGENOUS, INSTRUMENT, OUTCOME, Roles, check_roles
 from ivbma_jax.data.formula.syntax import Parsed, parse
-from ivbma_jax.data.frames import levels
 from ivbma_jax.data.frames.frame import Frame
-from ivbma_jax.data.frames.values import Categories
+from ivbma_jax.data.frames.values import Column
 from ivbma_jax.data.names import INTERCEPT, Names
 from ivbma_jax.data.reduction import reduce_rows
 from ivbma_jax.data.rows import responses, split_roles
@@ -42,6 +44,7 @@ def from_formula(
     robust: bool = False,
     exposure: str | None = None,
     leave_out: str | Sequence[str] | None = (),
+    panel: Sequence[str] | None = None,
     families: Mapping[str, Any] | None = None,
 ) -> Dataset:
     """Evaluate `outcomes ~ controls + [endogenous ~ instruments]` on a frame, and check the result.
@@ -57,6 +60,7 @@ def from_formula(
         robust: whether the errors' variance may differ from row to row.
         exposure: the column to which the mean of every count is proportional.
         leave_out: categorical instruments to replace by their leave-out value. Those with very many levels always are.
+        panel: the unit, which is a grouping, and the time. Lags, leads and differences then stay within units.
         families: by response. A multinomial one becomes a 0/1 column for each category but its base.
 
     Returns:
@@ -69,23 +73,26 @@ def from_formula(
     for option, column in (("weights", weights), ("exposure", exposure)):
         if not isinstance(column, str | None):
             raise InputError(f"{option} must be the name of a column. Add the values to the data, and name them.")
-    absorbed = _Groupings.of(frame, absorb, parsed.absorbed)
-    clustered = _Groupings.of(frame, cluster)
+    absorbed = Groupings.of(frame, absorb, parsed.absorbed)
+    clustered = Groupings.of(frame, cluster)
     check_ways(len(clustered.parts))
     # Fixed effects span the constant, and so take the intercept's place.
     intercept = parsed.intercept and not absorbed.parts
     has_constant = parsed.intercept or bool(absorbed.parts)
-    roles, factors, used_context = _bind(parsed, frame, context or {}, has_constant)
+    placing = None if panel is None else Panel.learn(frame, panel)
+    panel_lags = placing.functions(frame) if placing else {}
+    roles, factors, used_context = _bind(parsed, frame, context or {}, has_constant, panel_lags)
+    functions = panel_lags | used_context
     notes = parsed.no_effect_notes + check_roles(roles, factors)
 
     numbers = {name: frame.numbers(name) for name in (weights, exposure) if name is not None}
-    bases = _bases(roles, factors, frame, used_context, families)
-    judge_terms = judges.choose_terms(roles[INSTRUMENT], factors, frame, used_context, leave_out)
+    bases = _bases(roles, factors, frame, functions, families)
+    judge_terms = judges.choose_terms(roles[INSTRUMENT], factors, frame, functions, leave_out)
     roles = {**roles, INSTRUMENT: [term for term in roles[INSTRUMENT] if term not in judge_terms]}
     uncoded = factors.keys() - {name for terms in roles.values() for term in terms for name in term}
-    learnt = learn(factors, frame, absorbed.categories | clustered.categories | numbers, used_context, bases, uncoded)
+    learnt = learn(factors, frame, absorbed.categories | clustered.categories | numbers, functions, bases, uncoded)
     for name in choices.requested(families, "ordered").keys() & factors:
-        learn_ranks(factors[name], frame, learnt.keep)
+        notes += learn_ranks(factors[name], frame, learnt.keep)
     absorbed, clustered = absorbed.take(learnt.keep), clustered.take(learnt.keep)
     row_weights = None if weights is None else numbers[weights][learnt.keep]
     row_exposures = None if exposure is None else numbers[exposure][learnt.keep]
@@ -93,7 +100,8 @@ def from_formula(
         check_weights(row_weights, str(weights))
     if row_exposures is not None:
         check_exposure(row_exposures, str(exposure))
-    notes += learnt.notes + _ratio_notes(parsed, factors) + _label_notes(frame, absorbed, clustered)
+    notes += learnt.notes + _ratio_notes(parsed, factors) + label_notes(frame, absorbed, clustered)
+    notes += lag_notes(factors, frame, placing, absorbed, clustered)
 
     terms, names, matrix = _design(roles, factors, learnt, has_constant)
     encoding = Encoding(
@@ -106,6 +114,7 @@ def from_formula(
         trusted=True,
         crossed=absorbed.crossed,
         exposure=exposure,
+        panel=placing,
     )
     if judge_terms:
         x, exogenous, y = np.split(matrix, [len(names.endogenous), -len(names.outcomes)], axis=1)
@@ -147,50 +156,12 @@ def from_formula(
         clustered=tuple(clustered.parts),
         robust=bool(robust),
         exposure=row_exposures,
+        variables=_variables(roles, encoding, kept_names, frame, learnt.keep, functions),
     )
 
 
-class _Groupings(NamedTuple):
-    """The fixed effects, or the ways of clustering: by name, the columns that each crosses, and its levels."""
-
-    parts: dict[str, list[str]]
-    categories: dict[str, Categories]
-
-    @classmethod
-    def of(cls, frame: Frame, given: str | Iterable[str] | None, written: Iterable[str] = ()) -> "_Groupings":
-        """Read the groupings that an option gives, after any that are `written` in the formula."""
-        if hasattr(given, "dtype") and len(given) == len(frame):  # type: ignore[arg-type]
-            raise InputError("absorb and cluster take the names of columns. Add the labels to the data, and name them.")
-        names = list(written)
-        if given is not None:
-            names += [given] if isinstance(given, str) else list(given)
-        crossings = [frame.parts(str(name)) for name in names]
-        parts = {"^".join(columns): columns for columns in crossings}
-        categories = {name: Categories.crossed([*map(frame.categories, columns)]) for name, columns in parts.items()}
-        return cls(parts, categories)
-
-    def take(self, rows: Bool[np.ndarray, " rows"]) -> "_Groupings":
-        return self._replace(categories={name: values.take(rows) for name, values in self.categories.items()})
-
-    @property
-    def codes(self) -> dict[str, Int[np.ndarray, " rows"]]:
-        return {name: values.codes for name, values in self.categories.items()}
-
-    @property
-    def levels(self) -> dict[str, list[str]]:
-        return {name: list(values.levels) for name, values in self.categories.items()}
-
-    @property
-    def crossed(self) -> dict[str, list[str]]:
-        return {name: columns for name, columns in self.parts.items() if len(columns) > 1}
-
-    def stacked(self) -> Int[np.ndarray, "rows groupings"] | None:
-        """Return a column of level codes for each grouping, or None if there are none."""
-        return np.column_stack(list(self.codes.values())) if self.parts else None
-
-
 def _bind(
-    parsed: Parsed, frame: Frame, context: Mapping[str, Any], has_constant: bool
+    parsed: Parsed, frame: Frame, context: Mapping[str, Any], has_constant: bool, panel_lags: Mapping[str, Any]
 ) -> tuple[Roles, dict[str, Factor], dict[str, Any]]:
     """Match the formula to the frame. Return each role's terms, their factors, and what those use from `context`."""
     written = {
@@ -205,7 +176,7 @@ def _bind(
     limits.check_width(len(symbols))
     used: dict[str, Any] = {}
     factors = {
-        symbol.text: bind_factor(symbol, frame, context, used, centred=has_constant and symbol in main_effects)
+        symbol.text: bind_factor(symbol, frame, context, used, has_constant and symbol in main_effects, panel_lags)
         for symbol in symbols
     }
     roles = {role: [tuple(symbol.text for symbol in term) for term in written[role]] for role in written}
@@ -242,7 +213,7 @@ def _design(
 def _absorb(
     matrix: Float[np.ndarray, "rows columns"],
     names: Names,
-    absorbed: _Groupings,
+    absorbed: Groupings,
     weights: Float[np.ndarray, " rows"] | None,
 ) -> tuple[Float[np.ndarray, "levels columns"] | None, int, list[str]]:
     """Remove any fixed effects in place. Return them, their rank, and the columns that they explain entirely."""
@@ -262,6 +233,25 @@ def _absorb(
     return effects, rank, [name for name, kept in zip(names.ordered, varies, strict=True) if not kept]
 
 
+def _variables(
+    roles: Roles,
+    encoding: Encoding,
+    names: Names,
+    frame: Frame,
+    keep: Bool[np.ndarray, " rows"],
+    context: Mapping[str, Any],
+) -> dict[str, Column]:
+    """Gather what `Dataset.variables` holds."""
+    used = dict.fromkeys(name for role in roles if role != OUTCOME for term in roles[role] for name in term)
+    factors = [encoding.factors[name] for name in used]
+    columns = set(names.ordered)
+    needed = [factor for factor in factors if factor.code or factor.levels is not None or factor.name not in columns]
+    variables = learn_variables(needed, frame, keep, context)
+    if (panel := encoding.panel) and not any(panel.unit_name in factor.sources for factor in factors):
+        variables |= take_rows({panel.unit_name: panel.units(frame)}, keep)
+    return variables
+
+
 def _ratio_notes(parsed: Parsed, factors: Mapping[str, Factor]) -> list[str]:
     """Note each `a/b` between numbers, which was probably meant as a ratio."""
     return [
@@ -269,12 +259,3 @@ def _ratio_notes(parsed: Parsed, factors: Mapping[str, Factor]) -> list[str]:
         for a, b in parsed.nested
         if all(name in factors and factors[name].levels is None for name in (a, b))
     ]
-
-
-def _label_notes(frame: Frame, *groupings: _Groupings) -> list[str]:
-    """Note groupings whose labels may have been merged or misspelt."""
-    notes = []
-    crossings = [columns for grouping in groupings for columns in grouping.parts.values()]
-    for name in dict.fromkeys(column for columns in crossings for column in columns):
-        notes += frame.label_notes(name) + levels.spelling_notes(name, frame.categories(name))
-    return notes

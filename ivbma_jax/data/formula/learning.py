@@ -9,10 +9,11 @@ import pandas as pd
 from jaxtyping import Bool
 
 from ivbma_jax.data.checks import limits
-from ivbma_jax.data.checks.values import check_rows, check_values, dropped_note
+from ivbma_jax.data.checks.values import check_rows, check_values, dropped_note, listing
 from ivbma_jax.data.choices import Bases, check_filled, choose
 from ivbma_jax.data.encoding.allowlist import is_allowed
 from ivbma_jax.data.encoding.factors import Evaluated, Factor, Input, Values, agree, is_present
+from ivbma_jax.data.encoding.lags import with_functions
 from ivbma_jax.data.formula.syntax import Symbol
 from ivbma_jax.data.frames import levels
 from ivbma_jax.data.frames.frame import Frame
@@ -31,9 +32,17 @@ class Learnt(NamedTuple):
 
 
 def bind_factor(
-    symbol: Symbol, frame: Frame, context: Mapping[str, Any], used: dict[str, Any], centred: bool
+    symbol: Symbol,
+    frame: Frame,
+    context: Mapping[str, Any],
+    used: dict[str, Any],
+    centred: bool,
+    panel_lags: Mapping[str, Any],
 ) -> Factor:
-    """Match a symbol to the frame's columns, and add what it needs from `context` to `used`."""
+    """Match a symbol to the frame's columns, and add what it needs from `context` to `used`.
+
+    `panel_lags` has the functions that take lags within units, and is empty if no panel is named.
+    """
     if symbol.is_name:
         return Factor(symbol.text, [frame.require(symbol.text)])
     from ivbma_jax.data.formula import binding  # formulaic is slow to import
@@ -42,10 +51,12 @@ def bind_factor(
     if not sources and not needed:
         raise InputError(f"The term {symbol.text!r} uses no column. Remove it or, if it is a name, add `backticks`.")
     used.update(needed)
+    if panel_lags:
+        code = with_functions(code)
     ordered = [name for name in sources if getattr(frame.series(name).dtype, "ordered", False)]
     factor = Factor(symbol.text, sources, code, orders={name: [*frame.categories(name).levels] for name in ordered})
     if not is_allowed(code):
-        factor.code = binding.freeze(code, factor.series(factor.inputs(frame)), needed)
+        factor.code = binding.freeze(code, factor.series(factor.inputs(frame)), {**panel_lags, **needed})
     return factor
 
 
@@ -59,7 +70,8 @@ def learn(
 ) -> Learnt:
     """Evaluate the factors in the rows where none of their sources, and no `extra` column, is missing.
 
-    The `uncoded` categories get no columns, and so may have any number of levels.
+    A source that enters only through lags may be missing in the row itself. The `uncoded` categories get no columns,
+    and so may have any number of levels.
     """
     for name in bases:
         _read_as_labels(factors[name])
@@ -68,13 +80,14 @@ def learn(
     for name, factor in factors.items():
         columns.update(zip(factor.sources, inputs[name], strict=True))
     notes = frame.check_used()
-    present = {name: is_present(column) for name, column in columns.items()}
+    current = set(extra).union(*(factor.current for factor in factors.values()))
+    present = {name: is_present(column) for name, column in columns.items() if name in current}
     keep = np.logical_and.reduce([np.ones(len(frame), bool), *present.values()])
     missing_counts = {name: len(keep) - int(np.count_nonzero(rows)) for name, rows in present.items()}
     check_rows(keep, missing_counts)
     for name, column in columns.items():
-        if isinstance(column, np.ndarray):
-            notes += check_values([column[keep]], [name])
+        if isinstance(column, np.ndarray) and len(used := column[keep if name in current else is_present(column)]):
+            notes += check_values([used], [name])
 
     results = {name: factor.evaluate(inputs[name], keep, context) for name, factor in factors.items()}
     for name, factor in factors.items():
@@ -124,11 +137,27 @@ def _learn_choice(factor: Factor, categories: Categories, choice: Choice) -> Cat
     return categories.recode(ordered, name)
 
 
-def learn_ranks(factor: Factor, frame: Frame, keep: Bool[np.ndarray, " rows"]) -> None:
-    """Code a column that declares the order of its categories as their numbers, from 1."""
-    if factor.code is None and factor.levels and getattr(frame.series(factor.sources[0]).dtype, "ordered", False):
-        check_filled(factor.name, frame.categories(factor.sources[0]), keep)
-        factor.contrast = [[rank + 1.0] for rank in range(len(factor.levels))]
+def learn_ranks(factor: Factor, frame: Frame, keep: Bool[np.ndarray, " rows"]) -> list[str]:
+    """Code an ordered response's labels as their ranks, from 1, and note an order that is not the declared one.
+
+    Labels that begin with numerals are ranked by those, unless an order other than the alphabet's is declared.
+    """
+    if factor.code is not None or not factor.levels:
+        return []
+    is_ordered = getattr(frame.series(factor.sources[0]).dtype, "ordered", False)
+    order, numbers = factor.levels, levels.leading_numbers(factor.levels)
+    if numbers is not None and (not is_ordered or order == sorted(order)):
+        order = sorted(order, key=numbers.__getitem__)
+    elif not is_ordered:
+        return []
+    check_filled(factor.name, frame.categories(factor.sources[0]), keep)
+    factor.contrast = [[order.index(level) + 1.0] for level in factor.levels]
+    if not is_ordered or order == factor.levels:
+        return []
+    return [
+        f"The categories of {factor.name!r} are declared in alphabetical order, as {listing(factor.levels, 5)}. They "
+        "are ranked by their numbers instead. If the declared order is meant, recode them as 1, 2, 3 and so on."
+    ]
 
 
 def _take(values: Values, rows: Bool[np.ndarray, " rows"]) -> Values:

@@ -70,6 +70,10 @@ class Frame:
         advice = nearest(name, self._keys | self._levels)
         if (stata := re.fullmatch(r"i\.(.+)", name)) and self.find(stata[1]):
             advice = f"Write C({stata[1]}) for its dummies, or absorb {stata[1]!r}."
+        if (stata := re.fullmatch(r"([LFD])(\d*)\.(.+)", name, re.IGNORECASE)) and self.find(stata[3]):
+            function, periods = {"L": "lag", "F": "lead", "D": "diff"}[stata[1].upper()], int(stata[2] or 1)
+            if function != "diff" or periods == 1:  # D2.x is a difference of differences
+                advice = f"Write {function}({stata[3]}, {periods}), and name the unit and the time in panel=."
         if slopes := re.fullmatch(r"(\w+)\[+(\w+)\]+", name):
             advice = f"For slopes that vary, put C({slopes[1]}):{slopes[2]} among the controls."
         raise InputError(f"The data have no column {name!r}. {advice}")

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 from ivbma_jax.data.checks.values import listing
 from ivbma_jax.data.frames.values import Categories, date_advice, fold, is_word
@@ -23,6 +24,13 @@ def spelling_notes(name: str, categories: Categories) -> list[str]:
 
 def _key(level: str) -> str:
     return PUNCTUATION.sub("", fold(level))
+
+
+def leading_numbers(levels: Sequence[str]) -> dict[str, float] | None:
+    """Read the number that each label begins with, as in "10" or "10 Best". Return None unless each has its own."""
+    matches = {level: re.match(r"[-+]?\d+(\.\d+)?(?![\d,.]?\d)", level) for level in levels}
+    numbers = {level: float(match[0]) for level, match in matches.items() if match}
+    return numbers if len(set(numbers.values())) == len(levels) else None
 
 
 def identifier_notes(name: str, categories: Categories) -> list[str]:

@@ -85,6 +85,7 @@ class RowsPresentation(Presentation):
             "weights": encoding and encoding.weights,
             "leave_out": encoding and [":".join(judges.factors) for judges in encoding.judges],
             "exposure": encoding and encoding.exposure,
+            "panel": encoding and encoding.panel and [encoding.panel.unit_name, encoding.panel.time],
             "cluster": list(data.clustered),
             "robust": data.robust and not data.clustered,
         }

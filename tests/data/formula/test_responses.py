@@ -231,3 +231,26 @@ def test_an_exposure_goes_with_the_rows(name):
     for attempt in (lambda: build(FRAME.years.mask(FRAME.index == 3, 0)), lambda: data.encode({name: [0.0]})):
         with pytest.raises(InputError, match=f"exposure '{name}' includes 0"):
             attempt()
+
+
+@pytest.mark.parametrize(
+    ("labels", "is_ordered", "ranks", "is_noted"),
+    [
+        (["10", "8", "9"], True, [3, 1, 2], True),
+        (["10 best", "8 poor", "9 fair"], True, [3, 1, 2], True),
+        (["10", "8", "9"], False, [3, 1, 2], False),
+        (["10", "9", "8"], True, [1, 2, 3], False),
+    ],
+)
+def test_ordered_numerals_are_ranked_as_numbers_unless_another_order_was_chosen(labels, is_ordered, ranks, is_noted):
+    codes = np.arange(len(FRAME)) % 3
+    frame = FRAME.assign(grade=pd.Categorical.from_codes(codes, labels, ordered=is_ordered))
+    data = stored(from_formula(f"grade ~ {RIGHT}", frame, families={"grade": "ordered"}))
+    np.testing.assert_array_equal(data.y, np.array(ranks)[codes])
+    np.testing.assert_array_equal(data.encode(frame).y, data.y)
+    assert any("alphabetical" in note for note in data.notes) == is_noted
+
+
+def test_an_offset_points_to_the_exposure():
+    with pytest.raises(InputError, match="pass exposure="):
+        from_formula(f"y ~ offset(log(years)) + {RIGHT}", FRAME)
