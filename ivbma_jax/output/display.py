@@ -8,7 +8,7 @@ from ivbma_jax.analysis.checks import printed_checks
 from ivbma_jax.analysis.convergence.verdict import verdict
 from ivbma_jax.analysis.draws.outcomes import marginal_posterior, outcome_names
 from ivbma_jax.analysis.kinds import kind_of
-from ivbma_jax.analysis.summaries.effects import average_effects
+from ivbma_jax.analysis.summaries.effects import are_separate, endogenous_effects
 from ivbma_jax.analysis.summaries.rules import FORCED, forced_instruments, held_by
 from ivbma_jax.analysis.summaries.summary import exogeneity, instruments, summarise, theories
 from ivbma_jax.data.names import INTERCEPT
@@ -45,9 +45,10 @@ def _effects(posterior: Posterior, name: str) -> Iterator[Section]:
     is_choice = len(names.outcomes) > 1
     if family.is_latent:
         scale = "the probability of each category of" if is_choice else family.mean_of
-        averages = average_effects(posterior, names.endogenous)
-        averages = averages.join(presentation_of(posterior).beside_effects(averages.index))
-        yield Section(f"Average effects on {scale} {name}", averages)
+        averages, notes = endogenous_effects(posterior)
+        if are_separate(posterior):  # the linear estimates are of one column at a time
+            averages = averages.join(presentation_of(posterior).beside_effects(averages.index))
+        yield Section(f"Average effects on {scale} {name}", averages, tuple(WARNING + note for note in notes))
     tables = {equation: _coefficients(posterior, equation) for equation in names.outcomes}
     bases = base_notes(names, names.endogenous)
     if is_choice:

@@ -1,7 +1,10 @@
 """The methods of `Fit` that summarise its coefficients and its models."""
 
-from typing import TYPE_CHECKING
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
+from ivbma_jax.errors import DataWarning
 from ivbma_jax.run.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -59,28 +62,76 @@ class SummaryMethods(Posterior):
 
         return difference(self, first, second)
 
-    def average_effects(self) -> "pd.DataFrame":
-        """Compute each regressor's effect on the observed mean of an outcome with a family, averaged over the rows.
+    def average_effects(
+        self,
+        variables: str | Sequence[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        by: Any = None,
+        trust: bool = False,
+        context: Mapping[str, Any] | None = None,
+    ) -> "pd.DataFrame":
+        """Compute each variable's effect on the observed mean of each outcome, averaged over the fitted rows.
 
-        The endogenous variables are taken as set, as in a causal prediction.
+        Moving a variable moves its powers, transformations, splines and interactions. The endogenous variables are
+        taken as set, as in a causal prediction. It issues a `DataWarning` if a term cannot follow its variable, or if
+        an effect does not exist.
+
+        Args:
+            variables: the names of those whose effects are wanted. By default, all.
+            at: a mapping from variables to the value that every row is given first. A list of values gives a part of
+                the table for each.
+            by: the groups of rows to average over: the names of variables or absorbed factors, or an array with a
+                label for each row of the data.
+            trust: after `load`, whether to evaluate a formula that goes beyond the allowed transformations.
+            context: after `load`, the names that the formula took from the `context` of `fit`.
 
         Returns:
-            A row for each regressor, with the posterior `mean`, `sd`, `q2.5`, `median` and `q97.5` of its average
-            effect. `effect` is "slope" for a derivative, or "0 to 1" for the change in a dummy. Several outcomes, and
-            a multinomial's categories, are an outer level of the index.
+            A row for each variable, or for each level of a category but its base, with the posterior `mean`, `sd`,
+            `q2.5`, `median` and `q97.5` of its average effect. `effect` is "slope" for a derivative, or "0 to 1" for a
+            change from 0 or from the base. A step such as `I(age >= 65)` has a row of its own, and so has a
+            transformation such as `log(x)` if no other holds x. The index's outer levels are for several outcomes or
+            a multinomial's categories, then for each list in `at`, and then for `by`.
 
         Raises:
-            InputError: if every outcome is Gaussian, so that its coefficients are its effects.
+            InputError: if the fit is to summary statistics, if a name or a level is unknown, or if the formula is not
+                defined at the values in `at`.
 
         Example:
             ```python
-            fit = ivb.fit("employed ~ age + [educ ~ distance]", data, families={"employed": "probit"})
+            formula = "employed ~ age + I(age**2) + female + [educ + educ:female ~ distance + distance:female]"
+            fit = ivb.fit(formula, data, families={"employed": "probit"})
             fit.average_effects().loc["educ"]  # on the probability of being employed
+            fit.average_effects("educ", at={"age": [30, 50]}, by="female")
             ```
         """
         from ivbma_jax.analysis.summaries.effects import average_effects
 
-        return average_effects(self)
+        self.data.require_rows("average_effects")
+        table, notes = average_effects(self, variables, at, by, trust, context)
+        for note in notes:
+            warnings.warn(note, DataWarning, stacklevel=2)
+        return table
+
+    def family_parameters(self) -> "pd.DataFrame":
+        """Summarise the families' own parameters: an ordered response's cut points, and a fraction's precision.
+
+        Returns:
+            A row for each (response, parameter), with its posterior `mean`, `sd`, `q2.5`, `median` and `q97.5`. The cut
+            point "2|3" parts categories 2 and 3. The first cut point is 0, and has no row.
+
+        Raises:
+            InputError: if no family has parameters.
+
+        Example:
+            ```python
+            fit = ivb.fit("health ~ age + [educ ~ distance]", data, families={"health": "ordered"})
+            fit.family_parameters().loc["health"]
+            ```
+        """
+        from ivbma_jax.analysis.summaries.family_parameters import family_parameters
+
+        return family_parameters(self)
 
     def instruments(self) -> "pd.DataFrame":
         """Give each variable's probability of acting as an instrument: in a first stage, and in no outcome's equation.

@@ -12,7 +12,7 @@ from ivbma_jax.analysis.diagnostics.second_opinion import read_second_opinion, s
 from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.analysis.memo import memoise
 from ivbma_jax.analysis.reading import Reading, listing
-from ivbma_jax.analysis.summaries.effects import observed_effects
+from ivbma_jax.analysis.summaries.effects import are_separate, observed_effects
 from ivbma_jax.analysis.summaries.summary import term_index
 from ivbma_jax.errors import InputError
 from ivbma_jax.run.posterior import Posterior
@@ -39,6 +39,8 @@ def compare_estimates(posterior: Posterior, with_two_stage: bool) -> tuple[pd.Da
     readings = []
     if posterior.model.likelihood.is_latent[0]:
         readings.append(Reading("mean and sd are of average effects on the observed scale; the rest is linear."))
+        if not are_separate(posterior):
+            readings.append(Reading("Each column moves alone here. fit.average_effects() follows the formula."))
     for name, estimator in ESTIMATORS.items():
         estimate, error = estimator(posterior.data)
         if not np.isnan(estimate).any():

@@ -43,10 +43,9 @@ class Predictive:
         """Return the expected outcome given each draw."""
         return self._over_components(self.family.mean(self.latent, self.family_parameters))
 
-    def derivatives(self, directions: Float[np.ndarray, "count draws"]) -> Float[np.ndarray, "count 1 draws"]:
-        """Differentiate `means` as the latent outcome moves at each of these rates, and sum over the rows."""
-        slopes = self._over_components(self.family.slope(self.latent, self.family_parameters))
-        return (directions * slopes.sum(1))[:, None]
+    def partials(self) -> Float[np.ndarray, "1 1 draws rows"]:
+        """Differentiate `means` in the latent outcome. The first axes are those of a multinomial's partials."""
+        return self._over_components(self.family.slope(self.latent, self.family_parameters))[None, None]
 
     def variance(self) -> Float[np.ndarray, " rows"]:
         """Return the outcome's variance, over draws and errors together."""

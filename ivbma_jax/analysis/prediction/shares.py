@@ -1,5 +1,6 @@
 """The predictive distribution of a multinomial response: each category's probability."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,23 +38,20 @@ class CategoryProbabilities:
         ]
         return softmax(log_probabilities, 0)
 
-    def derivatives(
-        self, directions: Float[np.ndarray, "count others draws"]
-    ) -> Float[np.ndarray, "count categories draws"]:
-        """Differentiate `means` in each direction of the latent utilities, and sum over the rows.
+    def derivative(
+        self, direction: Float[np.ndarray, "others #draws #rows"]
+    ) -> Float[np.ndarray, "categories draws rows"]:
+        """Differentiate `means` as the latent utilities move at these rates.
 
-        The integration points are fixed, so a finite difference will do. Many directions are combined from the
-        partial derivatives.
+        The integration points are fixed, so a finite difference will do.
         """
-        means = self.means()
-        others = len(self.choice.equations)
+        size = np.abs(direction).max(0, keepdims=True).clip(np.finfo(float).tiny)
+        return (self.shifted(_STEP * (direction / size)).means() - self._unmoved) * size / _STEP
 
-        def along(direction: np.ndarray) -> np.ndarray:
-            size = np.abs(direction).max(0, keepdims=True).clip(np.finfo(float).tiny)
-            moved = self.shifted(_STEP * (direction / size)[..., None]).means()
-            return (moved - means).sum(-1) * size / _STEP
+    def partials(self) -> Float[np.ndarray, "others categories draws rows"]:
+        """Differentiate `means` in each latent utility."""
+        return np.array([self.derivative(axis[:, None, None]) for axis in np.eye(len(self.choice.equations))])
 
-        if len(directions) <= others:
-            return np.array([along(direction) for direction in directions])
-        partials = [along(axis[:, None]) for axis in np.eye(others)]
-        return np.einsum("okd,cod->ckd", partials, directions)
+    @functools.cached_property
+    def _unmoved(self) -> Float[np.ndarray, "categories draws rows"]:
+        return self.means()

@@ -1,135 +1,167 @@
-"""Average effects on the observed scale of an outcome that has a latent one."""
+"""Tables of average effects on the outcomes' observed scales."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
 
 from ivbma_jax.analysis.draws.choices import choices_of
-from ivbma_jax.analysis.draws.observed import regressors
 from ivbma_jax.analysis.draws.outcomes import joint_posterior, marginal_posterior, outcome_equations, outcome_labels
-from ivbma_jax.analysis.draws.selection import evenly_spaced_draws
-from ivbma_jax.analysis.prediction.cases import Cases
-from ivbma_jax.analysis.prediction.predictor import Predictor
-from ivbma_jax.data.names import INTERCEPT
-from ivbma_jax.errors import InputError
-from ivbma_jax.run.posterior import Posterior, by_outcome
+from ivbma_jax.analysis.margins.arguments import groups, settings
+from ivbma_jax.analysis.margins.averaging import Averager
+from ivbma_jax.analysis.margins.changes import Change, Changes, Subject
+from ivbma_jax.analysis.margins.regressors import Regressors
+from ivbma_jax.analysis.memo import memoise
+from ivbma_jax.errors import InputError, nearest
+from ivbma_jax.run.posterior import Posterior
 
-_MOST_CELLS = 4_000_000  # draws are thinned to about this much work,
-_LEAST_DRAWS = 500  # but to no fewer than these
-_FEW_ROWS = 200
-_FEW_DRAWS = 8
-
-Effects = Float[np.ndarray, "categories variables draws"]
+Noted = tuple[pd.DataFrame, list[str]]  # a table, with what its reader must be told
 
 
-def average_effects(posterior: Posterior, variables: Sequence[str] | None = None) -> pd.DataFrame:
-    """Summarise the average effects of some variables, by default all, on each outcome's observed mean."""
-    layout = posterior.layout
-    if not posterior.model.likelihood.is_latent[: layout.outcomes].any():
-        if layout.outcomes > 1:
-            raise InputError("The outcomes are Gaussian, so their coefficients are their effects. Use fit.summary().")
-        raise InputError("The outcome is Gaussian, so its coefficients are its effects. Use fit.summary().")
-    variables = variables or [name for name in layout.outcome_terms if not (name == INTERCEPT and layout.intercept)]
-    if (key := f"average effects of {tuple(variables)}") not in posterior.computed:
-        posterior.computed[key] = _table(posterior, variables)
-    return posterior.computed[key].copy()
+def average_effects(
+    posterior: Posterior, variables: Any, at: Any, by: Any, trust: bool, context: Mapping[str, Any] | None
+) -> Noted:
+    """Summarise some variables' average effects on each outcome. `Fit.average_effects` describes the arguments."""
+    regressors = Regressors.by_variable(posterior.data, posterior.layout, trust, context)
+    changes = _changes(posterior, regressors)
+    subjects = changes.subjects(regressors.factors)
+    if variables is not None:
+        known = {name: subject for subject in subjects for name in (subject.name, changes.name_of(subject))}
+        names = list(variables) if pd.api.types.is_list_like(variables) else [variables]
+        for name in map(str, names):
+            if name not in known:
+                raise InputError(f"The fit gives no average effect of {name!r}. {nearest(name, known)}")
+        subjects = list(dict.fromkeys(known[str(name)] for name in names))
+    table, notes = _table(posterior, regressors, changes, subjects, at, by)
+    if table.empty:
+        raise InputError(" ".join(notes) or "variables is empty. Name at least one.")
+    return table, notes
+
+
+@memoise
+def endogenous_effects(posterior: Posterior) -> Noted:
+    """Summarise the average effects of the variables that only the endogenous terms hold.
+
+    A transformation that is itself an endogenous column, such as `log(x)`, stands in for its variable.
+    """
+    if are_separate(posterior):
+        return _column_effects(posterior), []
+    data, endogenous = posterior.data, posterior.layout.names.endogenous
+    regressors = Regressors.by_variable(data, posterior.layout)
+    changes = _changes(posterior, regressors)
+    pieces = [piece for piece, _, positions in regressors.products if positions[0] < len(endogenous)]
+    exogenous = set()
+    if (encoding := data.encoding) is not None:
+        given = [term for term in encoding.terms if set(term.labels(encoding.factors)).isdisjoint(endogenous)]
+        exogenous = {name for term in given for piece in term.pieces for name in piece}
+    factors = [name for name in dict.fromkeys(name for piece in pieces for name in piece) if name not in exogenous]
+    subjects = changes.subjects(factors)
+    # Left out are exogenous variables, and those whose one factor has a row of its own.
+    replaced = [[subject.name] for subject in subjects if subject.is_factor]
+    subjects = [
+        subject
+        for subject in subjects
+        if subject.is_factor or ((users := regressors.users(subject.name)) not in replaced and not exogenous & {*users})
+    ]
+    table, notes = _table(posterior, regressors, changes, subjects)
+    return (_column_effects(posterior), notes) if table.empty else (table, notes)
+
+
+def are_separate(posterior: Posterior) -> bool:
+    """Tell whether each endogenous column can move alone, since no other is built from the same variable."""
+    if (encoding := posterior.data.encoding) is None:
+        return True
+    endogenous, sources = set(posterior.layout.names.endogenous), []
+    for term in (term for term in encoding.terms if endogenous & set(term.labels(encoding.factors))):
+        factor, *others = (encoding.factors[name] for piece in term.pieces for name in piece)
+        if others or (factor.code and (factor.contrast is not None or len(factor.suffixes) > 1)):
+            return False
+        sources += factor.sources
+    return len(sources) == len(set(sources))
+
+
+@memoise
+def _column_effects(posterior: Posterior) -> pd.DataFrame:
+    """Summarise the average effect of each endogenous column with the others held, as a linear coefficient is."""
+    regressors = Regressors.by_column(posterior.data, posterior.layout)
+    subjects = [Subject(name) for name in posterior.layout.names.endogenous]
+    return _table(posterior, regressors, _changes(posterior, regressors), subjects)[0]
 
 
 def observed_effects(posterior: Posterior) -> pd.DataFrame:
-    """Return the `mean` and `sd` of the effects in a single outcome equation, on the observed scale."""
-    name = posterior.layout.names.outcome
-    effects = list(posterior.layout.names.endogenous)
+    """Return the `mean` and `sd` of each endogenous column's effect in a single outcome equation, as it is observed."""
     if not posterior.model.likelihood.is_latent[0]:
-        moments = posterior.mixing("coef")
+        effects, moments = list(posterior.layout.names.endogenous), posterior.mixing("coef")
         figures = {"mean": moments.mean[: len(effects)], "sd": moments.sd[: len(effects)]}
         return pd.DataFrame(figures, pd.Index(effects, name="variable"))
+    name = posterior.layout.names.outcome
     outcome = marginal_posterior(joint_posterior(posterior), name)
-    table = average_effects(outcome, effects)[["mean", "sd"]]
-    if outcome.layout.outcomes > 1:  # a multinomial's categories, the base first
-        return table.loc[table.index.unique("outcome")[1 + outcome.layout.equations.index(name)]]
-    return table
+    return of_equation(_column_effects(outcome), outcome, name)[["mean", "sd"]]
 
 
-def _table(posterior: Posterior, variables: Sequence[str]) -> pd.DataFrame:
-    """Build the table of `average_effects`, with a part for each outcome or category."""
-    averager = _Averager(posterior, variables)
-    kinds = ["0 to 1" if name in averager.binary else "slope" for name in variables]
-    tables = []
-    for equations in outcome_equations(posterior).values():
-        for effects in averager.effects_on(equations):
-            low, median, high = np.quantile(effects, (0.025, 0.5, 0.975), axis=1)
-            columns = {"effect": kinds, "mean": effects.mean(1), "sd": effects.std(1)}
-            columns |= {"q2.5": low, "median": median, "q97.5": high}
-            tables.append(pd.DataFrame(columns, index=pd.Index(variables, name="variable")))
-    return pd.concat(tables, keys=outcome_labels(posterior), names=["outcome"]) if len(tables) > 1 else tables[0]
+def of_equation(table: pd.DataFrame, outcome: Posterior, equation: str) -> pd.DataFrame:
+    """Keep the part of one outcome's table that belongs to an equation: all of it, or a multinomial's category."""
+    if outcome.layout.outcomes == 1:
+        return table
+    return table.loc[outcome_labels(outcome)[1 + outcome.layout.equations.index(equation)]]
 
 
-class _Averager:
-    """Computes some variables' effects, averaged over the fitted rows.
+def _changes(posterior: Posterior, regressors: Regressors) -> Changes:
+    """Prepare the changes. The columns of a term, or of a multinomial, are taken to exclude one another if 0 or 1."""
+    layout = posterior.layout
+    exclusive = [columns for _, columns in layout.names.terms]
+    exclusive += [
+        tuple(layout.equations[index] for index in choice.equations) for choice in choices_of(posterior.model)
+    ]
+    return Changes(regressors, posterior.data, exclusive)
 
-    Attributes:
-        binary: the 0/1 variables, whose effect is that of going from 0 to 1. Any other's is a derivative.
-    """
 
-    def __init__(self, posterior: Posterior, variables: Sequence[str]) -> None:
-        layout, data = posterior.layout, posterior.data
-        self._posterior = posterior
-        self._variables = variables
-        self._terms = layout.outcome_terms
-        self._cases = Cases.of(data, data.intercept)
-        self._regressors = regressors(data)
-        self.binary = {name for name in variables if np.isin(self._regressors[name], (0, 1)).all()}
-        # A dummy's siblings are all the columns of its term, or of its multinomial, itself included.
-        sets = [columns for _, columns in layout.names.terms]
-        sets += [tuple(layout.equations[index] for index in choice.equations) for choice in choices_of(posterior.model)]
-        self._siblings = {column: columns for columns in sets for column in columns}
+def _table(
+    posterior: Posterior,
+    fitted: Regressors,
+    changes: Changes,
+    subjects: Sequence[Subject],
+    at: Any = None,
+    by: Any = None,
+) -> Noted:
+    """Build a table of effects, with a part for each outcome or category, each setting and each group of rows."""
+    notes, grouped = list(fitted.notes), groups(fitted, posterior.data, by)
+    labels = outcome_labels(posterior)
+    parts: dict[str, list[pd.DataFrame]] = {label: [] for label in labels}
+    levels = ["variable"]
+    for setting, columns in settings(fitted, at):
+        to_setting = fitted.shift(fitted.given(columns))
+        if not np.isfinite(to_setting.values).all():
+            name = posterior.layout.outcome_terms[to_setting.positions[~np.isfinite(to_setting.values).all(0)][0]]
+            raise InputError(f"{name!r} is not defined at the values in at. Choose others.")
+        regressors = replace(fitted, variables=fitted.variables | columns) if columns else fitted
+        found: list[Change] = []
+        for subject in subjects:
+            try:
+                found += changes.of(subject, regressors)
+            except InputError as error:
+                notes.append(f"The average effect of {changes.name_of(subject)!r} is left out. {error}")
+        levels = [*setting, *grouped[0][0], "variable"]
+        if both := setting.keys() & grouped[0][0].keys():
+            raise InputError(f"{min(both)!r} is in by, and has a list of values in at. Give it to one of the two.")
+        outcomes = outcome_equations(posterior).values() if found else ()
+        averagers = [Averager(posterior, equations, found, to_setting) for equations in outcomes]
+        for group, rows in grouped:
+            effects = [category for averager in averagers for category in averager.over(rows)]
+            for label, draws in zip(labels, effects, strict=False):
+                parts[label].append(_summary(draws, found, [*setting.values(), *group.values()]))
+    notes = list(dict.fromkeys(notes))
+    if not parts[labels[0]]:
+        return pd.DataFrame(), notes
+    tables = {label: pd.concat(tables).rename_axis(levels) for label, tables in parts.items()}
+    return pd.concat(tables, names=["outcome"]) if len(labels) > 1 else tables[labels[0]], notes
 
-    def effects_on(self, equations: tuple[int, ...]) -> Effects:
-        """Return draws of the average effects on the outcome that has these equations."""
-        posterior = self._posterior
-        total = int(np.prod(posterior.shape))
-        if not posterior.model.likelihood.is_latent[equations[0]]:
-            coef = self._coef(equations, np.arange(total))
-            return coef.T[None, [self._terms.index(name) for name in self._variables]]
-        rows = np.arange(len(self._cases.design))
-        cells = Predictor(posterior, np.arange(1), "causal", equations).cells
-        affordable = max(_MOST_CELLS // (len(rows) * cells), _LEAST_DRAWS)
-        draws = np.arange(0, total, max(1, total // affordable))
-        if len(equations) == 1 or len(rows) < 2 * _FEW_ROWS:
-            return self._average(equations, draws, rows)
-        # A category's probability is costly. Every draw gets a few rows, and a few draws show what the others add.
-        few_rows = np.random.default_rng(0).permutation(rows)[:_FEW_ROWS]
-        few_draws = evenly_spaced_draws(posterior, _FEW_DRAWS)
-        shortfall = self._average(equations, few_draws, rows) - self._average(equations, few_draws, few_rows)
-        effects = self._average(equations, draws, few_rows)
-        return effects + shortfall.mean(-1, keepdims=True) * (effects != 0)
 
-    def _coef(self, equations: tuple[int, ...], draws: Int[np.ndarray, " draws"]) -> np.ndarray:
-        """Return the coefficients by draw and term, after an axis for the equations if they are a multinomial's."""
-        coef = by_outcome(self._posterior.draws, "coef")[np.unravel_index(draws, self._posterior.shape)].astype(float)
-        return coef.swapaxes(0, 1)[list(equations) if len(equations) > 1 else equations[0]]
-
-    def _average(self, equations: tuple[int, ...], draws: Int[np.ndarray, " draws"], rows: np.ndarray) -> Effects:
-        """Average the effects over these rows, under each of these draws."""
-        coef = self._coef(equations, draws)
-        # An offset moves the latent outcome one for one, on top of its coefficient.
-        offset = self._posterior.model.likelihood.responses[equations[0]].offset
-        latent_slopes = np.array([coef[..., self._terms.index(name)] + (name == offset) for name in self._variables])
-        is_binary = np.isin(self._variables, list(self.binary))
-        categories = len(equations) + 1 if len(equations) > 1 else 1
-        sums = np.zeros((len(self._variables), categories, len(draws)))
-        predictor = Predictor(self._posterior, draws, "causal", equations, for_averages=True)
-        for span, predictive in predictor.blocks(self._cases.take(rows)):
-            if not is_binary.all():
-                sums[~is_binary] += predictive.derivatives(latent_slopes[~is_binary])
-            for position in np.flatnonzero(is_binary).tolist():
-                # From 0 to 1, or from a category's base level to this one.
-                name = self._variables[position]
-                dummies = [column for column in self._siblings.get(name, (name,)) if column in self._terms]
-                values = np.array([self._regressors[column][rows[span]] for column in dummies])
-                at_base = predictive.shifted(-coef[..., [self._terms.index(column) for column in dummies]] @ values)
-                at_level = at_base.shifted(coef[..., self._terms.index(name), None])
-                sums[position] += (at_level.means() - at_base.means()).sum(-1)
-        return sums.swapaxes(0, 1) / len(rows)
+def _summary(draws: np.ndarray, changes: Sequence[Change], outer: list[Any]) -> pd.DataFrame:
+    """Summarise the draws of each change's effect, under these values of the index's outer levels."""
+    low, median, high = np.quantile(draws, (0.025, 0.5, 0.975), axis=1)
+    columns = {"effect": [change.kind for change in changes], "mean": draws.mean(1), "sd": draws.std(1)}
+    index = pd.Index([(*outer, change.label) if outer else change.label for change in changes])
+    return pd.DataFrame(columns | {"q2.5": low, "median": median, "q97.5": high}, index)

@@ -61,6 +61,10 @@ class Family(LatentSampler, ObservedDistribution):
         """Name the family's parameters among the draws. In any equation but the first, the name has its position."""
         return f"{self.parameter}_{equation}" if self.parameter and equation else self.parameter
 
+    def parameter_labels(self, count: int) -> list[str]:
+        """Label each of the family's parameters, of which there are so many, for a reader."""
+        return [str(self.parameter)] if count == 1 else [f"{self.parameter}[{index}]" for index in range(count)]
+
     @abstractmethod
     def produces(self, values: Values) -> Bool[np.ndarray, " rows"]:
         """Tell whether each value can be observed."""

@@ -62,6 +62,9 @@ class Ordered(Confined):
             raise InputError("Traced data do not show their categories. State them, as in 'ordered:1:5'.")
         return type(self)(int(np.floor(observed.min())), int(np.ceil(observed.max())))
 
+    def parameter_labels(self, count: int) -> list[str]:
+        return [f"{category}|{category + 1}" for category in self._categories[1:-1]]
+
     def check(self, values: Values, name: str) -> None:
         self.refuse_others(values, name, f"whole numbers from {self.lowest} to {self.highest}")
         if not 3 <= len(self._categories) <= _MOST_CATEGORIES:

@@ -13,21 +13,23 @@ from ivbma_jax.output.plots.style import GUIDE, POSTERIOR, literal, name_rows, n
 _PANELS_ACROSS = 3
 
 
-def plot_comparison(effects: pd.DataFrame, columns: Mapping[str, Outcome], labels: dict[str, str]) -> Figure:
-    """Plot several fits' effects. A fit's title says if its instruments are weak, or its scale is a latent one."""
+def plot_comparison(
+    effects: pd.DataFrame, columns: Mapping[str, Outcome], labels: dict[str, str], are_averages: bool
+) -> Figure:
+    """Plot several fits' coefficients or average effects. A title says if instruments are weak or a scale is latent."""
     outcomes = {column.name for column in columns.values()}
     titles = {}
     for title, (fit, outcome) in columns.items():
         remarks = []
         if len(outcomes) > 1 and not title.endswith(f": {outcome}"):
             remarks.append(literal(labels.get(outcome, outcome), 20))
-        if fit.model.likelihood.is_latent[0]:
+        if fit.model.likelihood.is_latent[0] and not are_averages:
             remarks.append("latent scale")
         if kind_of(fit).strength().weak.any():
             remarks.append("weak instruments")
         titles[title] = f"{literal(title)}\n({', '.join(remarks)})" if remarks else literal(title)
     figure = new_figure(min(4 + 2.5 * len(effects.index.unique(0)), 10), forest_height(effects))
-    draw_forest(figure, effects, titles, labels)
+    draw_forest(figure, effects, titles, labels, "Average effect" if are_averages else "Effect")
     return figure
 
 
@@ -37,7 +39,13 @@ def forest_height(effects: pd.DataFrame) -> float:
     return panels_down * (1 + 0.36 * len(effects.index.unique(1)))
 
 
-def draw_forest(figure: FigureBase, effects: pd.DataFrame, titles: Mapping[str, str], labels: dict[str, str]) -> None:
+def draw_forest(
+    figure: FigureBase,
+    effects: pd.DataFrame,
+    titles: Mapping[str, str],
+    labels: dict[str, str],
+    heading: str = "Effect",
+) -> None:
     """Draw a panel for each variable, with each fit's mean and 95% interval in a row.
 
     Args:
@@ -45,6 +53,7 @@ def draw_forest(figure: FigureBase, effects: pd.DataFrame, titles: Mapping[str, 
         effects: `mean`, `q2.5` and `q97.5`, indexed by (variable, fit).
         titles: what to call each fit, already passed through `literal`.
         labels: what to call the variables.
+        heading: what to call the figures.
     """
     variables = effects.index.unique(0)
     across = min(len(variables), _PANELS_ACROSS)
@@ -55,7 +64,7 @@ def draw_forest(figure: FigureBase, effects: pd.DataFrame, titles: Mapping[str, 
         axes.axvline(0, color=GUIDE, linewidth=0.8)
         axes.hlines(rows, found["q2.5"], found["q97.5"], color=POSTERIOR)
         axes.plot(found["mean"], rows, "o", color=POSTERIOR)
-        tidy(axes, f"Effect of {literal(labels.get(variable, variable), 28)}", "Mean and 95% interval")
+        tidy(axes, f"{heading} of {literal(labels.get(variable, variable), 28)}", "Mean and 95% interval")
         name_rows(axes, list(titles))
         axes.set_yticklabels(titles.values())
         axes.tick_params(labelleft=position % across == 0)

@@ -1,16 +1,16 @@
 """Several fits side by side."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ivbma_jax.analysis.draws.outcomes import single_equation
-from ivbma_jax.analysis.summaries.effects import observed_effects
+from ivbma_jax.analysis.summaries.effects import endogenous_effects, of_equation
 from ivbma_jax.analysis.summaries.rules import FORCED, NEEDED, held_by
 from ivbma_jax.analysis.summaries.summary import summarise
-from ivbma_jax.errors import InputError, nearest
+from ivbma_jax.errors import DataWarning, InputError, nearest
 from ivbma_jax.output.equations import Outcome, by_outcome, with_signs
 from ivbma_jax.output.facts import table_facts, table_warnings
 from ivbma_jax.output.sections import Section, as_html, as_text
@@ -42,6 +42,7 @@ if TYPE_CHECKING:
     import matplotlib.figure
 
 _LONGEST_FACT = 20
+_SCALES = ("average", "coefficient")
 _KEY = "Posterior means over all models, with standard deviations in parentheses and 95% intervals in brackets."
 
 
@@ -53,7 +54,7 @@ def compare(fits: Mapping[str, Posterior] | Sequence[Posterior]) -> "Comparison"
             differ in their data, outcomes and variables.
 
     Returns:
-        A `Comparison`. Print it, or call its `table`, `plot` or `effects`.
+        A `Comparison`. Print it, or call its `table`, `plot`, `effects` or `average_effects`.
 
     Raises:
         InputError: if there are no fits, if something is not a fit, or if two titles read the same.
@@ -105,6 +106,20 @@ class Comparison:
         }
         return pd.DataFrame(rows).T.rename_axis(["variable", "fit"])
 
+    def average_effects(self) -> pd.DataFrame:
+        """Tabulate the endogenous variables' average effects in every fit, as `Fit.average_effects` gives them.
+
+        They are on the outcome's observed scale, and so can be compared between families and between formulas. It
+        issues a `DataWarning` if a term cannot follow its variable.
+
+        Returns:
+            A row for each (variable, fit), with the kind of `effect`, and its posterior `mean`, `sd`, `q2.5`, `median`
+            and `q97.5`.
+        """
+        for note in self._effect_notes():
+            warnings.warn(note, DataWarning, stacklevel=2)
+        return _average_effects(by_outcome(self.fits))
+
     def table(
         self,
         *,
@@ -147,21 +162,27 @@ class Comparison:
         sheet = self._sheet(chosen, digits, labels, checked_notes(notes))
         return as_latex(sheet) if format == "latex" else as_markdown(sheet)
 
-    def plot(self, *, labels: Labels = None) -> "matplotlib.figure.Figure":
+    def plot(self, *, labels: Labels = None, scale: str | None = None) -> "matplotlib.figure.Figure":
         """Draw a forest plot of each effect's mean and 95% interval in each fit.
 
         Args:
             labels: a mapping from variables' names to what the plot calls them.
+            scale: "average" for average effects on the observed outcome, or "coefficient". By default, average effects
+                if any outcome has a latent scale, since its coefficients cannot be compared with another fit's.
 
         Returns:
             A matplotlib figure, with a panel for each endogenous variable.
 
         Raises:
-            InputError: if `labels` names nothing in the fits.
+            InputError: if `labels` names nothing in the fits, or if `scale` is not valid.
         """
         from ivbma_jax.output.plots.effects import plot_comparison
 
-        return plot_comparison(self.effects(), by_outcome(self.fits), checked_labels(labels, self.fits.values()))
+        if scale is not None and scale not in _SCALES:
+            raise InputError(f"There is no scale={scale!r}. {nearest(str(scale), _SCALES)}")
+        are_averages = self._has_latent_outcome if scale is None else scale == "average"
+        effects = self.average_effects() if are_averages else self.effects()
+        return plot_comparison(effects, by_outcome(self.fits), checked_labels(labels, self.fits.values()), are_averages)
 
     def __repr__(self) -> str:
         return as_text(self._sections())
@@ -173,6 +194,15 @@ class Comparison:
     def _endogenous(self) -> list[str]:
         """The variables that are endogenous in any of the fits."""
         return list(dict.fromkeys(name for fit in self.fits.values() for name in fit.layout.names.endogenous))
+
+    @property
+    def _has_latent_outcome(self) -> bool:
+        return any(fit.model.likelihood.is_latent[: fit.layout.outcomes].any() for fit in self.fits.values())
+
+    def _effect_notes(self) -> list[str]:
+        """List what must be said of the average effects, after the title of the fit that it concerns."""
+        columns = by_outcome(self.fits).items()
+        return [f"{title}: {note}" for title, (fit, _) in columns for note in endogenous_effects(fit)[1]]
 
     def _chosen(self, variables: Any) -> list[str]:
         """List the columns to show: the endogenous variables, and then those that `variables` names."""
@@ -198,11 +228,13 @@ class Comparison:
         fits = [column.fit for column in columns.values()]
         cells = [_cells(column, chosen, digits) for column in columns.values()]
         body = [row for name in chosen for row in _rows(name, labels.get(name, name), fits, cells)]
-        body += _average_effects(list(columns.values()), digits, labels)
+        if self._has_latent_outcome:
+            body += _average_rows(columns, digits, labels)
         outcomes = [labels.get(name, name) for _, name in columns.values()]
         foot, long_facts = foot_rows([table_facts(fit, labels) for fit in fits], _LONGEST_FACT)
         remarks = [_KEY + "".join(dict.fromkeys(latent_note(fit, labels) for fit in fits))]
         remarks += dict.fromkeys(note for fit in fits for note in base_notes(fit.layout.names, fit.layout.equations))
+        remarks += self._effect_notes() if self._has_latent_outcome else []
         marks = {cell.mark for row in body for cell in row if isinstance(cell, NumberCell)}
         remarks += rule_notes(rule for found in cells for rule in found["rule"] if rule[:1] in marks)
         if NEEDED[0] in marks:
@@ -268,19 +300,20 @@ def _rows(name: str, label: str, fits: list[Posterior], cells: list[pd.DataFrame
     return rows
 
 
-def _average_effects(columns: list[Outcome], digits: int, labels: dict[str, str]) -> list[Row]:
-    """Lay out the average effects on outcomes with a latent scale, which can be set beside a linear fit's effects."""
-    by_variable: dict[str, dict[int, pd.Series]] = {}
-    for position, (fit, outcome) in enumerate(columns):
-        if fit.model.likelihood.is_latent[0]:
-            for name, figures in observed_effects(single_equation(fit, outcome)).iterrows():
-                by_variable.setdefault(name, {})[position] = figures
+def _average_effects(columns: Mapping[str, Outcome]) -> pd.DataFrame:
+    """Stack the endogenous variables' average effects in each outcome equation, by variable and then by title."""
+    tables = {title: of_equation(endogenous_effects(fit)[0], fit, name) for title, (fit, name) in columns.items()}
+    table = pd.concat(tables, names=["fit"]).swaplevel()
+    return table.iloc[table.index.get_level_values(0).factorize()[0].argsort(kind="stable")]
+
+
+def _average_rows(columns: Mapping[str, Outcome], digits: int, labels: dict[str, str]) -> list[Row]:
+    """Lay out the average effects, which unlike the coefficients are on one scale whatever the family."""
     rows: list[Row] = []
-    for name, by_position in by_variable.items():
-        means: list[str | NumberCell] = [""] * len(columns)
-        sds: list[str | NumberCell] = [""] * len(columns)
-        for position, figures in by_position.items():
-            means[position] = NumberCell(number(figures["mean"], digits))
-            sds[position] = NumberCell(f"({number(figures['sd'], digits)})")
-        rows += [[f"{labels.get(name, name)}, average effect", *means], ["", *sds]]
+    for name, table in _average_effects(columns).groupby("variable", sort=False):
+        figures = table.droplevel("variable")
+        means = {title: NumberCell(number(mean, digits)) for title, mean in figures["mean"].items()}
+        sds = {title: NumberCell(f"({number(sd, digits)})") for title, sd in figures["sd"].items()}
+        rows.append([f"{labels.get(name, name)}, average effect", *(means.get(title, "") for title in columns)])
+        rows.append(["", *(sds.get(title, "") for title in columns)])
     return rows

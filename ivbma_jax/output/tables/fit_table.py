@@ -108,6 +108,7 @@ def checked_labels(labels: Any, posteriors: Collection[Posterior]) -> dict[str, 
         for name in (*fit.layout.equations, *fit.layout.columns, *fit.data.absorbed, *fit.data.clustered)
     ]
     known += [name for fit in posteriors for name in fit.layout.names.responses(fit.layout.equations)]
+    known += [name for fit in posteriors for name in fit.data.variables]
     if labels and not labels.keys() & known:
         first = str(next(iter(labels)))
         raise InputError(f"labels names {first!r}, and nothing that is in the fit. {nearest(first, known)}")
