@@ -12,19 +12,24 @@ from ivbma_jax.errors import InputError
 from ivbma_jax.likelihood.families.linked import Linked, gammaln
 from ivbma_jax.likelihood.families.prediction import NODES, Values
 from ivbma_jax.likelihood.families.sampling import Column, FamilyParameters
-from ivbma_jax.numerics.arrays import namespace
+from ivbma_jax.numerics.arrays import is_known, namespace
 from ivbma_jax.numerics.location_scale import Cells, LocationScale
 
-_EDGE = 0.001
+_EDGE, _LEAST_EDGE = 0.001, 1e-6
+_PASSED = 0.05  # the share of the other values that may lie nearer to a bound than the edge does
 _TIMES_LEAST = 8  # the precision's prior median, over that which would alone give the values their variance
 _FARTHEST = 60.0  # of latent values, so that neither of the Beta's shapes is zero
 
 
 @dataclass(frozen=True)
 class Fraction(Linked):
-    """A Beta response. A Beta gives neither 0 nor 1, so those two are taken to lie `edge` inside."""
+    """A Beta response. A Beta gives neither 0 nor 1, so those two are taken to lie `edge` inside.
+
+    Unless the edge `is_stated`, the default shrinks where it would put them among the other values.
+    """
 
     edge: float = _EDGE
+    is_stated: bool = False
 
     name = "fraction"
     description = "a fraction (Beta, logit link)"
@@ -36,15 +41,20 @@ class Fraction(Linked):
         if name != cls.name:
             return None
         try:
-            if 1e-6 <= float(edge or _EDGE) < 0.5:
-                return cls(float(edge or _EDGE))
+            if _LEAST_EDGE <= float(edge or _EDGE) < 0.5:
+                return cls(float(edge or _EDGE), is_stated=bool(edge))
         except ValueError:
             pass
         raise InputError(f"In 'fraction:EDGE', EDGE is what a zero stands for, from 1e-6 up to 0.5; got {edge!r}.")
 
     @property
     def text(self) -> str:
-        return self.name if self.edge == _EDGE else f"{self.name}:{self.edge!r}"
+        return f"{self.name}:{self.edge!r}" if self.is_stated or self.edge != _EDGE else self.name
+
+    def suited_to(self, observed: Column) -> Self:
+        if self.text != self.name or not is_known(observed) or not _passed(np.asarray(observed), _EDGE):
+            return self
+        return type(self)(_suitable_edge(np.asarray(observed)))
 
     def check(self, values: Values, name: str) -> None:
         self.refuse_others(values, name, "numbers from 0 to 1, so percentages are divided by 100")
@@ -54,9 +64,18 @@ class Fraction(Linked):
     def notes(self, values: Values, name: str) -> list[str]:
         if not (count := np.isin(values, (0, 1)).sum()):
             return []
-        return [
+        fitted = (
             f"{name!r} is exactly 0 or 1 in {count:,} of {len(values):,} rows, which are fitted as {self.edge:g} and "
-            f"{1 - self.edge:g}. Try another edge, as in 'fraction:0.01'; if it matters, use 'censored:0:1'."
+            f"{1 - self.edge:g}."
+        )
+        if not (passed := _passed(values, self.edge)):
+            other = self.edge / 10 if self.edge >= 10 * _LEAST_EDGE else 2 * self.edge
+            return [f"{fitted} Try another edge, as in 'fraction:{other:g}'; if it matters, use 'censored:0:1'."]
+        edge = _suitable_edge(values)
+        remedy = f"Use 'fraction:{edge:g}'" if edge < self.edge else "Fit the events as a 'count' with an exposure"
+        return [
+            f"{fitted} That puts them farther from the bound than {passed:.0%} of the other values, as if a zero were "
+            f"larger than what was observed, which can reverse an effect. {remedy}, or use 'censored:0:1'."
         ]
 
     def produces(self, values: Values) -> Bool[np.ndarray, " rows"]:
@@ -107,6 +126,24 @@ class Fraction(Linked):
         xp = namespace(observed)
         share = observed + self.edge * (observed <= 0) - self.edge * (observed >= 1)
         return xp.log(share), xp.log1p(-share)
+
+
+def _distances(values: Values) -> list[Values]:
+    """Return, for each bound that some values are at, how far from it those between the bounds lie."""
+    between = values[(values > 0) & (values < 1)]
+    return [np.abs(between - bound) for bound in (0, 1) if between.size and (values == bound).any()]
+
+
+def _passed(values: Values, edge: float) -> float:
+    """Return the share of the other values that an edge moves the zeros or ones past, or 0 if it is negligible."""
+    share = max((float((distances < edge).mean()) for distances in _distances(values)), default=0.0)
+    return share if share > _PASSED else 0.0
+
+
+def _suitable_edge(values: Values) -> float:
+    """Return half the distance of the nearest few values from their bound, to one digit: half an event, for a rate."""
+    nearest = min(np.quantile(distances, _PASSED, method="lower") for distances in _distances(values))
+    return max(float(f"{nearest / 2:.0e}"), _LEAST_EDGE)
 
 
 def _shapes(latent: Any, parameters: FamilyParameters) -> tuple[Any, Any]:

@@ -121,3 +121,16 @@ def test_a_step_keeps_its_types_without_rank_promotion_or_a_conditional(dtype):
     assert {leaf.dtype for leaf in jax.tree.leaves(state) if leaf.dtype.kind == "f"} == {np.dtype(dtype)}
     program = str(traced.jaxpr)  # in which a choice of platform, settled in compiling, is written as a conditional
     assert len(re.findall(r"\b(cond|while)\[", program)) == program.count("branches_platforms=")
+
+
+@pytest.mark.parametrize("flip", [False, True])
+def test_a_fractions_edge_lies_nearer_to_the_bound_than_the_other_values(flip):
+    rng = np.random.default_rng(0)
+    rates, shares = rng.binomial(10_000, 3e-4, 400) / 10_000, rng.binomial(20, 0.1, 400) / 20
+    rates, shares = (1 - rates, 1 - shares) if flip else (rates, shares)
+    default, stated = (family_named(text).suited_to(rates) for text in ("fraction", "fraction:0.001"))
+    assert (default.edge, stated.edge) == (0.5 / 10_000, 0.001)
+    assert family_named(default.text).suited_to(shares).edge == default.edge
+    assert "Try another edge" in default.notes(rates, "y")[0]
+    assert re.search("larger than what was observed.*'fraction:5e-05'", stated.notes(rates, "y")[0])
+    assert family_named("fraction").suited_to(shares) == family_named("fraction")
