@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from ivbma_jax.analysis.cautions.exposure import logged_exposure
 from ivbma_jax.analysis.classical.full import full_model
 from ivbma_jax.analysis.classical.sandwich import nested_ways
 from ivbma_jax.analysis.classical.strength import deciding_f, strength
@@ -13,8 +14,8 @@ from ivbma_jax.model.model import Model
 
 
 def before_sampling(data: Dataset, model: Model) -> list[str]:
-    """Warn of separated responses, and of instruments that are nested in the clusters."""
-    return [*separations(data, model), *_nested_instruments(data)]
+    """Warn of separated responses, of instruments that are nested in the clusters, and of an exposure in logs."""
+    return [*separations(data, model), *_nested_instruments(data), *logged_exposure(data, model)]
 
 
 def _nested_instruments(data: Dataset) -> Iterator[str]:

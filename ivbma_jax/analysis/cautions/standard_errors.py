@@ -9,13 +9,17 @@ from ivbma_jax.run.posterior import Posterior
 
 
 def understated_errors(posterior: Posterior) -> Iterator[str]:
-    """Warn of the effect whose robust or clustered standard error most exceeds the plain one, if any does by much."""
-    data = posterior.data
-    if uses_sandwich(data) or posterior.model.likelihood.needs_rows:
+    """Warn of the effect whose robust or clustered standard error most exceeds the plain one, if any does by much.
+
+    A family, or errors that are not normal, may account for unequal variances but not for correlation. Only that is
+    looked for then, against the robust standard error.
+    """
+    data, likelihood = posterior.data, posterior.model.likelihood
+    if uses_sandwich(data):
         return
     by_outcome = {}
     for name in data.names.outcomes:
-        if found := understatement(single_equation(posterior, name).data):
+        if found := understatement(single_equation(posterior, name).data, only_correlation=likelihood.needs_rows):
             by_outcome[name] = found
     if not by_outcome:
         return
@@ -24,11 +28,22 @@ def understated_errors(posterior: Posterior) -> Iterator[str]:
     effect = f"{variable!r} on {outcome!r}" if len(data.names.outcomes) > 1 else repr(variable)
     if factor is None:
         problem = "The errors' variance is not constant: the robust"
-        remedy = "robust=True, or cluster= if rows come in groups"
+        remedy = "Fit with robust=True, or cluster= if rows come in groups."
     else:
         problem = f"The errors are correlated within {factor!r}: the clustered"
-        remedy = f"cluster={factor!r}"
+        remedy = f"Fit with cluster={factor!r}."
+    if likelihood.needs_rows:
+        options = {
+            "families=": likelihood.has_latent,
+            "exposure=": data.exposure is not None,
+            "errors=": likelihood.error_model.needs_rows,
+        }
+        dropped = [option for option, is_given in options.items() if is_given]
+        remedy = (
+            "This likelihood takes the rows as independent, and cannot be clustered. For intervals that hold, fit the "
+            f"linear model, without {' or '.join(dropped)}, with cluster={factor!r}."
+        )
     yield (
-        f"{problem} standard error of 2SLS for {effect} is {ratio:.1f} times the plain one, so the "
-        f"intervals here are too narrow. Fit with {remedy}."
+        f"{problem} standard error of 2SLS for {effect} is {ratio:.1f} times the "
+        f"{'robust' if likelihood.needs_rows else 'plain'} one, so the intervals here are too narrow. {remedy}"
     )

@@ -10,11 +10,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ivbma_jax.analysis.classical.full import NEGLIGIBLE, FullModel, basis, compress
 from ivbma_jax.analysis.memo import memoise
-from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.data.checks.clusters import singletons
+from ivbma_jax.data.dataset import Dataset, renumber
 from ivbma_jax.data.reduction import BLOCK_CELLS
 
 Codes = Int[np.ndarray, " rows"]
@@ -68,14 +69,25 @@ def cluster_ways(data: Dataset) -> list[tuple[int, Codes | None]]:
         return [(1, None)]
     ways: list[tuple[int, Codes | None]] = [(1, codes) for codes in data.clusters.T]
     if len(ways) == 2:  # Cameron, Gelbach and Miller: rows that share both clusters were counted twice
-        pairs = data.clusters[:, 0].astype(np.int64) * cluster_counts(data)[1] + data.clusters[:, 1]
+        pairs = data.clusters[:, 0].astype(np.int64) * (data.clusters[:, 1].max() + 1) + data.clusters[:, 1]
         ways.append((-1, np.unique(pairs, return_inverse=True)[1]))
     return ways
 
 
 def cluster_counts(data: Dataset) -> list[int]:
     """Count the clusters in each way."""
-    return [] if data.clusters is None else (data.clusters.max(0) + 1).tolist()
+    return [] if data.clusters is None else [count_clusters(data, codes) for codes in data.clusters.T]
+
+
+def count_clusters(data: Dataset, codes: Codes | None) -> int:
+    """Count the clusters, or without `codes` the rows, that the absorbed effects do not fit exactly as singletons."""
+    informative = _informative_rows(data)
+    return int(np.count_nonzero(informative if codes is None else np.bincount(codes, informative)))
+
+
+@memoise
+def _informative_rows(data: Dataset) -> Bool[np.ndarray, " rows"]:
+    return ~singletons([] if data.groups is None else list(data.groups.T), len(data.y))
 
 
 def covariances(data: Dataset, sets: Sequence[Moments], df: float | None) -> list[Float[np.ndarray, "size size"]]:
@@ -93,36 +105,46 @@ def covariances(data: Dataset, sets: Sequence[Moments], df: float | None) -> lis
     if data.clusters is None:
         return [total * small_sample_factor(data, df) for total in _outer_sums(data, sets, None)]
     if df is not None:
-        df += nested_effects_df(data, data.clusters)
+        df += _df_given_back(data)
     parts = [
-        [sign * small_sample_factor(data, df, codes.max() + 1) * total for total in _outer_sums(data, sets, codes)]
+        [sign * small_sample_factor(data, df, codes) * total for total in _outer_sums(data, sets, codes)]
         for sign, codes in cluster_ways(data)
         if codes is not None
     ]
     return [semidefinite(np.sum(terms, axis=0)) for terms in zip(*parts, strict=True)]
 
 
-def small_sample_factor(data: Dataset, df: float | None, clusters: int | None = None) -> float:
+def small_sample_factor(data: Dataset, df: float | None, codes: Codes | None = None) -> float:
     """Return the CR1 factor, or 1 if `df` is None. Without clusters it is the HC1 factor, rows / df."""
     if df is None:
         return 1.0
-    rows = len(data.y)
-    clusters = clusters or rows
-    return (rows - 1) / df * clusters / (clusters - 1)
+    rows, clusters = count_clusters(data, None), count_clusters(data, codes)
+    return (rows - 1) / df * clusters / max(clusters - 1, 1)
 
 
 def nested_effects_df(data: Dataset, clusters: Int[np.ndarray, "rows ways"]) -> int:
     """Count the degrees of freedom to give back: fixed effects within clusters cost a clustered variance none."""
     if data.groups is None:
         return 0
-    most_levels = 1
-    for levels in data.groups.T:
-        for codes in clusters.T:
-            cluster_of_level = np.zeros(levels.max() + 1, codes.dtype)
-            cluster_of_level[levels] = codes
-            if (cluster_of_level[levels] == codes).all():
-                most_levels = max(most_levels, len(cluster_of_level))
-    return most_levels - 1
+    from ivbma_jax.data.projections.absorb import dummy_rank
+
+    informative = _informative_rows(data)
+    groups, clusters = data.groups[informative], clusters[informative]
+    nested = [any(_is_nested(levels, codes) for codes in clusters.T) for levels in groups.T]
+    return dummy_rank(renumber(groups[:, nested])) - 1 if any(nested) else 0
+
+
+@memoise
+def _df_given_back(data: Dataset) -> int:
+    """Apply `nested_effects_df` to the data's own clusters."""
+    return 0 if data.clusters is None else nested_effects_df(data, data.clusters)
+
+
+def _is_nested(levels: Codes, codes: Codes) -> bool:
+    """Tell whether each level of a factor lies within one cluster."""
+    cluster_of_level = np.zeros(levels.max() + 1, codes.dtype)
+    cluster_of_level[levels] = codes
+    return bool((cluster_of_level[levels] == codes).all())
 
 
 def wald(sums: Float[np.ndarray, " size"], covariance: Float[np.ndarray, "size size"]) -> float:

@@ -59,7 +59,7 @@ def jackknife_iv(full: FullModel) -> Estimates:
         scores = instrument * errors[:, None]
         if codes is not None:
             scores = np.column_stack([np.bincount(codes, column) for column in scores.T])
-        meat += sign * small_sample_factor(data, full.outcome_df, len(scores)) * scores.T @ scores
+        meat += sign * small_sample_factor(data, full.outcome_df, codes) * scores.T @ scores
     # Each pair of rows is in each other's instrument, which adds a term that grows with the number of instruments.
     endogeneity = first_stage_errors.T @ errors / full.residual_df
     meat = semidefinite(meat) + full.instruments.shape[1] * np.outer(endogeneity, endogeneity)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Int, Real
+from jaxtyping import Bool, Int, Real
 
 from ivbma_jax.data.checks.values import listing
 from ivbma_jax.errors import InputError
@@ -16,6 +16,20 @@ def check_ways(count: int) -> None:
     """Refuse clustering in more than two ways."""
     if count > 2:
         raise InputError(f"cluster has {count} columns, and errors are clustered in one or two ways. Give fewer.")
+
+
+def singletons(groups: Sequence[Int[np.ndarray, " rows"]], rows: int) -> Bool[np.ndarray, " rows"]:
+    """Mark the rows that are alone in a level of an absorbed factor, or are left alone once such rows are set aside.
+
+    Their own effects fit them exactly, so they say nothing of the coefficients or of the errors.
+    """
+    found = np.zeros(rows, bool)
+    while True:
+        before = found.sum()
+        for codes in groups:
+            found |= np.bincount(codes, ~found)[codes] == 1
+        if found.sum() == before:
+            return found
 
 
 def check_clusters(
@@ -34,16 +48,22 @@ def check_clusters(
     """
     notes = []
     for name, codes in clusters.items():
-        shares = np.bincount(codes, weights) / (len(codes) if weights is None else weights.sum())
+        is_counted = ~singletons(groups, len(codes))
+        sizes = np.bincount(codes, is_counted if weights is None else is_counted * weights)
+        shares = sizes[sizes > 0] / sizes.sum()
+        uncounted = len(sizes) - len(shares)
+        besides = f", besides {uncounted:,} of singletons, which their own effects fit exactly" if uncounted else ""
+        if not len(shares):  # which absorbing refuses
+            continue
         if len(shares) == 1:
             raise InputError(
-                f"{name!r} puts every row in one cluster, so the variation between clusters is unknown. "
+                f"{name!r} puts every row in one cluster{besides}, so the variation between clusters is unknown. "
                 "Cluster on a finer column, or use robust=True."
             )
         if len(shares) < FEW_CLUSTERS:
             notes.append(
-                f"{name!r} has only {len(shares)} clusters. With fewer than {FEW_CLUSTERS}, expect intervals that "
-                "are too narrow and inclusion probabilities that are too sure."
+                f"{name!r} has only {len(shares)} clusters{besides}. With fewer than {FEW_CLUSTERS}, expect "
+                "intervals that are too narrow and inclusion probabilities that are too sure."
             )
         if shares.max() > max(DOMINANT_SHARE, 2 / len(shares)):
             notes.append(

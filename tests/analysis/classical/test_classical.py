@@ -12,6 +12,7 @@ from ivbma_jax.analysis.classical import liml, ordinary_least_squares, two_stage
 from ivbma_jax.analysis.classical.anderson_rubin import anderson_rubin
 from ivbma_jax.analysis.classical.estimators import overidentification
 from ivbma_jax.analysis.classical.full import full_model
+from ivbma_jax.analysis.classical.sandwich import cluster_counts
 from ivbma_jax.analysis.classical.strength import strength
 from ivbma_jax.data.formula import from_formula
 
@@ -185,3 +186,26 @@ def test_an_identity_among_the_endogenous_variables(errors):
     assert np.isfinite(strength(full_model(data))).all(axis=None)
     for ((low, high),), truth in zip(anderson_rubin(full_model(data)), liml(data)[0], strict=True):
         assert low < truth < high
+
+
+def test_every_nested_factor_gets_its_degrees_of_freedom_back():
+    rng, row = np.random.default_rng(0), np.arange(360)
+    d = pd.DataFrame(rng.normal(size=(360, 3)), columns=["y", "a", "z1"]).eval("a = a + z1")
+    d = d.assign(firm=row // 6, state=row // 18, year=row % 6)
+    data = from_formula("y ~ [a ~ z1]", d, absorb=["firm", "state^year"], cluster="state")
+    within = pd.DataFrame({"y": data.y, "a": data.x[:, 0], "z1": data.z[:, 0], "state": d.state})
+    np.testing.assert_allclose(
+        two_stage_least_squares(data), two_stage_least_squares(from_formula("y ~ [a ~ z1]", within, cluster="state"))
+    )
+
+
+@pytest.mark.parametrize("errors", [{"robust": True}, {"cluster": "g"}, {"cluster": ["h", "g"]}])
+def test_singletons_change_no_standard_error_and_are_no_clusters(errors):
+    d = simulate()
+    d = d.assign(g=d.g % 5)
+    # Row 0 is alone in its level of g, and row 1 is alone in its level of h once row 0 is set aside.
+    extra = d.head(40).assign(g=np.r_[100, 0, 102:140], h=np.r_[200, 200, d.h[2:40]])
+    few, padded = (from_formula(ONE, rows, absorb=["g", "h"], **errors) for rows in (d, pd.concat([d, extra])))
+    np.testing.assert_allclose(two_stage_least_squares(padded), two_stage_least_squares(few))
+    assert cluster_counts(padded) == cluster_counts(few)
+    assert any("only 5 clusters, besides 39 of singletons" in note for note in padded.notes) == ("cluster" in errors)

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ivbma_jax.analysis.cautions.standard_errors import understated_errors
 from ivbma_jax.analysis.classical import two_stage_least_squares
 from ivbma_jax.analysis.classical.dependence import understatement
 from ivbma_jax.data.arrays import from_arrays
@@ -78,3 +79,48 @@ def test_diagnostics_mention_a_better_family(invent, frame):
     assert "families={'y': 'ordered'}" in readings(np.digitize(frame.y, [1, 2, 3]) + 1)
     assert "ivb.Censored(lower=0.0)" in readings((500 * frame.y - 1000).clip(0).round())  # as hours of work
     assert readings(rng.binomial(18, 0.7, 200)) == readings(frame.y / 100 + 0.2) == ""  # as schooling, and a rate
+
+
+@pytest.mark.parametrize("units", [{"absorb": "unit"}, {"panel": ("unit", "period")}])
+def test_a_probit_on_a_correlated_panel_is_told_of_a_fit_that_can_be_clustered(invent, units):
+    def notes(d):
+        d = d.assign(y=1 * (d.y > 1), period=d.groupby("unit").cumcount())
+        draw = DRAW | {"outcome_coef": [1, 0], "first_stage_coef": [[0, 1]]} if "absorb" in units else DRAW
+        return list(understated_errors(invent(SIMPLE, d, families={"y": "probit"}, **units, **draw)))
+
+    (note,) = notes(panel(True))
+    assert "linear model, without families=, with cluster='unit'" in note and "robust=True" not in note
+    assert notes(panel(False, periods=2)) == notes(panel(False)) == []
+
+
+@pytest.mark.parametrize(("units", "periods"), [(8, 30), (40, 2), (60, 5)])
+def test_unequal_variances_alone_are_not_taken_for_correlation(units, periods):
+    rng, alarms, unit = np.random.default_rng(0), 0, np.arange(units * periods) // periods
+    for _ in range(60):
+        z, u, e = rng.normal(size=(3, len(unit)))
+        d = pd.DataFrame({"y": 1 * (z + u + e * np.exp(z) > 1), "x": z + u, "z": z, "unit": unit})
+        alarms += understatement(from_formula("y ~ [x ~ z]", d, absorb="unit"), only_correlation=True) is not None
+    assert alarms <= 1  # a rate of 0.001 gives more than that once in 600 times
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "reason"),
+    [
+        ("size", "log", "grows as its power"),
+        ("log_size", "log", "its name says so, and"),
+        ("size", "own", None),
+        ("logins", "own", None),
+        ("years", "skewed", None),
+    ],
+)
+def test_an_exposure_that_is_a_logarithm_is_caught(invent, make_frame, name, values, reason):
+    d, rng = make_frame(500), np.random.default_rng(1)
+    exposure = {
+        "log": np.exp(rng.normal(8, 1, 500) + d.z1 / 2),
+        "own": rng.uniform(1, 30, 500),
+        "skewed": np.where(rng.random(500) < 0.03, 35, 1),
+    }[values]
+    d["y"] = rng.poisson(exposure / exposure.mean() * np.exp(d.x / 3))
+    d[name] = np.log(exposure) if values == "log" else exposure
+    notes = invent(SIMPLE, d, families={"y": "count"}, exposure=name, **DRAW).notes
+    assert [reason in note for note in notes if "logarithm" in note] == [True] * bool(reason)
