@@ -1,19 +1,19 @@
 """Several fits side by side."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ivbma_jax.analysis.summaries.effects import endogenous_effects, of_equation
-from ivbma_jax.analysis.summaries.rules import FORCED, NEEDED, held_by
-from ivbma_jax.analysis.summaries.summary import summarise
+from ivbma_jax.analysis.summaries.effects import endogenous_effects
+from ivbma_jax.analysis.summaries.rules import NEEDED
 from ivbma_jax.errors import DataWarning, InputError, nearest
 from ivbma_jax.output.equations import Outcome, by_outcome, with_signs
 from ivbma_jax.output.facts import table_facts, table_warnings
 from ivbma_jax.output.sections import Section, as_html, as_text
+from ivbma_jax.output.tables.comparison_rows import average_rows, coefficient_rows, stacked_averages, written_cells
 from ivbma_jax.output.tables.fit_table import (
     Labels,
     Notes,
@@ -22,17 +22,14 @@ from ivbma_jax.output.tables.fit_table import (
     foot_rows,
     latent_note,
     rule_notes,
-    written,
 )
 from ivbma_jax.output.tables.markup import (
     NumberCell,
-    Row,
     Sheet,
     as_csv,
     as_latex,
     as_markdown,
     check_format,
-    number,
     plain,
 )
 from ivbma_jax.output.wording import base_notes, needed_notes
@@ -118,7 +115,7 @@ class Comparison:
         """
         for note in self._effect_notes():
             warnings.warn(note, DataWarning, stacklevel=2)
-        return _average_effects(by_outcome(self.fits))
+        return stacked_averages(by_outcome(self.fits))
 
     def table(
         self,
@@ -226,10 +223,10 @@ class Comparison:
         """Lay out the table: the coefficients, the facts at its foot, and its notes."""
         columns = by_outcome(self.fits)
         fits = [column.fit for column in columns.values()]
-        cells = [_cells(column, chosen, digits) for column in columns.values()]
-        body = [row for name in chosen for row in _rows(name, labels.get(name, name), fits, cells)]
+        cells = [written_cells(column, chosen, digits) for column in columns.values()]
+        body = [row for name in chosen for row in coefficient_rows(name, labels.get(name, name), fits, cells)]
         if self._has_latent_outcome:
-            body += _average_rows(columns, digits, labels)
+            body += average_rows(columns, digits, labels)
         outcomes = [labels.get(name, name) for _, name in columns.values()]
         foot, long_facts = foot_rows([table_facts(fit, labels) for fit in fits], _LONGEST_FACT)
         remarks = [_KEY + "".join(dict.fromkeys(latent_note(fit, labels) for fit in fits))]
@@ -253,7 +250,7 @@ class Comparison:
     def _csv(self, chosen: list[str], digits: int, labels: dict[str, str], notes: list[str]) -> str:
         """Render the table with a row for each (fit, variable), so that every figure stays a number."""
         parts = {
-            title: _cells(Outcome(fit, name), chosen, digits)
+            title: written_cells(Outcome(fit, name), chosen, digits)
             .assign(Outcome=labels.get(name, name), **table_facts(fit, labels))
             .assign(N=len(fit.data.y), Notes=" ".join([*table_warnings(fit, labels), *notes]))
             .rename(index=labels)
@@ -268,52 +265,3 @@ class Comparison:
         rows = [list(map(plain, row)) for _, panel in panels for row in panel]
         table = pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], header[1:])
         return [Section("Effects", table, tuple(notes))]
-
-
-def _cells(column: Outcome, chosen: list[str], digits: int) -> pd.DataFrame:
-    """Write one outcome equation's figures and rules as text, for those of the chosen variables that it has."""
-    fit, outcome = column
-    cells = written(summarise(fit).loc[outcome], digits).assign(rule=held_by(fit).loc[outcome])
-    return cells.loc[[name for name in chosen if name in cells.index]]
-
-
-def _rows(name: str, label: str, fits: list[Posterior], cells: list[pd.DataFrame]) -> list[Row]:
-    """Lay out a variable's mean, sd and inclusion probability, and an effect's interval.
-
-    The inclusion probability is left out for an effect that every fit forces in.
-    """
-    by_fit = [table.loc[name] if name in table.index else None for table in cells]
-
-    def row(heading: str, make_cell: Callable[[pd.Series], NumberCell]) -> Row:
-        return [heading, *("" if figures is None else make_cell(figures) for figures in by_fit)]
-
-    rows = [
-        row(label, lambda figures: NumberCell(figures["mean"])),
-        row("", lambda figures: NumberCell(f"({figures['sd']})")),
-    ]
-    is_effect = any(name in fit.layout.names.endogenous for fit in fits)
-    if is_effect:
-        rows.append(row("", lambda figures: NumberCell(f"[{figures['q2.5']}, {figures['q97.5']}]")))
-    is_always_forced = all(figures["rule"] == FORCED for figures in by_fit if figures is not None)
-    if not (is_effect and is_always_forced):
-        rows.append(row(f"{label}, inclusion", lambda figures: NumberCell(figures["pip"], mark=figures["rule"][:1])))
-    return rows
-
-
-def _average_effects(columns: Mapping[str, Outcome]) -> pd.DataFrame:
-    """Stack the endogenous variables' average effects in each outcome equation, by variable and then by title."""
-    tables = {title: of_equation(endogenous_effects(fit)[0], fit, name) for title, (fit, name) in columns.items()}
-    table = pd.concat(tables, names=["fit"]).swaplevel()
-    return table.iloc[table.index.get_level_values(0).factorize()[0].argsort(kind="stable")]
-
-
-def _average_rows(columns: Mapping[str, Outcome], digits: int, labels: dict[str, str]) -> list[Row]:
-    """Lay out the average effects, which unlike the coefficients are on one scale whatever the family."""
-    rows: list[Row] = []
-    for name, table in _average_effects(columns).groupby("variable", sort=False):
-        figures = table.droplevel("variable")
-        means = {title: NumberCell(number(mean, digits)) for title, mean in figures["mean"].items()}
-        sds = {title: NumberCell(f"({number(sd, digits)})") for title, sd in figures["sd"].items()}
-        rows.append([f"{labels.get(name, name)}, average effect", *(means.get(title, "") for title in columns)])
-        rows.append(["", *(sds.get(title, "") for title in columns)])
-    return rows
