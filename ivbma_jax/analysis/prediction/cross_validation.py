@@ -13,9 +13,9 @@ from ivbma_jax.analysis.draws.choices import choices_of
 from ivbma_jax.analysis.draws.outcomes import outcome_equations
 from ivbma_jax.analysis.prediction.cases import Cases
 from ivbma_jax.analysis.prediction.distribution import Predictive
+from ivbma_jax.analysis.prediction.folds import assign_folds, left_out
 from ivbma_jax.analysis.prediction.predict import row_index
 from ivbma_jax.analysis.prediction.predictor import Predictor, check_kind
-from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError
 from ivbma_jax.run.mixing import mixing
 from ivbma_jax.run.posterior import Posterior
@@ -26,7 +26,6 @@ SCORES = ("squared_error", "absolute_error", "variance", "crps", "log_score")
 CHOICE_SCORES = ("brier", "log_score")
 _CHAINS = 4
 _DRAWS_FOR_A_CHOICE = 250  # per chain, since a multinomial's probabilities are costly
-_MOST_FOLDS = 5000
 _BATCH_BYTES = 2**29
 
 
@@ -89,15 +88,9 @@ def cross_validate(
     draws = whole_number("draws", draws, 1)
     seed = whole_number("seed", seed, 0)
     data = posterior.data
-    if len(data.clustered) > 1:
-        raise InputError(
-            "cross_validate is not supported with two ways of clustering: no fold is then independent of the others. "
-            "Validate a fit that is clustered in one way."
-        )
-    units = np.arange(len(data.y)) if data.clusters is None else data.clusters[:, 0]
-    fold = _assign_folds(int(units.max()) + 1, folds, seed)[units]
-    _check_levels(data, fold)
-    count = fold.max() + 1
+    fold = assign_folds(data, folds, seed)
+    without = left_out(data, fold, posterior.model.likelihood.needs_rows, seed)
+    count = len(without)
     cases = Cases.of(data, data.intercept)
     draw_bytes = sum(values[0, 0].nbytes for values in posterior.draws.values())
     folds_at_once = max(_BATCH_BYTES // (4 * cases.design.nbytes + _CHAINS * draws * draw_bytes), 1)
@@ -108,23 +101,23 @@ def cross_validate(
     values = np.full((len(outcomes), len(fold), 1 + len(SCORES)), np.nan)
     unconverged_folds = set()
     for first in range(0, count, folds_at_once):
-        held_out = [np.flatnonzero(fold == number) for number in range(first, min(first + folds_at_once, count))]
+        held_out = without[first : first + folds_at_once]
         settings = posterior.settings.replace(chains=_CHAINS, seed=seed + first, families=families)
         splits = [data.hold_out(rows) for rows in held_out]
         try:
             refits = sample_many([(kept, settings) for kept, _ in splits], draws, progress=progress)
         except InputError as error:
             raise InputError(f"With a fold held out, the model cannot be fitted: {error}") from error
-        for rows, (_, held), refit in zip(held_out, splits, refits, strict=True):
+        for number, (rows, (_, held), refit) in enumerate(zip(held_out, splits, refits, strict=True), first):
             new = Cases.of(held, data.intercept)
-            known = new.complete
+            known = new.complete & (fold[rows] == number)
             if not known.any():
                 continue
             for scores, equations in zip(values, outcomes.values(), strict=True):
                 found, converged = _score(refit, equations, new.take(known), kind)
                 scores[rows[known], : found.shape[1]] = found
                 if not converged:
-                    unconverged_folds.add(fold[rows[0]])
+                    unconverged_folds.add(number)
 
     if unscored := np.isnan(values[0, :, 0]).sum():
         warnings.warn(
@@ -158,28 +151,6 @@ def _columns(
             scores = dict(zip(CHOICE_SCORES, values.T[1:], strict=False))
             return {"observed": labels[choice.chosen(cases.observed)], "likeliest": labels[likeliest], **scores}
     return {"observed": cases.observed[:, equations[0]], **dict(zip(("mean", *SCORES), values.T, strict=True))}
-
-
-def _check_levels(data: Dataset, fold: Int[np.ndarray, " rows"]) -> None:
-    """Refuse folds that leave no held-out row with a known fixed effect."""
-    if data.groups is None:
-        return
-    for name, levels in zip(data.absorbed, data.groups.T, strict=True):
-        pairs_of_level_and_fold = np.unique(levels * (fold.max() + 1) + fold)
-        if len(pairs_of_level_and_fold) == levels.max() + 1:
-            raise InputError(
-                f"Each level of {name!r} lies within one fold, as when it is both absorbed and clustered, so no "
-                "held-out row has a known fixed effect. Validate a fit without cluster."
-            )
-
-
-def _assign_folds(rows: int, folds: int | None, seed: int) -> Int[np.ndarray, " rows"]:
-    """Deal rows or clusters into folds at random. If `folds` is None, each is a fold."""
-    if folds is not None:
-        return np.random.default_rng(seed).permutation(rows) % whole_number("folds", folds, 2, min(rows, _MOST_FOLDS))
-    if rows > _MOST_FOLDS:
-        raise InputError(f"Leave-one-out would take {rows:,} refits, and the limit is {_MOST_FOLDS:,}. Pass folds=10.")
-    return np.arange(rows)
 
 
 def _score(
