@@ -4,7 +4,7 @@
 
 Each call is made as if an A100 were present, and stopped where it would compile. That program is compiled for an
 A100, and its kernel launches, waits for the host and memory are counted. These are counts, not times. The exit
-status is 1 if any program waits for the host.
+status is 1 if any program waits for the host, or cannot be captured whole as one command buffer (a CUDA graph).
 
 The compiler is JAX's CUDA plugin (Linux, 570 MB). `--install` puts it in a folder of its own inside the Python
 environment, where nothing else sees it.
@@ -16,6 +16,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
@@ -36,7 +37,9 @@ gpu_device_info {{
   memory_bandwidth: 2039000000000  l2_cache_size: 41943040  device_memory_size: {A100_BYTES}
   registers_per_core_limit: 65536  registers_per_block_limit: 65536
   cuda_compute_capability {{ major: 8 }}
+  driver_version: "12.9.0"  runtime_version: "12.9.0"
 }}
+runtime_version {{ major: 12 minor: 9 }}
 platform_name: "CUDA"
 device_description_str: "A100"
 """
@@ -123,21 +126,29 @@ def program_of(call: Callable[[], Any]) -> Any:
     raise RuntimeError("The call compiled no loop.")
 
 
+def is_one_command_buffer(dump: Path) -> bool:
+    """Tell from XLA's dump of a program whether all that it does on the device lies in one command buffer."""
+    (listing,) = dump.glob("*thunk_sequence_after_thunk_passes.txt")
+    return re.findall(r"^\d+: (\w+)", listing.read_text(), re.M) == ["kCommandBuffer"]
+
+
 def report(case: str) -> bool:
     """Print a case's line, and say whether it runs without the host."""
     import jax
 
     program = program_of(call_of(case))
-    with jax.enable_x64(True):
-        compiled = program.lower().compile()
+    with jax.enable_x64(True), tempfile.TemporaryDirectory() as dump:
+        compiled = program.lower().compile({"xla_dump_to": dump})
+        is_captured = is_one_command_buffer(Path(dump))
     (launches, waits), trips, memory = count(compiled.as_text()), program.loop.slots, compiled.memory_analysis()
     size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
     print(
         f"  {case}: {program.placement.batch:,} chains, {launches / trips:,.0f}{'+' * (waits > 0)} launches an "
-        f"iteration, {waits} host waits in {trips} iterations, {size / 1e6:,.0f} MB",
+        f"iteration, {waits} host waits in {trips} iterations, {size / 1e6:,.0f} MB, "
+        f"{'one command buffer' if is_captured else 'NOT one command buffer'}",
         flush=True,
     )
-    return waits == 0
+    return waits == 0 and is_captured
 
 
 def main() -> int | str:
@@ -157,6 +168,7 @@ def main() -> int | str:
         subprocess.run([sys.executable, "-m", *install], check=True)
     sys.path.append(str(arguments.plugin))
     os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    os.environ["XLA_FLAGS"] = "--xla_gpu_enable_command_buffer=+WHILE"  # XLA otherwise captures no loop
     return int(not all([report(case) for case in arguments.cases or CASES]))  # noqa: C419
 
 

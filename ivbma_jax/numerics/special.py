@@ -31,9 +31,12 @@ def gammaln(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
 
 @jax.custom_jvp
 def log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Take the logarithm of positive, finite numbers. In double precision XLA's own would not vectorise."""
-    if x.dtype != np.float64:
-        return jnp.log(x)
+    """Take the logarithm of positive, finite numbers. In double precision XLA's own would not vectorise on a CPU."""
+    return lax.platform_dependent(x, cpu=_log_by_series, default=jnp.log) if x.dtype == np.float64 else jnp.log(x)
+
+
+def _log_by_series(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Split a double into its exponent and a number near 1, by its bits, which a TPU could not do."""
     bits = lax.bitcast_convert_type(x, np.int64)
     exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
     near_one = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)

@@ -1,6 +1,7 @@
 """The prior over models: which masks are allowed, and how much each weighs."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ivbma_jax.numerics.xla.indexing import positions, take
 from ivbma_jax.prior.models.identification import match_each
+
+Count = Callable[[Bool[Array, " columns"]], Int[Array, ""]]
 
 
 class Choices(eqx.Module):
@@ -69,11 +72,14 @@ class Choices(eqx.Module):
             weight = jnp.where(orphaned.any(), -jnp.inf, weight)
         return weight
 
-    def flip_log_odds(self, included: Bool[Array, " columns"]) -> Float[Array, " columns"]:
-        """Return for each single column the prior log odds of its inclusion, given the rest of the mask."""
+    def flip_log_odds(self, included: Bool[Array, " columns"], count: Count | None = None) -> Float[Array, " columns"]:
+        """Return for each single column the prior log odds of its inclusion, given the rest of the mask.
+
+        `count`, if given, is a quicker way to count the members of a set that the mask includes.
+        """
         odds = self.log_odds
         if self.size_weight is not None and self.sized is not None:
-            size = (included & self.sized).sum()
+            size = count(self.sized) if count else (included & self.sized).sum(dtype=jnp.int32)
             below, here, above = (take(self.size_weight, jnp.maximum(size + step, 0)) for step in (-1, 0, 1))
             odds += jnp.where(self.sized, jnp.where(included, here - below, above - here), 0)
         if self.theories is not None and self.theory_weight is not None:

@@ -73,7 +73,7 @@ class Rules(NamedTuple):
 
     def log_odds(self, view: View) -> Float[Array, "*terms"]:
         """Return each column's posterior log odds of inclusion given the rest. They are infinite if it cannot flip."""
-        odds = view.log_bayes_factors() + view.at(self.choices.flip_log_odds(view.included))
+        odds = view.log_bayes_factors() + view.at(self.choices.flip_log_odds(view.included, view.count))
         can_flip = view.at(self.choices.single)
         if self.identification is not None:
             can_flip &= self.identification.holds_after_flip(view)
