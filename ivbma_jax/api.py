@@ -9,9 +9,10 @@ from jaxtyping import ArrayLike
 
 from ivbma_jax.analysis.cautions.before_sampling import before_sampling
 from ivbma_jax.analysis.convergence.verdict import assess
+from ivbma_jax.analysis.sites import assess as assess_sites
 from ivbma_jax.data.arrays import from_arrays
-from ivbma_jax.data.choices import check_same_choices
 from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.data.stacks import from_stacks
 from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError
 from ivbma_jax.model.model import Model
 from ivbma_jax.options import (
@@ -26,11 +27,14 @@ from ivbma_jax.options import (
     split,
 )
 from ivbma_jax.result import Fit
+from ivbma_jax.result.sites import PooledFit
 from ivbma_jax.run.length import DRAWS, for_many_variants
 from ivbma_jax.run.many_chains import plan
 from ivbma_jax.run.prior_draws.prior_draws import prepare_prior
 from ivbma_jax.run.sampling import sample, sample_many
 from ivbma_jax.run.settings import Settings
+from ivbma_jax.run.sites import sampling as site_sampling
+from ivbma_jax.run.sites.sampling import SiteOptions
 
 
 @spelled_out()
@@ -150,6 +154,10 @@ def fit_stack(
     W: Any = None,
     *,
     intercept: bool = True,
+    weights: Any = None,
+    cluster: Any = None,
+    robust: bool = False,
+    exposure: Any = None,
     draws: int = DRAWS // 4,
     progress: bool = True,
     **options: Unpack[SettingsOptions],
@@ -164,6 +172,11 @@ def fit_stack(
         Z: the instruments, likewise.
         W: the controls, likewise, with no column of ones. It is None if there are none.
         intercept: add a column of ones.
+        weights: the precision weights, with an entry for each data set. A row whose weight is zero is absent, so
+            data sets of unequal sizes can be padded to one array.
+        cluster: each row's cluster, in one or two ways, with an entry for each data set.
+        robust: let the errors' variance differ from row to row.
+        exposure: what the mean of each count is proportional to, with an entry for each data set.
         draws: how many draws to keep from each chain.
         progress: show a bar in terminals and notebooks.
 
@@ -183,21 +196,9 @@ def fit_stack(
         effects = [fit.summary().loc[("Y", "X"), "mean"] for fit in fits]
         ```
     """
-    lengths = {len(stack) if hasattr(stack, "__len__") else 0 for stack in (y, X, Z, W) if stack is not None}
-    if len(lengths) != 1 or 0 in lengths:
-        raise InputError("y, X, Z and W need a first axis of one length, with an entry for each data set.")
     settings = Settings.parse(**options)
-    datasets = []
-    for index in range(len(y)):
-        instruments = None if Z is None else Z[index]
-        controls = None if W is None else W[index]
-        try:
-            datasets.append(
-                from_arrays(y[index], X[index], instruments, controls, intercept=intercept, families=settings.families)
-            )
-        except InputError as error:
-            raise InputError(f"Data set {index}: {error}") from error
-    check_same_choices([data.names for data in datasets], "Data set")
+    stacks = {"y": y, "X": X, "Z": Z, "W": W, "weights": weights, "cluster": cluster, "exposure": exposure}
+    datasets = from_stacks(stacks, intercept=intercept, robust=robust, families=settings.families)
     posteriors = sample_many([(data, settings) for data in datasets], draws, progress=progress)
     fits = [Fit.of(posterior, warn=False) for posterior in posteriors]
     prepare_prior(fits)
@@ -205,8 +206,52 @@ def fit_stack(
     return fits
 
 
-def load(path: str | os.PathLike) -> Fit:
-    """Open a fit that `Fit.save` wrote, or a checkpoint. Nothing in the file is evaluated.
+@spelled_out(chains=site_sampling.CHAINS, warmup=site_sampling.WARMUP)
+def fit_sites(
+    formula: str,
+    data: Any,
+    by: str,
+    *,
+    sd_scale: float | Mapping[str, float] | None = None,
+    **options: Unpack[SiteOptions],
+) -> PooledFit:
+    """Pool effects over sites, as in a multi-site trial or demand in many markets.
+
+    Each site has its own intercept, coefficients and errors, and averages over its own models. The sites' effects
+    come from one normal distribution, whose mean and sd are learnt. If the prior's `coefficients` names an effect,
+    that is the prior of this mean. It warns as `fit` does.
+
+    Args:
+        formula: as for `fit`, with one outcome. Any fixed effects are each site's own.
+        data: a pandas or polars frame, or a mapping of columns, with all the sites' rows.
+        by: the column that names each row's site. A site may be too small to fit alone.
+        sd_scale: the scale of the half-normal prior on the sd between sites, in the effect's units: one number, or a
+            mapping by variable. By default, half the outcome's sd over the variable's, both within sites.
+
+    Returns:
+        The `PooledFit`. Print it first.
+
+    Raises:
+        InputError: if the formula, the data or an option cannot be used. `families` and `errors` cannot.
+        SamplingError: if a chain leaves the finite numbers.
+
+    Example:
+        ```python
+        pooled = ivb.fit_sites("score ~ age + [attended ~ offered]", trial, by="school")
+        pooled.population()
+        pooled.plot_forest()
+        ```
+    """
+    pooled = PooledFit(**vars(site_sampling.sample_sites(formula, data, by, sd_scale, options, judge=assess_sites)))
+    for note in pooled.notes[len(pooled.data_notes) :]:
+        warnings.warn(note, DataWarning, stacklevel=2)
+    if not pooled.convergence.converged:
+        warnings.warn(str(pooled.convergence), ConvergenceWarning, stacklevel=2)
+    return pooled
+
+
+def load(path: str | os.PathLike) -> Any:
+    """Open a fit that `Fit.save` or `PooledFit.save` wrote, or a checkpoint. Nothing in the file is evaluated.
 
     It issues a `ConvergenceWarning` if the draws cannot be trusted.
 
@@ -214,7 +259,7 @@ def load(path: str | os.PathLike) -> Fit:
         path: the netCDF file. One from any earlier release will do.
 
     Returns:
-        The `Fit`, with its data, from which the chains can be extended.
+        The `Fit`, with its data, from which the chains can be extended. Or the `PooledFit`.
 
     Raises:
         InputError: if the file is missing, damaged or from a later release, or is a checkpoint with no draws yet.
@@ -225,13 +270,18 @@ def load(path: str | os.PathLike) -> Fit:
         ```
     """
     from ivbma_jax.run.saving import storage
+    from ivbma_jax.run.sites import storage as site_storage
 
-    loaded = Fit(**storage.load(path))
-    if loaded.shape[1] == 0:
-        raise InputError(
-            f"{os.fspath(path)!r} is a checkpoint from warm-up, with no draws yet. Resume it with checkpoint=."
-        )
-    prepare_prior([loaded])
+    loaded: Fit | PooledFit
+    if site_storage.is_pooled(path):
+        loaded = PooledFit(**site_storage.load(path))
+    else:
+        loaded = Fit(**storage.load(path))
+        if loaded.shape[1] == 0:
+            raise InputError(
+                f"{os.fspath(path)!r} is a checkpoint from warm-up, with no draws yet. Resume it with checkpoint=."
+            )
+        prepare_prior([loaded])
     if not loaded.convergence.converged:
         warnings.warn(str(loaded.convergence), ConvergenceWarning, stacklevel=2)
     return loaded

@@ -91,6 +91,9 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="fit a formula to a data file")
     fit.add_argument("file", help="CSV, TSV, Excel, Stata, SPSS, Parquet or R")
     fit.add_argument("formula", help="such as 'y ~ w1 + w2 + [x ~ z1 + z2]', or 'y + v ~ ...' for several outcomes")
+    pooling = fit.add_argument_group("pooling over sites")
+    pooling.add_argument("--by", metavar="COLUMN", help="give each site its own model, and pool their effects")
+    pooling.add_argument("--sd-scale", type=float, metavar="X", help="the scale of the prior on the sd between sites")
     summary = commands.add_parser("fit-summary", help="fit published estimates, as in Mendelian randomisation")
     summary.add_argument("file", help="with a row for each variant")
     summary.add_argument("formula", help="such as 'outcome ~ exposure'")
@@ -133,7 +136,8 @@ def _add_options(command: argparse.ArgumentParser, offered: type) -> None:
         action="append",
         default=[],
         metavar="FIELD=VALUE",
-        help="change a field of the prior, as in always=a,b or slab_scale=2; lists and mappings may be JSON",
+        help="change a field of the prior, as in always=a,b, slab_scale=2 or coefficients=x:MEAN,SD; "
+        "lists and mappings may be JSON",
     )
 
 
@@ -163,6 +167,8 @@ def _how_to_parse(takes: range | tuple[str, ...] | str) -> dict[str, Any]:
 
 def _fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords of `fit` that were given, with repeated flags gathered into lists and mappings."""
+    from ivbma_jax.prior.prior import as_prior
+
     known = described(FitOptions)
     given = _given(arguments, list(known))
     for name, texts in given.items():
@@ -172,14 +178,18 @@ def _fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
             given[name] = dict(_pairs(f"--{known[name].flag or name}", texts, _AT_LAST_EQUALS))
         else:
             given[name] = [item.strip() for text in texts for item in text.split(",")]
-    return given
+    changes = {field.replace("-", "_"): _field_value(field, text) for field, text in _pairs("--set", arguments.set)}
+    return given | {"prior": as_prior(given.get("prior", "default")).replace(**changes)}
 
 
 def _fit(arguments: argparse.Namespace) -> None:
     """Run `ivbma fit`."""
     from ivbma_jax.data.files import read_table
 
-    _fit_and_show(arguments.formula, read_table(arguments.file, **_given(arguments, _READING)), arguments)
+    if arguments.by is None and arguments.sd_scale is not None:
+        raise InputError("--sd-scale is the prior of the sd between sites. Name their column with --by.")
+    show = _fit_and_show if arguments.by is None else _pool_and_show
+    show(arguments.formula, read_table(arguments.file, **_given(arguments, _READING)), arguments)
 
 
 def _fit_summary(arguments: argparse.Namespace) -> None:
@@ -207,12 +217,8 @@ def _demo(arguments: argparse.Namespace) -> None:
 def _fit_and_show(formula: str, data: Any, arguments: argparse.Namespace, fit: Callable | None = None) -> None:
     """Fit the data with the flags' options, by default through `api.fit`, write any folder, and print the fit."""
     from ivbma_jax import api
-    from ivbma_jax.prior.prior import as_prior
 
-    changes = {field.replace("-", "_"): _field_value(field, text) for field, text in _pairs("--set", arguments.set)}
-    options = _fit_options(arguments)
-    options["prior"] = as_prior(options.get("prior", "default")).replace(**changes)
-    result = (fit or api.fit)(formula, data, **options)
+    result = (fit or api.fit)(formula, data, **_fit_options(arguments))
     if arguments.out is not None:
         from ivbma_jax.output.report.report import write_folder
 
@@ -225,6 +231,22 @@ def _fit_and_show(formula: str, data: Any, arguments: argparse.Namespace, fit: C
     print(result)
     if arguments.out is not None:
         print(f"\nWrote summary.csv, fit.nc and report.html to {arguments.out}")
+
+
+def _pool_and_show(formula: str, data: Any, arguments: argparse.Namespace) -> None:
+    """Pool the data's sites with the flags' options, write any folder, and print the fit."""
+    from ivbma_jax.api import fit_sites
+    from ivbma_jax.output.tables.markup import as_csv
+
+    pooled = fit_sites(formula, data, arguments.by, sd_scale=arguments.sd_scale, **_fit_options(arguments))
+    if arguments.out is not None:
+        for name, table in (("effects.csv", pooled.effects()), ("population.csv", pooled.population())):
+            (arguments.out / name).write_text(as_csv(table), encoding="utf-8", newline="")
+        pooled.save(arguments.out / "fit.nc")
+        pooled.plot_forest().savefig(arguments.out / "forest.png", dpi=150)
+    print(pooled)
+    if arguments.out is not None:
+        print(f"\nWrote effects.csv, population.csv, fit.nc and forest.png to {arguments.out}")
 
 
 def _reproduce(arguments: argparse.Namespace) -> None:
@@ -251,10 +273,23 @@ def _pairs(flag: str, texts: Sequence[str], pattern: re.Pattern[str] = _AT_FIRST
     return pairs
 
 
+def _normal_prior(text: str) -> tuple[str, list[float]]:
+    """Read NAME:MEAN,SD. The name may hold colons, as an interaction does."""
+    name, _, numbers = text.rpartition(":")
+    try:
+        return name.strip(), [float(number) for number in numbers.split(",")]
+    except ValueError:
+        raise InputError(
+            f"--set coefficients takes NAME:MEAN,SD, as in educ:0.1,0.05, or JSON; not {text!r}."
+        ) from None
+
+
 def _field_value(field: str, text: str) -> Any:
     """Read a value of `--set`: as JSON if it parses, or else as a word or, where a field takes names, as a list."""
     try:
         return json.loads({"True": "true", "False": "false", "None": "null", "none": "null"}.get(text, text))
     except ValueError:
+        if field == "coefficients":
+            return dict(map(_normal_prior, text.split(";")))
         takes_names = field.startswith(("always", "doubtful"))
         return [name.strip() for name in text.split(",")] if takes_names else text

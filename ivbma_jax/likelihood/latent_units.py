@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.units import Units
 from ivbma_jax.likelihood.likelihood import Likelihood
@@ -14,7 +13,13 @@ from ivbma_jax.numerics.arrays import namespace
 
 
 def on_latent_scale(
-    units: Units, rows: Float[Array, "rows width"], layout: Layout, likelihood: Likelihood, centred: bool, data: Any
+    units: Units,
+    rows: Float[Array, "rows width"],
+    weights: Float[Array, " rows"] | None,
+    layout: Layout,
+    likelihood: Likelihood,
+    centred: bool,
+    data: Any,
 ) -> Units:
     """Change the units of responses whose latent scale is not the observed one.
 
@@ -34,8 +39,9 @@ def on_latent_scale(
             remove_effects(latent, data.groups, data.weights, data.absorbed)
             regressors = xp.hstack([data.x, regressors[:, r:]])
         # An outcome is regressed on the observed X, and a first stage has the latent X as its response.
-        outcome = _measure(xp.hstack([regressors, latent[:, :m]]), units, layout, centred, data)
-        stages = _measure(xp.hstack([latent[:, m:], regressors[:, r:], latent[:, :m]]), units, layout, centred, data)
+        outcome = _measure(xp.hstack([regressors, latent[:, :m]]), weights, units, layout, centred)
+        of_stages = xp.hstack([latent[:, m:], regressors[:, r:], latent[:, :m]])
+        stages = _measure(of_stages, weights, units, layout, centred)
         units = dataclasses.replace(
             units,
             response_centre=xp.where(linked, stages.response_centre, units.response_centre),
@@ -47,10 +53,8 @@ def on_latent_scale(
     return units.without_scale(likelihood.shares_scale) if likelihood.has_free_scale.any() else units
 
 
-def _measure(
-    rows: Float[Array, "rows width"], units: Units, layout: Layout, centred: bool, data: Dataset | None
-) -> Units:
+def _measure(rows: Float[Array, "rows width"], weights: Any, units: Units, layout: Layout, centred: bool) -> Units:
     """Measure the units of some rows of [X, intercept, W, Z, y], under the data's weights."""
-    weights = np.ones(len(rows), rows.dtype) if data is None or data.weights is None else data.weights
+    weights = np.ones(len(rows), rows.dtype) if weights is None else weights
     centre = weights @ rows / weights.sum() * layout.is_centred(centred).astype(rows.dtype)
-    return Units.measure((rows - centre[None]) * np.sqrt(weights)[:, None], centre, units.count, layout)
+    return Units.measure((rows - centre[None]) * (weights**0.5)[:, None], centre, units.count, layout)

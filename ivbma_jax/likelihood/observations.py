@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ivbma_jax.equations.columns import Columns
 from ivbma_jax.equations.covariance import Covariance
@@ -30,6 +30,7 @@ class Observations(eqx.Module):
         weights: each row's precision weight.
         means: each row's mean error.
         precisions: each row's precision matrix, in place of Σ⁻¹.
+        present: false for a row whose weight is zero. It must count for nothing.
     """
 
     design: Float[Array, "rows columns"]
@@ -40,6 +41,7 @@ class Observations(eqx.Module):
     weights: Float[Array, " rows"] | None = None
     means: ByRow | None = None
     precisions: Float[Array, "equations equations rows"] | None = None
+    present: Bool[Array, " rows"] | None = None
 
     def replace(self, **changes: Any) -> "Observations":
         """Copy the observations with some fields changed."""
@@ -58,6 +60,26 @@ class Observations(eqx.Module):
         """The weights, or a single 1 if there are none."""
         return jnp.ones(1, self.design.dtype) if self.weights is None else self.weights
 
+    @property
+    def positive_weights(self) -> Float[Array, " #rows"]:
+        """`row_weights` with 1 for an absent row, so that its latent values, which nothing reads, stay finite."""
+        return self.row_weights if self.present is None else jnp.where(self.present, self.row_weights, 1)
+
+    @property
+    def count(self) -> Float[Array, ""]:
+        """The number of rows that are present."""
+        dtype = self.design.dtype
+        return jnp.asarray(len(self.design), dtype) if self.present is None else self.present.sum(dtype=dtype)
+
+    @property
+    def mean_weight(self) -> Float[Array, ""]:
+        """The mean weight of the rows that are present."""
+        return self.row_weights.mean() if self.present is None else self.row_weights.sum() / self.count
+
+    def where_present(self, values: Float[Array, " #rows"]) -> Float[Array, " #rows"]:
+        """Put zero in the place of each absent row's value."""
+        return values if self.present is None else jnp.where(self.present, values, 0)
+
     def errors(self, coef: Coefficients) -> ByRow:
         """Compute each row's errors (ε, η)."""
         fit = self.row_products.fitted(self.design, coef)
@@ -70,7 +92,7 @@ class Observations(eqx.Module):
     def row_precisions(self, covariance: Covariance) -> Float[Array, "equations equations #rows"]:
         """Compute the precision matrix of each row's errors."""
         precisions = covariance.precision()[..., None] if self.precisions is None else self.precisions
-        return precisions * self.row_weights[None, None]
+        return precisions * self.positive_weights[None, None]
 
     def distances(self, coef: Coefficients, covariance: Covariance) -> Float[Array, " rows"]:
         """Compute each row's squared Mahalanobis distance."""
@@ -91,7 +113,7 @@ class Observations(eqx.Module):
         equations, columns = coef.shape
         identity = jnp.eye(size, dtype=coef.dtype)
         responses = identity[:, columns : columns + equations] + jnp.pad(coef.T, ((0, size - columns), (0, 0)))
-        return Columns(identity[:, :columns], responses, gram, jnp.asarray(len(self.design), coef.dtype))
+        return Columns(identity[:, :columns], responses, gram, self.count)
 
     def reduce(self, coef: Coefficients) -> IndependentRows:
         """Reduce the rows to their cross-products, after which the kernel never reads one."""

@@ -7,12 +7,15 @@ import numpy as np
 from jaxtyping import Bool
 
 from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.equations.columns import Columns
 from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import InputError, nearest
 from ivbma_jax.likelihood.latent_units import on_latent_scale
 from ivbma_jax.likelihood.layers.table import DATA_LAYERS
+from ivbma_jax.likelihood.layers.weights import Weights
 from ivbma_jax.likelihood.likelihood import Likelihood
+from ivbma_jax.model.inputs import present_rows, weighted
 from ivbma_jax.numerics.arrays import is_known
 from ivbma_jax.prior.errors import build_error_prior
 from ivbma_jax.prior.models.design_effects import design_effects
@@ -20,6 +23,7 @@ from ivbma_jax.prior.models.needed_controls import keep_needed_controls
 from ivbma_jax.prior.models.space_builder import build_space
 from ivbma_jax.prior.prior import Prior
 from ivbma_jax.prior.slab_builder import build_slab, learns_instrument_scale
+from ivbma_jax.prior.stated import with_stated_priors
 
 KERNELS = ("scan", "mc3")
 _MOST_IN_BLOCK = 4
@@ -41,11 +45,12 @@ def build_fields(
     average: bool,
     kernel: str,
     data: Dataset | None = None,
+    weights: Any = None,
 ) -> dict[str, Any]:
     """Compute every field of a `Model`.
 
     `matrix` has the cross-products of the `count` rows of [X, intercept, W, Z, y], once `centre` is subtracted.
-    `rows` are those rows as given, and may be None if the likelihood does not need them.
+    `rows` are those rows as given, and may be None if the likelihood does not need them. `weights` are theirs.
     """
     if not isinstance(kernel, str) or kernel not in KERNELS:
         raise InputError(f"There is no kernel {kernel!r}. {nearest(str(kernel), KERNELS)}")
@@ -54,22 +59,27 @@ def build_fields(
     centred = layout.intercept and not prior.select_intercept
     units = Units.measure(matrix, centre, count, layout)
     if likelihood.has_latent:
-        weight = 1.0 if data is None else data.reduction.weight / len(rows)
-        likelihood = likelihood.suited_to(rows, layout, weight)
-        units = on_latent_scale(units, rows, layout, likelihood, centred, data)
+        mean_weight = 1.0 if weights is None else weights.sum() / present_rows(weights, len(rows))
+        if data is not None:
+            mean_weight = data.reduction.weight / len(rows)
+        likelihood = likelihood.suited_to(rows, layout, mean_weight)
+        units = on_latent_scale(units, rows, weights, layout, likelihood, centred, data)
     if data is not None:
         found = (kind.of(data, units, likelihood.responses, likelihood.needs_rows) for kind in DATA_LAYERS)
         likelihood = likelihood.with_layers(*found)
         if average and data.clusters is not None:
             units = dataclasses.replace(units, design_effects=design_effects(data, units, layout))
+    elif weights is not None and likelihood.needs_rows:
+        likelihood = likelihood.with_layers(Weights.allowing_zeros(weights, layout, likelihood.responses))
     if kernel == "mc3" and likelihood.fixes_covariance:
         raise InputError(
             "kernel='mc3' draws Σ from the rows' residuals, and cluster, robust and summary statistics replace "
             "the rows by estimates whose covariance is given. Use kernel='scan'."
         )
     return {
-        "columns": units.columns(rows) if likelihood.needs_rows else units.compact(matrix, count),
+        "columns": whole_columns(units, rows, weights) if likelihood.needs_rows else units.compact(matrix, count),
         "rows": rows,
+        "weights": None if rows is None else weights,
         "units": units,
         **prior_fields(prior, layout, likelihood, units, average),
         "layout": layout,
@@ -81,11 +91,19 @@ def build_fields(
 
 
 def fields_from_rows(
-    rows: Any, layout: Layout, likelihood: Likelihood, prior: Prior, average: bool, kernel: str
+    rows: Any, weights: Any, layout: Layout, likelihood: Likelihood, prior: Prior, average: bool, kernel: str
 ) -> dict[str, Any]:
-    """Compute every field of a `Model` from the rows of [X, intercept, W, Z, y]."""
-    centre = rows.mean(0) * layout.is_centred(layout.intercept and not prior.select_intercept).astype(rows.dtype)
-    return build_fields(rows - centre[None], centre, len(rows), rows, layout, likelihood, prior, average, kernel)
+    """Compute every field of a `Model` from the rows of [X, intercept, W, Z, y], and any weights."""
+    mean = rows.mean(0) if weights is None else weights @ rows / weights.sum()
+    centre = mean * layout.is_centred(layout.intercept and not prior.select_intercept).astype(rows.dtype)
+    matrix, count = weighted(rows - centre[None], weights), present_rows(weights, len(rows))
+    return build_fields(matrix, centre, count, rows, layout, likelihood, prior, average, kernel, weights=weights)
+
+
+def whole_columns(units: Units, rows: Any, weights: Any) -> Columns:
+    """Standardise the rows for a likelihood that reads them all. Its layer applies the weights."""
+    columns = units.columns(rows)
+    return columns if weights is None else dataclasses.replace(columns, count=present_rows(weights, len(rows)))
 
 
 def prior_fields(prior: Prior, layout: Layout, likelihood: Likelihood, units: Units, average: bool) -> dict[str, Any]:
@@ -99,6 +117,7 @@ def prior_fields(prior: Prior, layout: Layout, likelihood: Likelihood, units: Un
     slab = build_slab(prior, layout, units, space.forced, learns_scale)
     for layer in likelihood.layers:
         slab, space = layer.adapt(slab, space, prior)
+    slab = with_stated_priors(slab, prior, layout, units, likelihood.has_free_scale)
 
     nearly_collinear = int((np.asarray(units.inflation) > NEARLY_COLLINEAR).sum()) if is_known(units.inflation) else 0
     least_in_block = 1 if prior.max_size is None else 2  # under a cap, two first stages may have to trade instruments

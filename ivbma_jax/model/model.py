@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
@@ -17,20 +17,35 @@ from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import InputError
 from ivbma_jax.likelihood.likelihood import Likelihood
-from ivbma_jax.model.build import build_fields, fields_from_rows, prior_fields
-from ivbma_jax.model.inputs import cast_leaves, checked_blocks, stack_blocks
+from ivbma_jax.model.build import build_fields, fields_from_rows, prior_fields, whole_columns
+from ivbma_jax.model.inputs import (
+    FormulaModelOptions,
+    cast_leaves,
+    checked_blocks,
+    dataset_rows,
+    dataset_weights,
+    present_rows,
+    read_formula,
+    stack_blocks,
+    weighted,
+)
+from ivbma_jax.model.rounding import warn_of_rounding
 from ivbma_jax.numerics.arrays import is_known, namespace
 from ivbma_jax.numerics.xla.products import exact_products
+from ivbma_jax.options import spelled_out
 from ivbma_jax.prior.errors import ErrorPrior
 from ivbma_jax.prior.models.space import ModelSpace
 from ivbma_jax.prior.prior import Prior, as_prior
+from ivbma_jax.prior.ranges import checked_normals
 from ivbma_jax.prior.slab import Slab
+from ivbma_jax.prior.stated import restated, stated_normals
 
 
 class Model(eqx.Module):
     """The data, the prior and the likelihood: everything that `step` conditions on.
 
-    Build one with `Model.from_arrays`. It is a PyTree, so it can be passed through `jit` and `vmap`.
+    Build one with `Model.from_formula` or `Model.from_arrays`. It is a PyTree, so it can be passed through `jit` and
+    `vmap`.
 
     Attributes:
         columns: what the sampler reads, in standardised units.
@@ -46,6 +61,8 @@ class Model(eqx.Module):
         average: whether the sampler averages over models.
         centred: whether the columns' means are subtracted, as they are if an intercept is always in.
         block: how many first stages the jump moves together with the outcome equations.
+        weights: the precision weights of `rows`, or None. A row whose weight is zero is absent.
+        absorbed: whether `rows` are net of fixed effects that the sampler does not draw.
 
     Example:
         ```python
@@ -67,6 +84,43 @@ class Model(eqx.Module):
     average: bool = eqx.field(static=True)
     centred: bool = eqx.field(static=True)
     block: int = eqx.field(static=True)
+    weights: Float[Array, " observations"] | None = None
+    absorbed: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    @exact_products
+    @spelled_out()
+    def from_formula(cls, formula: str, data: Any, **options: Unpack[FormulaModelOptions]) -> "Model":
+        """Build the model that `fit` would sample, with the formula's names.
+
+        It issues a `DataWarning` for whatever in the data deserves a look, and if its dtype would round too coarsely.
+        That dtype is JAX's default, so float64 needs `jax.enable_x64`.
+
+        Args:
+            formula: as for `fit`.
+            data: a pandas or polars frame, or a mapping of columns. It cannot be traced.
+
+        Returns:
+            The model, with JAX arrays as its leaves.
+
+        Raises:
+            InputError: if the formula, the data or an option cannot be used.
+
+        Example:
+            ```python
+            model = ivb.Model.from_formula("y ~ w + [x ~ z1 + z2]", data, absorb="firm", cluster="firm")
+            ```
+        """
+        dataset, chosen = read_formula(formula, data, options)
+        model = cls.from_dataset(dataset, **chosen)
+        if model.rows is None:
+            rows = dataset_rows(dataset, observed=False)
+            model = dataclasses.replace(
+                model, rows=rows, weights=dataset_weights(dataset), absorbed=bool(dataset.absorbed)
+            )
+        dtype = jax.numpy.result_type(float)
+        warn_of_rounding(model, dtype)
+        return model.astype(dtype, jax.numpy)
 
     @classmethod
     @exact_products
@@ -85,11 +139,13 @@ class Model(eqx.Module):
         errors: str = "normal",
         components: int = 20,
         exposure: Float[ArrayLike, " observations"] | None = None,
+        weights: Float[ArrayLike, " observations"] | None = None,
     ) -> "Model":
         """Build a model from arrays, which may be traced.
 
         The columns are named Y and X (or Y1, Y2, ... and X1, X2, ...), Z1, ... and W1, .... The dtype is that of the
-        arrays as JAX sees them, so float64 needs `jax.enable_x64`.
+        arrays as JAX sees them, so float64 needs `jax.enable_x64`. If it would round too coarsely, and nothing is
+        traced, a `DataWarning` says so.
 
         Args:
             y: the outcome, or a column for each of several.
@@ -104,6 +160,8 @@ class Model(eqx.Module):
             errors: "normal", "t" or "mixture".
             components: the most normals in the mixture.
             exposure: a positive number for each row, to which the mean of each count is proportional.
+            weights: each row's precision weight. A row whose weight is zero is absent, and may hold NaN. So data sets
+                of unequal sizes can be padded to one size, and built under `vmap`.
 
         Returns:
             The model, with JAX arrays as its leaves.
@@ -112,7 +170,7 @@ class Model(eqx.Module):
             InputError: if the arrays are not finite numbers of equal length, an option is invalid, or no model is
                 identified. The values of traced arrays are not checked.
         """
-        blocks = checked_blocks({"X": X, "W": W, "Z": Z, "y": y})
+        blocks = checked_blocks({"X": X, "W": W, "Z": Z, "y": y, "exposure": exposure, "weights": weights})
         for name, role in (("X", "endogenous variable"), ("y", "outcome")):
             if blocks[name].shape[1] == 0:
                 raise InputError(f"{name} has no columns. Give at least one {role}.")
@@ -122,10 +180,13 @@ class Model(eqx.Module):
         rows = stack_blocks(blocks, intercept)
         likelihood = Likelihood.parse(layout, families, errors, components)
         if exposure is not None:
-            likelihood = likelihood.exposed(checked_blocks({"y": y, "exposure": exposure})["exposure"])
-        model = cls(**fields_from_rows(rows, layout, likelihood, prior, average, kernel))
-        given = [block.dtype for block in blocks.values() if block.size]
-        return model.astype(jax.numpy.result_type(float, *map(jax.dtypes.canonicalize_dtype, given)), jax.numpy)
+            likelihood = likelihood.exposed(blocks["exposure"])
+        row_weights = None if weights is None else blocks["weights"][:, 0].astype(rows.dtype)
+        model = cls(**fields_from_rows(rows, row_weights, layout, likelihood, prior, average, kernel))
+        given = [jax.dtypes.canonicalize_dtype(blocks[name].dtype) for name in "XWZy" if blocks[name].size]
+        dtype = jax.numpy.result_type(float, *given)
+        warn_of_rounding(model, dtype)
+        return model.astype(dtype, jax.numpy)
 
     @classmethod
     def from_dataset(
@@ -158,14 +219,11 @@ class Model(eqx.Module):
         """
         layout = Layout(data.names, data.intercept, bool(prior.doubtful_instruments))
         likelihood = Likelihood.parse(layout, families, errors, components).exposed(data.exposure)
-        rows = None
-        if likelihood.needs_rows:
-            y, x = (data.y, data.x) if data.observed is None else np.split(data.observed, [layout.outcomes], axis=1)
-            rows = stack_blocks(checked_blocks({"X": x, "W": data.w, "Z": data.z, "y": y}), data.intercept)
+        rows = dataset_rows(data, observed=True) if likelihood.needs_rows else None
         centred = data.intercept and not prior.select_intercept
         matrix, centre = arrange(data.reduction, data.names, data.intercept, centred)
-        count = data.reduction.count
-        model = cls(**build_fields(matrix, centre, count, rows, layout, likelihood, prior, average, kernel, data))
+        chosen = (layout, likelihood, prior, average, kernel)
+        model = cls(**build_fields(matrix, centre, data.reduction.count, rows, *chosen, data, dataset_weights(data)))
         return model.astype(np.float64, np)
 
     @property
@@ -180,6 +238,20 @@ class Model(eqx.Module):
         return namespace(self.rows).vstack(
             [self.rows[:, -self.layout.outcomes :].T, self.rows[:, : self.layout.endogenous].T]
         )
+
+    def columns_of_rows(self) -> Columns:
+        """Standardise the rows afresh, which has a gradient where their triangular factor has none.
+
+        Returns:
+            `columns` with a row for each observation, or as they are if the model has kept no rows. Weights are in
+            them, unless the likelihood reads every row and so applies those itself.
+        """
+        if self.rows is None:
+            return self.columns
+        columns = self.units.columns(self.rows)
+        weights = None if self.likelihood.needs_rows else self.weights
+        design, responses = weighted(columns.design, weights), weighted(columns.responses, weights)
+        return Columns(design, responses, design.T @ design, self.columns.count)
 
     def offset(self, equation: int, latent: Float[Array, "equations observations"] | None = None) -> Any:
         """Compute what is added to an equation's latent values before its family sees them.
@@ -236,7 +308,8 @@ class Model(eqx.Module):
             The model of the new data.
 
         Raises:
-            InputError: if the model has kept no rows, or an array has the wrong shape or is not finite.
+            InputError: if the model has kept no rows, has clusters or absorbed effects in its cross-products, or an
+                array has the wrong shape or is not finite. A model with weights must keep its number of rows.
 
         Example:
             ```python
@@ -245,6 +318,11 @@ class Model(eqx.Module):
         """
         if self.rows is None:
             raise InputError("This model has kept no rows. Build it with Model.from_arrays.")
+        if self.absorbed or self.likelihood.fixes_covariance:
+            raise InputError(
+                "with_data is not supported with absorb, cluster or robust, which act on the rows once, when the "
+                "model is built. Leave them out, and enter any fixed effects as controls."
+            )
         r, m = self.layout.endogenous, self.layout.outcomes
         first_control = r + self.layout.intercept
         first_instrument = first_control + len(self.layout.names.controls)
@@ -255,16 +333,18 @@ class Model(eqx.Module):
             "y": self.rows[:, -m:],
         }
         new = {"X": X, "W": W, "Z": Z, "y": y}
-        blocks = checked_blocks({name: old[name] if new[name] is None else new[name] for name in old})
-        for name, block in blocks.items():
-            if block.shape[1] != old[name].shape[1]:
-                raise InputError(f"{name} has {block.shape[1]} columns where the model has {old[name].shape[1]}.")
+        given = {name: old[name] if new[name] is None else new[name] for name in old}
+        blocks = checked_blocks(given | {"weights": self.weights})
+        for name, block in old.items():
+            if blocks[name].shape[1] != block.shape[1]:
+                raise InputError(f"{name} has {blocks[name].shape[1]} columns where the model has {block.shape[1]}.")
         rows = stack_blocks(blocks, self.layout.intercept)
         if self.likelihood.needs_rows:
-            columns = self.units.columns(rows)
+            columns = whole_columns(self.units, rows, self.weights)
         else:
+            count = present_rows(self.weights, len(rows))
             centre = namespace(self.units).append(self.units.centre, self.units.response_centre[:m])
-            columns = self.units.compact(rows - centre[None], len(rows))
+            columns = self.units.compact(weighted(rows - centre[None], self.weights), count)
         return dataclasses.replace(self, **cast_leaves({"rows": rows, "columns": columns}, self.dtype, jax.numpy))
 
     @exact_products
@@ -297,14 +377,36 @@ class Model(eqx.Module):
         parts = prior_fields(prior, self.layout, self.likelihood, self.units, self.average)
         return dataclasses.replace(self, block=parts.pop("block"), **cast_leaves(parts, self.dtype, jax.numpy))
 
+    def with_coefficient_priors(self, coefficients: Mapping[str, Any]) -> "Model":
+        """Change the means and sds that the prior's `coefficients` states, and nothing else.
+
+        It gives what `with_prior` would, at almost no cost, so it suits a chain that changes them at every step.
+
+        Args:
+            coefficients: as for `Prior`, for some or all of the coefficients that the prior names. It may be traced.
+
+        Returns:
+            The model under those priors.
+
+        Raises:
+            InputError: if the model's prior does not name one of them, or an sd is not positive.
+
+        Example:
+            ```python
+            model = ivb.Model.from_arrays(y, X, Z, W, prior=ivb.Prior(coefficients={"X": (0, 1)}))
+            state, info = ivb.step(key, state, model.with_coefficient_priors({"X": (mean, sd)}))
+            ```
+        """
+        slab = restated(self.slab, stated_normals(checked_normals(coefficients), self.layout), self.layout, self.units)
+        return dataclasses.replace(self, slab=cast_leaves(slab, self.dtype, jax.numpy))
+
     def _rebuilt(self, prior: Prior, reason: str) -> "Model":
         """Build the model again from its rows. Inside a traced chain that would change the prior at each step."""
-        if self.rows is None or not is_known(self.rows) or self.likelihood.data_layers:
+        if self.rows is None or not is_known(self.rows) or self.likelihood.data_layers or self.absorbed:
             raise InputError(f"{reason}. Build a new Model for it.")
         layout = Layout(self.layout.names, self.layout.intercept, bool(prior.doubtful_instruments))
-        fields = fields_from_rows(
-            np.asarray(self.rows, float), layout, self.likelihood, prior, self.average, self.kernel
-        )
+        rows, weights = cast_leaves((self.rows, self.weights), np.float64, np)
+        fields = fields_from_rows(rows, weights, layout, self.likelihood, prior, self.average, self.kernel)
         return type(self)(**fields).astype(self.dtype, jax.numpy)
 
     def without_evidence(self) -> "Model":
@@ -322,6 +424,7 @@ class Model(eqx.Module):
             self,
             columns=jax.tree.map(xp.zeros_like, columns),
             rows=None,
+            weights=None,
             slab=dataclasses.replace(self.slab, ridge=xp.where(self.slab.covered[None], self.slab.ridge, 1)),
             likelihood=Likelihood(("gaussian",) * len(self.layout.equations), "normal", self.likelihood.components),
             kernel="scan",

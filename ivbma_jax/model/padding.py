@@ -42,6 +42,8 @@ def padded(model: Model) -> Model:
     if slab.instruments is not None:
         instruments = grown(grown(slab.instruments, columns=False), 2, gram=0, control_gram=0, root=0)
         slab = dataclasses.replace(slab, instruments=instruments)
+    if slab.stated is not None:
+        slab = dataclasses.replace(slab, stated=grown(grown(slab.stated, mean=0), 2, gram=0))
     return dataclasses.replace(
         model,
         columns=_with_spare_rows(grown(grown(model.columns, design=0), 2, gram=0), model, width),

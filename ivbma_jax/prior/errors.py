@@ -195,13 +195,12 @@ def build_error_prior(prior: Prior, layout: Layout, units: Units, choices: Seque
     shaped = [] if prior.correlated_utilities else sorted(choices, key=lambda choice: layout.equations[choice[0]])
     stage_choices = tuple(tuple(j - m for j in choice) for choice in shaped if choice[0] >= m)
     outcome_choices = tuple(choice for choice in shaped if choice[0] < m)
-    is_never_exogenous = is_known(prior.exogeneity) and float(prior.exogeneity) == 0
     return ErrorPrior(
         scale=sd**2,
         df=xp.asarray(1.0 * df),
         endogeneity_variance=xp.asarray(1.0 * prior.endogeneity_scale**2),
         endogeneity_df=None if prior.endogeneity_df is None else xp.asarray(1.0 * prior.endogeneity_df),
-        exogeneity_log_odds=None if is_never_exogenous else xp.log(prior.exogeneity / (1 - prior.exogeneity)),
+        exogeneity_log_odds=xp.log(prior.exogeneity / (1 - prior.exogeneity)) if prior.allows_exogeneity else None,
         first_stage_scale=stages * xp.outer(sd[m:], sd[m:]),
         outcome_scale=outcomes * xp.outer(sd[:m], sd[:m]),
         first_stage_shape=Wishart(layout.endogenous, stage_choices),

@@ -1,7 +1,6 @@
 """The prior as users state it: by name, before it meets any data."""
 
 import dataclasses
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,6 +9,8 @@ import jax
 import numpy as np
 
 from ivbma_jax.errors import InputError, nearest
+from ivbma_jax.numerics.arrays import is_known
+from ivbma_jax.prior.ranges import FLAGS, POSITIVE, RANGES, REQUIRED, check_numbers, checked_normals
 
 G_PRIORS = ("unit", "bric", "hyper")
 SLABS = ("correlated", "independent")
@@ -41,6 +42,15 @@ def _named_sets(sets: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
 def _probability(value: Any) -> Any:
     """Read True as one half, and False as zero."""
     return value / 2 if isinstance(value, bool) else value
+
+
+@jax.tree_util.register_static
+class _Word(str):
+    """Text in a field that may also hold a number. The number is a leaf of the PyTree, and the text is not."""
+
+
+def _word_or_number(value: Any) -> Any:
+    return _Word(value) if isinstance(value, str) else value
 
 
 class Prior(eqx.Module):
@@ -84,6 +94,8 @@ class Prior(eqx.Module):
         learn_instruments: learn the scale of the instruments' coefficients, and the share of instruments that matter.
             Another `slab` or a `g_prior` fixes the scale, and a prior on size or on theories fixes the share.
         keep_needed_controls: keep the controls that predict the instruments in every equation.
+        coefficients: a mapping from variables to the (mean, sd) of a normal prior on their coefficient in the outcome
+            equation, in the data's units, or to a mapping by outcome. Such a variable is always in that equation.
 
     Raises:
         InputError: if a value has the wrong type or is out of range. Names are checked when the prior meets the data.
@@ -99,7 +111,7 @@ class Prior(eqx.Module):
     standardize: bool = eqx.field(static=True, default=True)
     slab: str = eqx.field(static=True, default="correlated")
     slab_scale: Any = 1.0
-    g_prior: str | float | None = eqx.field(static=True, default=None)
+    g_prior: Any = eqx.field(default=None, converter=_word_or_number)
     intercept_scale: Any = None
     select_intercept: bool = eqx.field(static=True, default=False)
     error_df: Any = None
@@ -125,20 +137,21 @@ class Prior(eqx.Module):
     correlated_utilities: bool = eqx.field(static=True, default=False)
     learn_instruments: bool = eqx.field(static=True, default=True)
     keep_needed_controls: bool = eqx.field(static=True, default=True)
+    coefficients: Any = eqx.field(default=None, converter=checked_normals)
 
     def __check_init__(self) -> None:
-        for field, (depths, allowed, holds) in _RANGES.items():
+        for field, (depths, allowed, holds) in RANGES.items():
             value = getattr(self, field)
-            if value is not None or field in _REQUIRED:
-                _check_numbers(field, value, depths, allowed, holds)
-        for field in _FLAGS:
+            if value is not None or field in REQUIRED:
+                check_numbers(field, value, depths, allowed, holds)
+        for field in FLAGS:
             if not isinstance(getattr(self, field), bool):
                 raise InputError(f"Prior({field}=...) must be True or False, not {getattr(self, field)!r}.")
         if isinstance(self.g_prior, str):
             if self.g_prior not in G_PRIORS:
                 raise InputError(f"There is no g_prior {self.g_prior!r}. {nearest(self.g_prior, G_PRIORS)}")
         elif self.g_prior is not None:
-            _check_numbers("g_prior", self.g_prior, (0,), *_POSITIVE)
+            check_numbers("g_prior", self.g_prior, (0,), *POSITIVE)
         if self.slab not in SLABS:
             raise InputError(f"There is no slab {self.slab!r}. {nearest(str(self.slab), SLABS)}")
         if self.size_prior not in ("binomial", "beta-binomial"):
@@ -148,6 +161,11 @@ class Prior(eqx.Module):
     def is_correlated(self) -> bool:
         """Whether the prior follows the correlations of the columns, and of the first stages' errors."""
         return self.standardize and self.slab == "correlated"
+
+    @property
+    def allows_exogeneity(self) -> bool:
+        """Whether φ = 0 may have prior probability. It may if `exogeneity` is traced."""
+        return not is_known(self.exogeneity) or float(self.exogeneity) > 0
 
     @classmethod
     def paper(cls, **changes: Any) -> "Prior":
@@ -235,21 +253,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, tuple):
-        return list(value)
+        return [_plain(item) for item in value]
+    if isinstance(value, _Word):
+        return str(value)
     return value.item() if isinstance(value, np.generic | np.ndarray | jax.Array) else value
-
-
-def _check_numbers(field: str, value: Any, depths: tuple[int, ...], allowed: str, holds: Any, depth: int = 0) -> None:
-    """Check a number, or the numbers in mappings nested to one of `depths`. Traced ones pass."""
-    if isinstance(value, Mapping) and depth < max(depths):
-        for item in value.values():
-            _check_numbers(field, item, depths, allowed, holds, depth + 1)
-    elif depth not in depths:
-        raise InputError(f"Prior({field}=...) takes a mapping from names to numbers, not {value!r}.")
-    elif not isinstance(value, jax.core.Tracer):
-        is_number = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
-        if not (is_number and holds(float(value))):
-            raise InputError(f"Prior({field}=...) must be {allowed}, not {value!r}.")
 
 
 _PAPER: dict[str, Any] = {
@@ -262,33 +269,4 @@ _PAPER: dict[str, Any] = {
     "controls_as_instruments": True,
     "learn_instruments": False,
     "keep_needed_controls": False,
-}
-_FLAGS = (
-    "standardize",
-    "select_intercept",
-    "select_endogenous",
-    "controls_as_instruments",
-    "heredity",
-    "correlated_utilities",
-    "learn_instruments",
-    "keep_needed_controls",
-)
-_REQUIRED = ("slab_scale", "error_scale", "endogeneity_scale", "exogeneity", "inclusion")
-_POSITIVE = ("a positive number", lambda value: 0 < value < math.inf)
-_OPEN = ("between 0 and 1, exclusive", lambda value: 0 < value < 1)
-# For each field: how deep in mappings its numbers may lie, what they must be in words, and the test of that.
-_RANGES: dict[str, tuple[tuple[int, ...], str, Any]] = {
-    "slab_scale": ((0,), *_POSITIVE),
-    "intercept_scale": ((0,), *_POSITIVE),
-    "error_df": ((0,), *_POSITIVE),
-    "error_scale": ((0, 1), *_POSITIVE),
-    "endogeneity_df": ((0,), "at least 1, or None for a normal prior", lambda value: 1 <= value < math.inf),
-    "endogeneity_scale": ((0,), *_POSITIVE),
-    "exogeneity": ((0,), "True, or a probability below 1", lambda value: 0 <= value < 1),
-    "inclusion": ((0,), *_OPEN),
-    "equation_inclusion": ((1,), *_OPEN),
-    "variable_inclusion": ((1, 2), "between 0 and 1", lambda value: 0 <= value <= 1),
-    "expected_size": ((0, 1), *_POSITIVE),
-    "max_size": ((0, 1), "a whole number, 0 or more", lambda value: value >= 0 and value.is_integer()),
-    "theory_inclusion": ((1,), *_OPEN),
 }

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
 from ivbma_jax.equations.parameters import InstrumentCorrelation, Parameters
 from ivbma_jax.numerics.linalg import collinear_below, diagonal, inverse_cholesky, tiled
-from ivbma_jax.numerics.xla.indexing import take
+from ivbma_jax.numerics.xla.indexing import positions, take
 
 Gram = Float[Array, "columns columns"]
 Coefficients = Float[Array, "equations columns"]
@@ -36,6 +37,27 @@ class InstrumentSlab(eqx.Module):
     root: Gram | None
 
 
+class StatedPrior(eqx.Module):
+    """The coefficients that have normal priors of their own. Their precisions are in the slab's `ridge`.
+
+    Attributes:
+        places: the outcome and the column of each.
+        mean: their prior means, and zero elsewhere.
+        gram: takes the place of the slab's in each outcome equation. It is net of these columns, and zero at them.
+    """
+
+    places: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    mean: Coefficients
+    gram: Float[Array, "outcomes columns columns"] | None
+
+    @property
+    def columns(self) -> Bool[np.ndarray, "equations columns"]:
+        """The places, as a mask."""
+        mask = np.zeros(self.mean.shape[-2:], bool)
+        mask[tuple(zip(*self.places, strict=True))] = True
+        return mask
+
+
 class Slab(eqx.Module):
     """The fixed numbers of the prior. `given` adds the hyperparameters.
 
@@ -51,6 +73,7 @@ class Slab(eqx.Module):
         learns_g: whether g has the hyper-g/n prior.
         scales_with_error: whether this is Zellner's prior.
         instruments: takes the place of `gram` in the first stages, if the instruments' scale is learnt.
+        stated: the coefficients that `Prior(coefficients=...)` names, if there are any.
     """
 
     ridge: Coefficients
@@ -60,6 +83,7 @@ class Slab(eqx.Module):
     learns_g: bool = eqx.field(static=True)
     scales_with_error: bool = eqx.field(static=True, default=False)
     instruments: InstrumentSlab | None = None
+    stated: StatedPrior | None = None
 
     def given(self, parameters: Parameters) -> "CoefficientPrior":
         """Condition the prior on a state's hyperparameters and error covariance."""
@@ -79,6 +103,23 @@ class Slab(eqx.Module):
         linear = (correlation.common @ root) / (unique * jnp.sqrt(variance))[:, None]
         return CoefficientPrior(self, m, 1 / self.g, 1 / (variance * unique), jnp.pad(linear, ((m, 0), (0, 0))))
 
+    def about_mean(self, coef: Coefficients) -> Coefficients:
+        """Subtract the stated prior means."""
+        return coef if self.stated is None else coef - self.stated.mean
+
+    def sizes(self, included: Bool[Array, "equations columns"]) -> Float[Array, " equations"]:
+        """Count each equation's included coefficients that have the slab."""
+        covered = self.covered[None] if self.stated is None else self.covered[None] & ~self.stated.columns
+        return (included & covered).sum(1).astype(self.ridge.dtype)
+
+    def gram_times(self, coef: Float[Array, "leading_equations columns"]) -> Float[Array, "leading_equations columns"]:
+        """Multiply each equation's coefficients by its `gram`. The outcomes' come first."""
+        assert self.gram is not None
+        if self.stated is None or self.stated.gram is None:
+            return coef @ self.gram
+        m = len(self.stated.gram)
+        return jnp.vstack([(coef[:m, :, None] * self.stated.gram).sum(1), coef[m:] @ self.gram])
+
     @property
     def least_pivot(self) -> float:
         """The share of its prior precision that a column must have left, given the others, to join them."""
@@ -93,6 +134,8 @@ class Slab(eqx.Module):
 
 class CoefficientPrior(NamedTuple):
     """Given the hyperparameters, an equation's included θ has log density -θᵀ Λ θ / 2 + linearᵀ θ + constant.
+
+    A coefficient with a stated prior is measured from its mean there.
 
     Attributes:
         outcomes: how many of the equations are outcomes'.
@@ -109,14 +152,15 @@ class CoefficientPrior(NamedTuple):
 
     def of_outcome(self, equation: Equation, terms: slice) -> Float[Array, "terms terms"] | None:
         """Return an outcome's Λ less its ridge, on a run of the columns. It is None if Λ is diagonal."""
-        gram = self.slab.gram
+        stated = self.slab.stated
+        gram = self.slab.gram if stated is None or stated.gram is None else take(stated.gram, equation)
         return None if gram is None else take(self.strength, equation) * gram[terms, terms]
 
     def of_first_stage(self, equation: Equation, terms: slice) -> Float[Array, "terms terms"] | None:
         """Return a first stage's Λ less its ridge, on a run of the columns. It is None if Λ is diagonal."""
-        instruments = self.slab.instruments
+        gram, instruments = self.slab.gram, self.slab.instruments
         if instruments is None or self.instrument_strength is None:
-            return self.of_outcome(equation, terms)
+            return None if gram is None else take(self.strength, equation) * gram[terms, terms]
         controls = take(self.strength, equation) * instruments.control_gram[terms, terms]
         return controls + take(self.instrument_strength, equation - self.outcomes) * instruments.gram[terms, terms]
 
@@ -125,6 +169,10 @@ class CoefficientPrior(NamedTuple):
         slab, m = self.slab, self.outcomes
         if slab.gram is None:
             return None
+        if slab.stated is not None:
+            equations = jnp.where(picks, positions(picks.shape[1])[None], 0).sum(1)
+            parts = [self.of_outcome] * m + [self.of_first_stage] * (len(runs) - m)
+            return block_diag(*(part(*where) for part, *where in zip(parts, equations, runs, strict=True)))
         strength = jnp.where(picks, self.strength[None], 0).sum(1)
         if slab.instruments is None or self.instrument_strength is None:
             return tiled(jnp.diag(strength), slab.gram, runs)
@@ -142,18 +190,20 @@ class CoefficientPrior(NamedTuple):
         if slab.gram is None:
             return slab.ridge * coef
         if slab.instruments is None or self.instrument_strength is None:
-            return slab.ridge * coef + self.strength[:, None] * (coef @ slab.gram)
-        outcomes = self.strength[:m, None] * (coef[:m] @ slab.gram)
+            return slab.ridge * coef + self.strength[:, None] * slab.gram_times(coef)
+        outcomes = self.strength[:m, None] * slab.gram_times(coef[:m])
         stages = self.strength[m:, None] * (coef[m:] @ slab.instruments.control_gram)
         stages += self.instrument_strength[:, None] * (coef[m:] @ slab.instruments.gram)
         return slab.ridge * coef + jnp.vstack([outcomes, stages])
 
     def score(self, coef: Coefficients) -> Coefficients:
         """Compute the gradient of the log density."""
+        coef = self.slab.about_mean(coef)
         return -self.times(coef) if self.linear is None else self.linear - self.times(coef)
 
     def log_kernel(self, coef: Coefficients) -> Float[Array, ""]:
         """Compute the log density of all the equations' coefficients, less its constant."""
+        coef = self.slab.about_mean(coef)
         log_kernel = -(coef * self.times(coef)).sum() / 2
         return log_kernel if self.linear is None else log_kernel + (self.linear * coef).sum()
 

@@ -44,9 +44,10 @@ def build_slab(
         return Slab(ridge=ridge, gram=None, covered=covered, g=ones, learns_g=False)
 
     gram = xp.where(np.outer(covered, covered), units.gram, 0)
-    g = ones * (prior.g_prior if isinstance(prior.g_prior, int | float | np.number) else units.count)
+    rule = prior.g_prior if isinstance(prior.g_prior, str) else None
+    g = ones * (units.count if prior.g_prior is None or rule else prior.g_prior)
     terms = np.repeat([len(layout.outcome_terms), len(layout.first_stage_terms)], [layout.outcomes, layout.endogenous])
-    if prior.g_prior == "bric":
+    if rule == "bric":
         uncovered_intercepts = float((~covered).any())
         g = xp.maximum(g, (terms - uncovered_intercepts) ** 2)
 
@@ -67,7 +68,7 @@ def build_slab(
         gram=gram,
         covered=covered,
         g=g * prior.slab_scale**2,
-        learns_g=prior.g_prior == "hyper",
+        learns_g=rule == "hyper",
         scales_with_error=prior.g_prior is not None,
         instruments=instruments,
     )

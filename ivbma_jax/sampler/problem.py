@@ -43,6 +43,8 @@ class Problem(NamedTuple):
         loading = take(covariance.loadings(), equation)[None]
         score = statistics.weigh(loading, statistics.residuals(errors, covariance.endogeneity), covariance)[0]
         linear = (score @ statistics.columns.design)[terms]
+        if (stated := prior.slab.stated) is not None:
+            linear += take(prior.slab.ridge * stated.mean, equation)[terms]
         prior_linear = None if prior.linear is None else take(prior.linear, equation)[terms]
         return Regression(
             precision=statistics.gram(loading, [terms], covariance),

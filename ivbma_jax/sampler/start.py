@@ -35,8 +35,11 @@ def starting_parameters(key: PRNGKeyArray, model: Model) -> Parameters:
     if model.error_prior.exogeneity_log_odds is not None:
         # Half of the chains start just off the point mass, so that R-hat shows it if they cannot get on or off.
         endogeneity += jnp.where(spread[0] > 0, _NEARLY_ZERO, 0).astype(model.dtype)
+    coef = normal * jax.lax.rsqrt(columns + model.slab.ridge)
+    if model.slab.stated is not None:
+        coef += model.slab.stated.mean
     return Parameters(
-        coef=jnp.where(included, normal * jax.lax.rsqrt(columns + model.slab.ridge), 0),
+        coef=jnp.where(included, coef, 0),
         included=included,
         covariance=Covariance(precision[m:, m:], endogeneity, precision[:m, :m]),
         endogeneity_factor=jnp.ones((), model.dtype),

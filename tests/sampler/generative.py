@@ -47,6 +47,20 @@ class Case:
     needed: tuple = ()
     alike: bool = False
     term: tuple = ()  # columns that the formula would have made one term
+    absent: int = 0  # further rows, whose weight is zero
+
+    @property
+    def stated(self):
+        """The (mean, sd) of each coefficient that the prior names, by its outcome and column."""
+        columns, outcomes = [*_names("X", self.r), "Intercept", *_names("W", self.p)], _names("Y", self.m)
+        return {
+            (outcomes.index(outcome), columns.index(name)): normal
+            for name, value in (self.prior.coefficients or {}).items()
+            for outcome, normal in (value if isinstance(value, dict) else dict.fromkeys(outcomes, value)).items()
+        }
+
+    def padded(self, rows, value=np.nan):
+        return jnp.pad(rows, [(0, self.absent)] + [(0, 0)] * (rows.ndim - 1), constant_values=value)
 
     @property
     def exposure(self):
@@ -83,6 +97,9 @@ class Case:
 
     def model(self, **changes):
         (y, x, z, w), options = self.data(), {"average": True, "kernel": "scan"} | self.options | changes
+        if self.absent:
+            weights = self.padded(self.weights, 0)
+            return ivb.Model.from_arrays(*map(self.padded, (y, x, z, w)), prior=self.prior, weights=weights, **options)
         if not (self.factors or self.weighted):
             return ivb.Model.from_arrays(y, x, z, w, prior=self.prior, exposure=self.exposure, **options)
         ys, xs, zs, ws = (
@@ -219,6 +236,8 @@ def draw_states(case, count, rng):
             extras["instrument_correlation"] = InstrumentCorrelation(alike.matrix, alike.common[..., 1:])
     if centred:
         coef[..., r] = response_centre + rng.normal(size=(count, m + r)) * prior.intercept_scale * response_sd / sd[r]
+    for (outcome, column), normal in case.stated.items():
+        coef[:, outcome, column] = rng.normal(*normal, count)
     coef = coef * included
     coef[..., r] -= coef @ centre
 
@@ -297,6 +316,8 @@ def _masks(case, count, size, rng):
             masks[:, m:, -case.q :] = rng.random((4 * count, r, case.q)) < rng.random((4 * count, r, 1))
         masks[..., r + 1 + np.array(case.needed, int)] = True
         masks |= not case.options.get("average", True)
+        for outcome, column in case.stated:
+            masks[:, outcome, column] = True
         masks[:, :m, :r] |= not prior.select_endogenous
         masks[:, :, r] |= not prior.select_intercept
         masks[:, :, r] &= not case.factors

@@ -53,6 +53,7 @@ def sized_masks(shape, rng):
 
 WEIGHTED = DEFAULT.replace(
     always=["W1"],
+    coefficients={"W1": (0.5, 0.4)},
     select_endogenous=True,
     controls_as_instruments=True,
     inclusion=0.3,
@@ -72,6 +73,7 @@ CENSORED = ivb.Censored(*CENSORING)
 NEEDED = DEFAULT.replace(keep_needed_controls=True)
 # No count overflows under this one.
 THIN = DEFAULT.replace(error_df=9, error_scale=2, endogeneity_df=None, endogeneity_scale=1, slab_scale=0.4)
+STATED = {"X1": {"Y1": (0.8, 0.3), "Y2": (-0.4, 0.6)}, "W1": {"Y2": (-0.5, 0.2)}}
 OUTCOMES, TREATMENTS = ({f"{side}{j}": "multinomial" for j in (1, 2)} for side in "YX")
 
 # Between them, these hold every kernel, prior option, family and layer that reads the rows. They run in lock step.
@@ -81,7 +83,9 @@ IN_LOCK_STEP = {
     "paper-r5-no-controls": Case(PAPER, r=5, q=5, p=0),
     "weighted-unit-g-mc3": Case(WEIGHTED, q=3, p=3, draw_masks=weighted_masks, options=MC3),
     "sized-heredity": Case(SIZED, p=3, draw_masks=sized_masks, parents=(("W3", ("W1", "W2")),)),
-    "two-outcomes-doubtful": Case(DOUBTFUL.replace(g_prior="hyper", slab_scale=0.1), m=2, r=2, q=3, p=1),
+    "two-outcomes-doubtful": Case(
+        DOUBTFUL.replace(g_prior="hyper", slab_scale=0.1, coefficients=STATED), m=2, r=2, q=3, p=1
+    ),
     "probits-doubtful-bric": Case(
         DOUBTFUL.replace(g_prior="bric"), options={"families": {"Y": "probit", "X": "probit"}}
     ),
@@ -105,11 +109,24 @@ SEQUENTIAL = {
         for name in IN_LOCK_STEP
         if name not in ("weighted-unit-g-mc3", "multinomial-correlated-iv", "absorb-ordered-censored-x-t")
     },
-    "paper-mc3-two-outcomes": Case(PAPER, m=2, r=2, options=MC3),
+    "paper-mc3-two-outcomes": Case(PAPER.replace(coefficients=STATED), m=2, r=2, options=MC3),
     "weighted-unit-g": Case(WEIGHTED, q=3, p=3, draw_masks=weighted_masks),
-    "alike-probit-x-mc3": Case(DEFAULT, r=3, q=4, p=1, alike=True, options={"families": {"X2": "probit"}, **MC3}),
+    "alike-probit-x-mc3": Case(
+        DEFAULT, r=3, q=4, p=1, alike=True, absent=9, options={"families": {"X2": "probit"}, **MC3, **T}
+    ),
     "doubtful": Case(DEFAULT.replace(doubtful_instruments=True), q=4, p=0),
-    "censored-x-mixture-two-outcomes": Case(DEFAULT, m=2, options={"families": {"X": CENSORED}, **MIXTURE}),
+    "censored-x-mixture-two-outcomes": Case(
+        DEFAULT.replace(coefficients={"X": {"Y2": (1, 0.3)}, "W2": {"Y1": (0.4, 0.2)}}),
+        m=2,
+        absent=9,
+        options={"families": {"X": CENSORED}, **MIXTURE},
+    ),
+    "absent-rows-stated-count": Case(
+        THIN.replace(coefficients={"X": (0.4, 0.2)}),
+        weighted=True,
+        absent=9,
+        options={"families": {"Y": "count", "X": "probit"}},
+    ),
     "weights-ordered-count-x-g": Case(
         THIN.replace(g_prior="unit", exogeneity=0.4),
         weighted=True,
@@ -197,11 +214,17 @@ def statistics(state, y, x):
     )
 
 
+def with_latent(state, change):
+    if state.latent is None:
+        return state
+    return dataclasses.replace(
+        state, latent=dataclasses.replace(state.latent, responses=change(state.latent.responses))
+    )
+
+
 def with_fresh_data(case, key, state):
     y, x, latent = draw_data(key, state, case)
-    if state.latent is not None:
-        state = dataclasses.replace(state, latent=dataclasses.replace(state.latent, responses=latent))
-    return state, y, x
+    return with_latent(state, lambda _: latent), y, x
 
 
 def z_scores(case, model):
@@ -210,7 +233,9 @@ def z_scores(case, model):
     def chain(inputs):
         def iterate(state, key):
             state, y, x = refresh(key[0], state)
-            new, _ = step(key[1], state, model.with_data(y=y, X=x))
+            padded = with_latent(state, lambda rows: case.padded(rows, 0.7))
+            new, _ = step(key[1], padded, model.with_data(y=case.padded(y), X=case.padded(x)))
+            new = with_latent(new, lambda rows: rows[: len(y)])
             return new, (statistics(new, y, x), statistics(state, y, x))
 
         key, state = inputs

@@ -92,8 +92,12 @@ class MixtureErrors(ErrorModel):
         return cls(components)
 
     def check(self, prior: Prior, layout: Layout, families: tuple[Family, ...], absorbs: bool) -> None:
-        tests_exogeneity = is_known(prior.exogeneity) and float(prior.exogeneity) > 0
-        for option, used in (("g_prior", prior.g_prior is not None), ("exogeneity", tests_exogeneity)):
+        if not is_known(prior.exogeneity):
+            raise InputError(
+                "exogeneity is not supported with errors='mixture', which has no single Σ, and a traced one may be "
+                "above 0. Inside the traced function, use prior.replace(exogeneity=0)."
+            )
+        for option, used in (("g_prior", prior.g_prior is not None), ("exogeneity", prior.allows_exogeneity)):
             if used:
                 raise InputError(f"{option} is not supported with errors='mixture', which has no single Σ. Drop one.")
         if not absorbs and (not layout.intercept or prior.select_intercept):
@@ -149,17 +153,18 @@ class MixtureErrors(ErrorModel):
         labels = draw_labels(
             label_noise, errors, weights, components.log_weights, components.means, components.covariances
         )
-        members = Members.of(labels, errors, weights, self.size, observations.row_products)
+        members = Members.of(labels, errors, observations, self.size)
         concentration, log_weights = _draw_weights(stick_noise[0], stick_noise[1], members.counts)
         means, covariances = _draw_components(
-            component_noise, members, weights.mean(), parameters.endogeneity_factor, context
+            component_noise, members, observations.mean_weight, parameters.endogeneity_factor, context
         )
         precisions = jax.vmap(Covariance.precision)(covariances)
         if context.layout.intercept:
-            shift = _draw_shift(shift_noise, parameters, means, precisions * weights.mean(), context)
+            shift = _draw_shift(shift_noise, parameters, means, precisions * observations.mean_weight, context)
             parameters, means = _shift_intercepts(parameters, shift, context), means - shift[None]
 
-        average = jax.tree.map(lambda stacked: jnp.tensordot(members.counts / rows, stacked, 1), covariances)
+        shares = members.counts / observations.count
+        average = jax.tree.map(lambda stacked: jnp.tensordot(shares, stacked, 1), covariances)
         return Work(
             observations.replace(means=members.by_row(means), precisions=members.by_row(precisions), gram=None),
             parameters.replace(covariance=average),
@@ -204,7 +209,7 @@ class MixtureErrors(ErrorModel):
         weights, covs = jnp.exp(components.log_weights), jax.vmap(Covariance.matrix)(components.covariances)
         centre = self.mean(work)
         means = components.means - centre[None]
-        between = means[:, :, None] * means[:, None] * work.observations.row_weights.mean()
+        between = means[:, :, None] * means[:, None] * work.observations.mean_weight
         total = (weights[:, None, None] * (covs + between)).sum(0)
         mixture = Mixture(
             log_weights=components.log_weights,

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ivbma_jax.equations.covariance import Covariance
-from ivbma_jax.likelihood.observations import ByRow
+from ivbma_jax.likelihood.observations import ByRow, Observations
 from ivbma_jax.numerics.linalg import diagonal, inverse_cholesky
 from ivbma_jax.numerics.xla.barriers import fusion_barrier
-from ivbma_jax.numerics.xla.rowwise import RowProducts, categorical_by_row, inner
+from ivbma_jax.numerics.xla.rowwise import categorical_by_row, inner
 
 Means = Float[Array, "components equations"]
 Weights = Float[Array, " #rows"]
@@ -36,15 +36,13 @@ class Members(NamedTuple):
     products: Float[Array, "components equations equations"]
 
     @classmethod
-    def of(
-        cls, labels: Int[Array, " rows"], errors: ByRow, weights: Weights, size: int, row_products: RowProducts
-    ) -> "Members":
+    def of(cls, labels: Int[Array, " rows"], errors: ByRow, observations: Observations, size: int) -> "Members":
         """Sum over the rows of each of `size` components."""
         equations, rows = errors.shape
         products = [one * other for one, other in itertools.combinations_with_replacement(errors, 2)]
-        factors = [jnp.ones(rows, errors.dtype), *errors, *products]
-        summands = jnp.stack([factors[0], *(weights * factor for factor in factors)], axis=1)
-        sums = row_products.sum_by_label(summands, labels, size)
+        factors = [observations.where_present(jnp.ones(rows, errors.dtype)), *errors, *products]
+        summands = jnp.stack([factors[0], *(observations.row_weights * factor for factor in factors)], axis=1)
+        sums = observations.row_products.sum_by_label(summands, labels, size)
         return cls(
             labels=labels,
             counts=sums[:, 0],

@@ -51,7 +51,7 @@ class StudentErrors(ErrorModel):
         dtype = parameters.coef.dtype
         uniforms, chances = draw(key, (Uniform(3), Uniform(rows)), jnp.float32)
         distances = observations.distances(parameters.coef, parameters.covariance)
-        index = _draw_df(uniforms.astype(dtype), df, distances, equations)
+        index = _draw_df(uniforms.astype(dtype), df, distances, observations.count, equations)
         df = take(jnp.asarray(DF_GRID, dtype), index)
         series = take(jnp.float32(_chi_square_series(equations)), index)
         chi_squares = jnp.exp(_chebyshev(series, fusion_barrier(normal_beyond(chances) / _NORMAL_REACH)))
@@ -64,7 +64,8 @@ class StudentErrors(ErrorModel):
     def log_kernel(self, work: Work) -> Float[Array, ""]:
         observations, parameters, df = work
         distances, size = observations.distances(parameters.coef, parameters.covariance), len(parameters.coef)
-        return (_log_t_constant(df, size) - (df + size) / 2 * jnp.log1p(distances / df)).sum()
+        by_row = _log_t_constant(df, size) - (df + size) / 2 * jnp.log1p(distances / df)
+        return observations.where_present(by_row).sum()
 
     def log_prior(self, work: Work, context: Context) -> Float[Array, ""]:
         df = work.layer_state
@@ -93,7 +94,7 @@ class StudentErrors(ErrorModel):
 
 
 def _draw_df(
-    uniforms: Float[Array, " 3"], df: Float[Array, ""], distances: Float[Array, " rows"], size: int
+    uniforms: Float[Array, " 3"], df: Float[Array, ""], distances: Float[Array, " rows"], count: Array, size: int
 ) -> Int[Array, ""]:
     """Draw the place on the grid of the degrees of freedom. The weights are integrated out, as they would pin it.
 
@@ -109,7 +110,7 @@ def _draw_df(
     window = (current + stride * offsets) % len(grid)
     points, log_prior = (jnp.asarray(values)[window] for values in (grid, log_prior))
     misfit = (points + size) / 2 * _log_sums(distances, points, df)
-    log_posterior = log_prior + len(distances) * _log_t_constant(points, size) - misfit
+    log_posterior = log_prior + count * _log_t_constant(points, size) - misfit
     return take(window, categorical(uniforms[2], log_posterior))
 
 

@@ -13,6 +13,7 @@ from ivbma_jax.prior.models.inclusion import Masks, probabilities, size_prior, s
 from ivbma_jax.prior.models.space import Choices, ModelSpace
 from ivbma_jax.prior.models.theories import theory_weights
 from ivbma_jax.prior.prior import Prior
+from ivbma_jax.prior.stated import stated_normals
 
 _ANCHORS = 8
 
@@ -85,7 +86,9 @@ def _free_and_forced(
     forced = _closure(forced, possible, needs, tied, m)
     if (forced & ~possible).any():
         clash = layout.columns[np.nonzero(forced & ~possible)[1][0]]
-        raise InputError(f"The prior forces {clash!r} both in and out. Check always and variable_inclusion.")
+        raise InputError(
+            f"The prior forces {clash!r} both in and out. Check always, coefficients and variable_inclusion."
+        )
     if not average:
         forced = possible.copy()
         forced[:m] &= ~layout.mask(layout.names.instruments)
@@ -121,6 +124,8 @@ def _possible_and_forced(prior: Prior, layout: Layout) -> tuple[Masks, Masks]:
     forced[: layout.outcomes] &= ~layout.mask(layout.names.instruments)
     if not prior.select_endogenous:
         forced[: layout.outcomes] |= layout.mask(layout.names.endogenous)
+    for place in stated_normals(prior.coefficients, layout):
+        forced[place] = True
     for equation, columns, probability in stated_probabilities(prior, layout):
         if is_known(probability) and float(probability) == 1:
             forced[equation] |= columns & possible[equation]

@@ -163,7 +163,7 @@ def _update_pair(
     Acceptance: the ratio of the priors, times each row's ratio of joint densities with the Jacobians.
     """
     observations, parameters = working.observations, working.parameters
-    errors, weights = observations.deviations(parameters.coef), observations.row_weights
+    errors, weights = observations.deviations(parameters.coef), observations.positive_weights
     x, y = (take(observations.responses, side.equation) for side in (stage, outcome))
     variance, mean, line = _given_the_rest(stage.equation, outcome.equation, x, y, errors, parameters.covariance)
     x_prior = ConditionalNormal(mean, jnp.sqrt(variance / weights))
@@ -180,8 +180,8 @@ def _update_pair(
     coef, slopes, h_fit = _regress(h, errors, usable, outcome.equation, working, model, schedule)
 
     # The step δ, and the change in ξ that keeps the outcome's variance given the observed first stage.
-    hidden_variance = (weights * x_variance).mean() * xi_can_change
-    information = (weights * (h - h_fit) ** 2).sum() + _LEAST_INFORMATION * variance
+    hidden_variance = (observations.row_weights * x_variance).sum() / observations.count * xi_can_change
+    information = (observations.row_weights * (h - h_fit) ** 2).sum() + _LEAST_INFORMATION * variance
     step_size = _STEP_SIZES[0] * (_STEP_SIZES[1] / _STEP_SIZES[0]) ** uniform[0]
     step = normal * step_size * jnp.sqrt((line.variance + line.slope**2 * hidden_variance) / information)
     variance_change = -hidden_variance * step * (2 * line.slope + step)
@@ -199,6 +199,7 @@ def _update_pair(
     new_x, of_stage = stage.transport(x, here, there)
     new_y, of_outcome = outcome.transport(y, line.given(x, weights), new_line.given(new_x, weights))
     by_row = of_stage + of_outcome + x_prior.log_ratio(x, x_prior, new_x) - here.log_ratio(x, there, new_x)
+    by_row = observations.where_present(by_row)
     log_ratio = by_row.sum() + log_prior_given_model(proposed, model) - log_prior_given_model(parameters, model)
 
     accepted = allowed & (jnp.log(uniform[1]) < log_ratio)
@@ -235,8 +236,8 @@ def _regress(
     """Regress h on the outcome's regressors and on the usable errors: return the coefficients of each, and the fit."""
     columns = len(model.layout.columns)
     others = errors if len(errors) > 2 else errors[:0]  # of two equations' errors, none is usable
-    unweighted = working.observations.replace(gram=model.columns.gram)
-    products = unweighted.products(jnp.vstack([others, h[None]]), jnp.ones(1, model.dtype))
+    unweighted = working.observations.replace(gram=model.columns.gram if working.observations.present is None else None)
+    products = unweighted.products(jnp.vstack([others, h[None]]), unweighted.where_present(jnp.ones(1, model.dtype)))
     used = jnp.append(take(working.parameters.included, outcome), usable[: len(others)])
     ridge = 1 + diagonal(products)[:-1] * float(np.finfo(model.dtype).eps) ** 0.6
     regression = Regression(products[:-1, :-1], products[-1, :-1], ridge)

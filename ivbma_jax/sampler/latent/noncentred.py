@@ -92,6 +92,7 @@ def noncentred_update(key: PRNGKeyArray, response: Response) -> tuple[Working, A
 
     # Each row has the Jacobian of u, and the change in its normal's sd, which `_evaluate` leaves out.
     by_row = rows_after - rows_before + special.log(there.width / here.width * jax.lax.rsqrt(factors[0]))
+    by_row = response.working.observations.where_present(by_row)
     log_ratio = by_row.sum() + prior_after - prior_before - jnp.log(factors).sum()
     reverse_step = jnp.append(-shift, 1 / factors - 1)
     log_ratio += backwards.log_density(reverse_step) - forwards.log_density(step)
@@ -164,7 +165,8 @@ def _evaluate(
     factor = fusion_barrier(of_mean * response.spread.astype(jnp.float32))
     factor = jnp.where(jnp.abs(factor) > 1e-9, factor, 1e-9)
     parts = [*directions.columns, *((score / factor)[None] for score in of_variances), 1 / factor[None]]
-    products = response.working.observations.row_products.scatter(parts, factor**2).astype(log_density.dtype)
+    observations = response.working.observations
+    products = observations.row_products.scatter(parts, observations.where_present(factor**2)).astype(log_density.dtype)
 
     log_prior, slopes, curvatures = _prior(point, response)
     active = directions.active

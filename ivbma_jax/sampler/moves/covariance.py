@@ -54,9 +54,8 @@ def _update_under_g_prior(
         accepted or refused separately.
     """
     slab, prior, current = problem.model.slab, problem.model.error_prior, parameters.covariance
-    assert slab.gram is not None
-    sizes = (parameters.included & slab.covered[None]).sum(1).astype(scatter.dtype)
-    squares = ((parameters.coef @ slab.gram) * parameters.coef).sum(1) / (slab.g * parameters.g_factor)
+    sizes = slab.sizes(parameters.included)
+    squares = (slab.gram_times(parameters.coef) * parameters.coef).sum(1) / (slab.g * parameters.g_factor)
     proposed = draw_covariance(noise, scatter, counts + sizes, parameters.endogeneity_factor, prior, squares)
 
     m = len(current.endogeneity)

@@ -111,10 +111,13 @@ def _regression(outcome: Int[Array, ""], parameters: Parameters, problem: Proble
     gram = statistics.gram(loading, [slice(size)], covariance)
     corner = with_eta[1:] + phi_precision - jnp.diag(phi_ridge)
     slab = problem.coefficient_prior(parameters).of_outcome(outcome, slice(size))
+    ridge, linear = take(problem.model.slab.ridge, outcome)[:size], with_terms[0]
+    if (stated := problem.model.slab.stated) is not None:
+        linear += ridge * take(stated.mean, outcome)[:size]
     return Regression(
         precision=jnp.block([[gram, with_terms[1:].T], [with_terms[1:], corner]]),
-        linear=jnp.append(with_terms[0], with_eta[0] + phi_linear),
-        ridge=jnp.append(take(problem.model.slab.ridge, outcome)[:size], phi_ridge),
+        linear=jnp.append(linear, with_eta[0] + phi_linear),
+        ridge=jnp.append(ridge, phi_ridge),
         slab=None if slab is None else jnp.pad(slab, (0, layout.endogenous)),
         least_pivot=problem.model.slab.least_pivot,
     )

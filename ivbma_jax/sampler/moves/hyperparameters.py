@@ -75,16 +75,14 @@ def update_hyperparameters(
         return parameters, {}
     slab, m = problem.model.slab, problem.model.layout.outcomes
     if slab.instruments is None:  # then it is each equation's g that is learnt
-        assert slab.gram is not None
-        squares, sizes = _squares_and_sizes(
-            parameters.coef, parameters.included & slab.covered[None], slab.gram, slab.g
-        )
+        squares = (slab.gram_times(parameters.coef) * parameters.coef).sum(1) / slab.g
+        sizes = slab.sizes(parameters.included)
         squares *= parameters.covariance.noise_precision
         return parameters.replace(g_factor=_draw_hyper_g(noise.scales, parameters.g_factor, squares, sizes)), {}
     if noise.correlation is not None:
         return _update_correlated_instruments(noise.scales, noise.correlation, parameters, slab.instruments, problem)
-    included = parameters.included[m:] & slab.instruments.columns[None]
-    squares, sizes = _squares_and_sizes(parameters.coef[m:], included, slab.instruments.gram, slab.g[m:])
+    coef, included = parameters.coef[m:], parameters.included[m:] & slab.instruments.columns[None]
+    squares, sizes = ((coef @ slab.instruments.gram) * coef).sum(1) / slab.g[m:], included.sum(1).astype(coef.dtype)
     drawn = _draw_hyper_g(noise.scales, parameters.g_factor[m:], squares, sizes)
     return parameters.replace(g_factor=jnp.append(parameters.g_factor[:m], drawn)), {}
 
@@ -102,16 +100,6 @@ def _draw_endogeneity_factors(noise: GammaNoise, parameters: Parameters, problem
     df = prior.endogeneity_df + jnp.where(prior.holds_at_zero(covariance), 0, covariance.endogeneity.size)
     factors = (prior.endogeneity_df + squares) / (2 * gamma(noise, jnp.full_like(squares, df / 2)))
     return parameters.replace(endogeneity_factor=factors.reshape(parameters.endogeneity_factor.shape))
-
-
-def _squares_and_sizes(
-    coef: Float[Array, "equations columns"],
-    included: Bool[Array, "equations columns"],
-    gram: Float[Array, "columns columns"],
-    g: Float[Array, " equations"],
-) -> tuple[Float[Array, " equations"], Float[Array, " equations"]]:
-    """Compute each equation's θᵀ gram θ / g, and its number of coefficients."""
-    return ((coef @ gram) * coef).sum(1) / g, included.sum(1).astype(coef.dtype)
 
 
 def _draw_hyper_g(

@@ -40,6 +40,9 @@ class EndogeneityProposal(NamedTuple):
         covariance, slab, prior = parameters.covariance, problem.model.slab, problem.endogeneity_prior(parameters)
         m, r = covariance.endogeneity.shape
         effect_precisions = slab.ridge[:m, :r]
+        effect_scores = jnp.zeros_like(effect_precisions)
+        if slab.stated is not None:
+            effect_scores = effect_precisions * slab.stated.mean[:m, :r]
         if slab.gram is not None:
             strength = problem.coefficient_prior(parameters).strength[:m]
             effect_precisions += jnp.outer(strength, diagonal(slab.gram)[:r] / 100)
@@ -56,13 +59,15 @@ class EndogeneityProposal(NamedTuple):
             outcome: Array,
             has_effect: Array,
             precision: Array,
+            score: Array,
             variance: Array,
         ) -> EndogeneityProposal:
             cross = jnp.where(is_given_controls, given_controls, given_all)[: 2 * r]
             used = jnp.append(has_effect, jnp.ones(r, bool))
             gram = cross[:, : 2 * r] + block_diag(jnp.diag(precision * variance), phi_precision)
             root = inverse_cholesky(jnp.where(jnp.outer(used, used), gram, jnp.eye(2 * r, dtype=cross.dtype)))
-            mean = dot(root, jnp.where(used, dot(cross[:, 2 * r :], outcome), 0), root[:, r:])
+            linear = dot(cross[:, 2 * r :], outcome) + jnp.pad(score * variance, (0, r))
+            mean = dot(root, jnp.where(used, linear, 0), root[:, r:])
             # The regression's standard errors take ν for the error, where they should take ε = η φ + ν.
             squares = dot(mean, given_all[r : 2 * r, r : 2 * r], mean) / variance
             inflation = jnp.sqrt(1 + squares / problem.statistics.columns.count.clip(1))
@@ -70,7 +75,8 @@ class EndogeneityProposal(NamedTuple):
 
         given_controls, given_all = products.residual_tails(included, problem)
         outcomes, variances = jnp.eye(m, dtype=effect_precisions.dtype), (_outcome_root(covariance) ** 2).sum(1)
-        return jax.vmap(regress)(given_controls, given_all, outcomes, included[:m, :r], effect_precisions, variances)
+        of_effects = (included[:m, :r], effect_precisions, effect_scores)
+        return jax.vmap(regress)(given_controls, given_all, outcomes, *of_effects, variances)
 
     def at(self, standardised: Endogeneity, covariance: Covariance) -> Endogeneity:
         """Map standardised values, of about unit variance, to φ."""

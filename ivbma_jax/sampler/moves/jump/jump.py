@@ -150,10 +150,13 @@ def _marginal_likelihood(
     """Build the block's sweep table for some masks and a φ, with their log marginal likelihood up to a constant.
 
     The Gaussian integral is expanded about a point near its peak, so that no large terms cancel. That point has the
-    current coefficients, less the excluded ones, and with β moved so that β + φ stays the same.
+    current coefficients, less the excluded ones, and with β moved so that β + φ stays the same. A β that has a
+    stated prior is not moved, since that prior may be very narrow.
     """
     statistics, covariance, r = problem.statistics, current.covariance, endogeneity.shape[1]
     change = jnp.pad(endogeneity - covariance.endogeneity, ((0, r), (0, included.shape[1] - r)))
+    if (stated := problem.model.slab.stated) is not None:
+        change = jnp.where(stated.columns, 0, change)
     coef = jnp.where(included, current.coef - change, 0)
     near = current.replace(coef=coef, covariance=covariance.with_endogeneity(endogeneity))
 

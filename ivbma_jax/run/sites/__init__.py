@@ -1,0 +1,1 @@
+"""The chains of `fit_sites`, what they give, and its file."""
