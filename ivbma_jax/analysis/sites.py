@@ -29,7 +29,7 @@ class PooledConvergence(Convergence):
 
 def assess(posterior: PooledPosterior) -> Convergence:
     """Find the worst effective sample size and R-hat, of the population's figures and the sites' effects."""
-    draws, figures = posterior.draws, {}
+    draws, figures = posterior.draws, dict[str, tuple[float, float]]()
     if draws["effect"].shape[1] < _LEAST_DRAWS:
         return PooledConvergence(ess=0.0, slowest="", r_hat=np.inf, least_settled="")
     for j, variable in enumerate(posterior.variables):

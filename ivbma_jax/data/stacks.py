@@ -27,7 +27,7 @@ def from_stacks(stacks: Mapping[str, Any], **common: Any) -> list[Dataset]:
         )
     datasets = []
     for index in range(lengths.pop()):
-        arrays = dict.fromkeys(stacks) | {name: stack[index] for name, stack in given.items()}
+        arrays: dict[str, Any] = dict.fromkeys(stacks) | {name: stack[index] for name, stack in given.items()}
         if np.ndim(arrays["weights"]) and not (present := np.ravel(np.asarray(arrays["weights"]) != 0)).all():
             arrays = {name: _rows(array, present) for name, array in arrays.items()}
         try:

@@ -317,7 +317,7 @@ class Model(eqx.Module):
             ```
         """
         if self.rows is None:
-            raise InputError("This model has kept no rows. Build it with Model.from_arrays.")
+            raise InputError("This model has kept no rows. Build it with Model.from_arrays or Model.from_formula.")
         if self.absorbed or self.likelihood.fixes_covariance:
             raise InputError(
                 "with_data is not supported with absorb, cluster or robust, which act on the rows once, when the "

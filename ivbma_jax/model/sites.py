@@ -71,7 +71,7 @@ def _on_common_scales(data: Dataset, units: Units, together: Model, prior: Prior
     columns, layer = units.compact(matrix, data.reduction.count), None
     for common in together.likelihood.data_layers:
         assert isinstance(common, Clustered)
-        ways = [] if data.clusters is None else data.clusters.T
+        ways: Any = [] if data.clusters is None else data.clusters.T
         design_effect = max(((np.bincount(codes) ** 2).sum() / len(codes) for codes in ways), default=1.0)
         of_row = scipy.linalg.block_diag(common.covariance.outcome_precision, common.covariance.first_stage_precision)
         precision: Any = np.multiply.outer(of_row / design_effect, np.eye(len(columns.design)))

@@ -171,8 +171,8 @@ class CoefficientPrior(NamedTuple):
             return None
         if slab.stated is not None:
             equations = jnp.where(picks, positions(picks.shape[1])[None], 0).sum(1)
-            parts = [self.of_outcome] * m + [self.of_first_stage] * (len(runs) - m)
-            return block_diag(*(part(*where) for part, *where in zip(parts, equations, runs, strict=True)))
+            outcomes = map(self.of_outcome, equations[:m], runs[:m])
+            return block_diag(*outcomes, *map(self.of_first_stage, equations[m:], runs[m:]))
         strength = jnp.where(picks, self.strength[None], 0).sum(1)
         if slab.instruments is None or self.instrument_strength is None:
             return tiled(jnp.diag(strength), slab.gram, runs)

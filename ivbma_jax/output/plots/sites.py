@@ -1,6 +1,7 @@
 """The forest plot of a pooled fit."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure, FigureBase
@@ -51,7 +52,7 @@ def _draw(figure: FigureBase, posterior: PooledPosterior, variable: str) -> None
     left, right = axes.get_xlim()
     own, reach = table["2SLS"].to_numpy(), (right - left) / 2
     shown = own.clip(left - reach, right + reach)
-    style = {"color": CLASSICAL["2SLS"], "markersize": size + 1}
+    style: dict[str, Any] = {"color": CLASSICAL["2SLS"], "markersize": size + 1}
     (alone,) = axes.plot(own[own == shown], places[own == shown], "x", **style)
     for marker, is_beyond in (("<", own < shown), (">", own > shown)):
         axes.plot(shown[is_beyond], places[is_beyond], marker, markerfacecolor="none", **style)
