@@ -167,8 +167,6 @@ def _how_to_parse(takes: range | tuple[str, ...] | str) -> dict[str, Any]:
 
 def _fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords of `fit` that were given, with repeated flags gathered into lists and mappings."""
-    from ivbma_jax.prior.prior import as_prior
-
     known = described(FitOptions)
     given = _given(arguments, list(known))
     for name, texts in given.items():
@@ -178,6 +176,14 @@ def _fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
             given[name] = dict(_pairs(f"--{known[name].flag or name}", texts, _AT_LAST_EQUALS))
         else:
             given[name] = [item.strip() for text in texts for item in text.split(",")]
+    return given
+
+
+def _options_with_prior(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return those keywords, with the `Prior` that `--prior` and `--set` make."""
+    from ivbma_jax.prior.prior import as_prior
+
+    given = _fit_options(arguments)
     changes = {field.replace("-", "_"): _field_value(field, text) for field, text in _pairs("--set", arguments.set)}
     return given | {"prior": as_prior(given.get("prior", "default")).replace(**changes)}
 
@@ -218,7 +224,7 @@ def _fit_and_show(formula: str, data: Any, arguments: argparse.Namespace, fit: C
     """Fit the data with the flags' options, by default through `api.fit`, write any folder, and print the fit."""
     from ivbma_jax import api
 
-    result = (fit or api.fit)(formula, data, **_fit_options(arguments))
+    result = (fit or api.fit)(formula, data, **_options_with_prior(arguments))
     if arguments.out is not None:
         from ivbma_jax.output.report.report import write_folder
 
@@ -238,7 +244,7 @@ def _pool_and_show(formula: str, data: Any, arguments: argparse.Namespace) -> No
     from ivbma_jax.api import fit_sites
     from ivbma_jax.output.tables.markup import as_csv
 
-    pooled = fit_sites(formula, data, arguments.by, sd_scale=arguments.sd_scale, **_fit_options(arguments))
+    pooled = fit_sites(formula, data, arguments.by, sd_scale=arguments.sd_scale, **_options_with_prior(arguments))
     if arguments.out is not None:
         for name, table in (("effects.csv", pooled.effects()), ("population.csv", pooled.population())):
             (arguments.out / name).write_text(as_csv(table), encoding="utf-8", newline="")
