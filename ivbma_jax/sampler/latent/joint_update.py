@@ -180,7 +180,8 @@ def _update_pair(
     coef, slopes, h_fit = _regress(h, errors, usable, outcome.equation, working, model, schedule)
 
     # The step δ, and the change in ξ that keeps the outcome's variance given the observed first stage.
-    hidden_variance = (observations.row_weights * x_variance).sum() / observations.count * xi_can_change
+    hidden_by_row = jnp.broadcast_to(observations.row_weights * x_variance, x.shape)
+    hidden_variance = hidden_by_row.sum() / observations.count * xi_can_change
     information = (observations.row_weights * (h - h_fit) ** 2).sum() + _LEAST_INFORMATION * variance
     step_size = _STEP_SIZES[0] * (_STEP_SIZES[1] / _STEP_SIZES[0]) ** uniform[0]
     step = normal * step_size * jnp.sqrt((line.variance + line.slope**2 * hidden_variance) / information)
