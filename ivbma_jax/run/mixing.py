@@ -8,10 +8,15 @@ things as ArviZ's `ess(method="mean")` and `rhat(method="split")`.
 Chains that share starts in `groups` may be too short for either, and are judged by `nested` instead.
 """
 
-from typing import NamedTuple
+import warnings
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float, Real
+from jaxtyping import ArrayLike, Float, PyTree, Real
+
+from ivbma_jax.errors import ConvergenceWarning, InputError
+from ivbma_jax.options import whole_number
 
 LEAST_ESS = 400
 MOST_R_HAT = 1.01
@@ -27,7 +32,9 @@ PerQuantity = Float[np.ndarray, " quantities"]
 class Mixing(NamedTuple):
     """The moments and the convergence diagnostics of some quantities, with one entry for each.
 
-    A quantity that never varies has NaN for `ess` and `r_hat`, as has any whose chains are too short to judge.
+    A quantity that never varies has NaN for `ess` and `r_hat`, as has any whose chains are too short to judge. One with
+    a draw that is not finite has NaN for its moments, an `ess` of 0 and an infinite `r_hat`. For a PyTree of draws,
+    each attribute is such a PyTree.
 
     Attributes:
         mean: the mean over all chains and draws.
@@ -44,7 +51,7 @@ class Mixing(NamedTuple):
     @property
     def mcse(self) -> Float[np.ndarray, "... quantities"]:
         """The Monte Carlo standard error of the mean."""
-        return np.where(self.sd > 0, self.sd / np.sqrt(self.ess), 0)
+        return jax.tree.map(lambda sd, ess: np.where(sd == 0, 0, sd / np.sqrt(ess)), self.sd, self.ess)
 
 
 class BlockSums:
@@ -85,31 +92,81 @@ class BlockSums:
         return Mixing(origin[0] + means.mean(0), np.sqrt(variance), *from_blocks(blocks, variance, size, self._groups))
 
 
-def mixing(draws: Real[np.ndarray, "chains draws ..."], groups: int | None = None) -> Mixing:
+def mixing(draws: PyTree[Real[ArrayLike, "chains draws ..."]], groups: int | None = None) -> Mixing:
     """Compute the mean, sd, effective sample size and R-hat of some draws.
 
     The figures estimate the same things as ArviZ's `ess(method="mean")` and `rhat(method="split")`, from sums over
     blocks of draws, which is much quicker.
 
     Args:
-        draws: a NumPy array indexed by (chain, draw, ...). Further axes are flattened.
+        draws: any PyTree of arrays that are indexed by (chain, draw, ...), such as a stacked `State` or a dict.
         groups: how many starts the chains share, if chain c has start c mod `groups`. They are then judged by nested
-            R-hat, and may be very short.
+            R-hat, and may be very short. That needs two starts with two chains each; otherwise R-hat is the usual one.
 
     Returns:
-        A `Mixing` with one entry for each quantity.
+        A `Mixing`. Each of its figures has the PyTree's structure, and each array's shape after the chain and the
+        draw. For one array on its own, the figures are flat vectors.
+
+    Raises:
+        InputError: if the arrays are not numbers with the same chains and draws, or `groups` is not a whole number.
+
+    Warns:
+        ConvergenceWarning: if a draw is NaN or infinite.
 
     Example:
         ```python
-        found = ivb.mixing(fit.draws["outcome_coef"])
-        found.ess.min(), found.r_hat.max()
+        found = ivb.mixing({"effect": states.outcome_coef[..., 0], "cov": states.error_cov})
+        found.mean["effect"], found.r_hat["cov"].max()
         ```
     """
+    leaves, structure = jax.tree.flatten_with_path(draws)
+    arrays = {f"draws{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
+    chains = _count_chains(arrays)
+    groups = whole_number("groups", groups or 1, 1)
+    shared_starts = groups if 2 <= groups <= chains // 2 else None
+    found = [_of_array(name, np.asarray(leaf), shared_starts) for name, leaf in arrays.items()]
+    if jax.tree_util.treedef_is_leaf(structure):
+        return Mixing(*map(np.ravel, found[0]))
+    return Mixing(*(jax.tree.unflatten(structure, figures) for figures in zip(*found, strict=True)))
+
+
+def _count_chains(arrays: dict[str, Any]) -> int:
+    """Count the chains, after checking that all the arrays hold numbers for the same chains and draws."""
+    if not arrays:
+        raise InputError("draws holds no arrays. Give some that are indexed by (chain, draw, ...).")
+    first = next(iter(arrays))
+    for name, array in arrays.items():
+        if isinstance(array, jax.core.Tracer):
+            raise InputError(f"{name} is traced, and mixing works in NumPy. Call it outside jit and vmap.")
+        if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            raise InputError(f"{name} holds random keys. Leave it out.")
+        if np.ndim(array) < 2 or 0 in np.shape(array)[:2]:
+            raise InputError(
+                f"{name} has the shape {np.shape(array)}, and must be indexed by (chain, draw, ...). "
+                "Give a single chain a first axis of length 1."
+            )
+        if np.shape(array)[:2] != np.shape(arrays[first])[:2]:
+            raise InputError(
+                f"{name} has the shape {np.shape(array)} and {first} has {np.shape(arrays[first])}. "
+                "Index them all by the same (chain, draw, ...)."
+            )
+    return len(arrays[first])
+
+
+def _of_array(name: str, draws: Real[np.ndarray, "chains draws ..."], groups: int | None) -> Mixing:
+    """Compute the figures of one array, in the shape of one of its draws."""
     flat = draws.reshape(*draws.shape[:2], int(np.prod(draws.shape[2:])))
     sums = BlockSums(len(flat), flat.shape[1], flat.shape[2], groups=groups)
-    for chain, values in enumerate(flat):
-        sums.add(chain, 0, values)
-    return sums.result()
+    with np.errstate(invalid="ignore"):
+        for chain, values in enumerate(flat):
+            sums.add(chain, 0, values)
+        found = sums.result()
+    if (is_broken := ~np.isfinite(found.mean)).any():
+        chain = int(np.isfinite(flat).all((1, 2)).argmin())
+        message = f"{name} holds NaN or infinity, first in chain {chain}. Find where that chain broke down, and why."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        found = Mixing(*(np.where(is_broken, *pair) for pair in zip((np.nan, np.nan, 0, np.inf), found, strict=True)))
+    return Mixing(*(figure.reshape(draws.shape[2:]) for figure in found))
 
 
 def block_size(chains: int, draws: int, blocks: int | None = None) -> int:

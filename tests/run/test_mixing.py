@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
+from ivbma_jax import ConvergenceWarning, InputError
 from ivbma_jax.run.mixing import BlockSums, mixing
 
 
@@ -35,3 +36,44 @@ def test_streaming_in_any_pieces_equals_one_pass(cuts):
             pieces.add(chain, first, piece)
     np.testing.assert_allclose(pieces.result(), whole.result())
     np.testing.assert_allclose(pieces.result()[:2], [series.mean((0, 1)), series.std((0, 1))])
+
+
+def test_a_pytree_keeps_its_structure_and_shapes_and_a_lone_array_is_flat():
+    rng = np.random.default_rng(0)
+    tree = {
+        "scalar": rng.normal(size=(4, 200)),
+        "more": (rng.normal(size=(4, 200, 2, 3)), rng.random((4, 200, 2)) < 0.3),
+    }
+    found = mixing(tree | {"absent": None})
+    assert found.mcse["scalar"].shape == ()
+    np.testing.assert_allclose(found.mean["more"][0], tree["more"][0].mean((0, 1)))
+    np.testing.assert_allclose(found.sd["more"][1], tree["more"][1].std((0, 1)))
+    np.testing.assert_array_equal(found.mcse["more"][0].ravel(), mixing(tree["more"][0]).mcse)
+    assert mixing(tree["scalar"]).r_hat.tolist() == [found.r_hat["scalar"]]
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+@pytest.mark.parametrize("groups", [None, 2])
+def test_a_broken_chain_fails_every_figure(value, groups):
+    series = np.random.default_rng(0).normal(size=(4, 1000, 2))
+    series[2, 500:, 0] = value
+    with pytest.warns(ConvergenceWarning, match=r"draws\['a'\] holds NaN or infinity, first in chain 2"):
+        found = mixing({"a": series}, groups)
+    assert np.isnan(found.mcse["a"][0])
+    assert (found.ess["a"][0], found.r_hat["a"][0]) == (0, np.inf)
+    assert found.r_hat["a"][1] < 1.01
+
+
+@pytest.mark.parametrize("groups", [1, 5, 8, 20])
+def test_groups_that_cannot_be_nested_get_the_usual_r_hat(groups):
+    apart = np.random.default_rng(0).normal(size=(8, 500)) + np.arange(8)[:, None]
+    assert mixing(apart, groups).r_hat == mixing(apart).r_hat > 2
+
+
+@pytest.mark.parametrize(
+    ("draws", "message"),
+    [({"a": np.ones(9)}, "first axis"), ([np.ones((2, 9)), np.ones((9, 2))], "the same"), ({}, "no arrays")],
+)
+def test_draws_of_the_wrong_shape_are_named(draws, message):
+    with pytest.raises(InputError, match=message):
+        mixing(draws)
