@@ -1,8 +1,10 @@
 """The joint log density of the data and a state."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +32,9 @@ def log_density(state: State, model: Model) -> Float[Array, ""]:
     It is a density in the data's units over the included coefficients, the distinct entries of Σ, the state's
     scale factors and any latent responses and fixed effects; a probit equation enters at its working scale. Two
     constants are left out: a flat intercept's, and the normaliser that the rules and size weights give the prior
-    over models. It is differentiable in the state, the data and the prior's numbers.
+    over models. It is differentiable in the state, the data and the prior's numbers. An excluded coefficient counts
+    as zero, whatever the state holds. A covariance counts as the mean of its two triangles, so its gradient is
+    symmetric.
 
     Args:
         state: from `init` or `step`.
@@ -51,6 +55,7 @@ def log_density(state: State, model: Model) -> Float[Array, ""]:
         slope = jax.grad(objective)(1.0)
         ```
     """
+    state = canonical(state)
     # From the rows themselves: gradients through their triangular factor fail for a rank-deficient design.
     columns = model.columns if model.rows is None else model.units.columns(model.rows)
     working, choices = standardise(state, model, columns=columns), model.space.choices
@@ -62,6 +67,25 @@ def log_density(state: State, model: Model) -> Float[Array, ""]:
     total += _log_slab(parameters, model) + _log_hyperprior(parameters, model)
     total += _log_error_prior(parameters, model) + _log_jacobian(parameters, model)
     return total + _log_likelihood(state, working, columns.count, model)
+
+
+def canonical(state: State) -> State:
+    """Put a state's excluded coefficients at zero, and make its covariances symmetric."""
+
+    def symmetric(holder: Any, field: str) -> Any:
+        if holder is None:
+            return None
+        matrices = getattr(holder, field)
+        return dataclasses.replace(holder, **{field: (matrices + matrices.mT) / 2})
+
+    return dataclasses.replace(
+        symmetric(state, "error_cov"),
+        outcome_coef=jnp.where(state.outcome_included, state.outcome_coef, 0),
+        first_stage_coef=jnp.where(state.first_stage_included, state.first_stage_coef, 0),
+        effects=symmetric(state.effects, "covs"),
+        mixture=symmetric(state.mixture, "covs"),
+        instrument_correlation=symmetric(state.instrument_correlation, "matrix"),
+    )
 
 
 def _log_likelihood(state: State, working: Working, count: Float[Array, ""], model: Model) -> Float[Array, ""]:

@@ -93,3 +93,20 @@ def test_gradients_in_parameters_data_and_prior_with_a_rank_deficient_design():
     differences = [(function(point + step) - function(point - step)) / 2e-6 for step in 1e-6 * np.eye(7)]
     assert np.all(np.abs(differences) > 1e-3)
     np.testing.assert_allclose(jax.grad(function)(point), differences, rtol=1e-4)
+
+
+def test_an_excluded_coefficient_is_zero_and_the_covariances_gradient_is_symmetric():
+    model = ivb.Model.from_arrays(Y, X, Z, W, prior="paper")
+
+    def function(outcome, first_stage, cov):
+        state = dataclasses.replace(STATE, outcome_coef=outcome, first_stage_coef=first_stage, error_cov=cov)
+        return ivb.log_density(state, model)
+
+    point = (STATE.outcome_coef + 5 * ~L, STATE.first_stage_coef - 3 * ~M, COV)
+    value, (outcome, first_stage, cov) = jax.jit(jax.value_and_grad(function, (0, 1, 2)))(*point)
+    assert value == pytest.approx(density(prior="paper"))
+    np.testing.assert_array_equal(np.append(outcome, first_stage) != 0, np.append(L, M))
+    # The normal likelihood and the inverse Wishart prior give the gradient in Σ a closed form.
+    precision = np.linalg.inv(COV)
+    expected = precision @ (ERRORS.T @ ERRORS + np.eye(3)) @ precision - (ROWS + 5 + 3 + 1) * precision
+    np.testing.assert_allclose(cov, expected / 2, rtol=1e-8)
