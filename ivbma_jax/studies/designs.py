@@ -39,7 +39,8 @@ class Design:
     """How to simulate a replicate for `simulation_study`, and the model to fit to it.
 
     Attributes:
-        simulate: a JAX function from a random key to a `Replicate`.
+        simulate: a function from a JAX random key to a `Replicate`. One that is written in JAX is compiled. Any other,
+            such as one that draws with NumPy, is called once for each replicate.
         prior: the prior, unless the study gives another.
         intercept: whether the model has an intercept.
         cluster: each row's cluster, in one or two ways. It is the same in every replicate.
