@@ -86,7 +86,7 @@ def power_posterior():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("chain_method", [pytest.param("sequential", marks=pytest.mark.exhaustive), "vectorized"])
-def test_numpyro_samples_a_nonlinear_parameter_beside_the_block(model, power_posterior, chain_method):
+def test_numpyro_samples_a_nonlinear_parameter_beside_the_block(model, power_posterior, chain_method, capsys):
     numpyro = pytest.importorskip("numpyro")
     from ivbma_jax.integrations.numpyro import GibbsBlock
 
@@ -98,6 +98,8 @@ def test_numpyro_samples_a_nonlinear_parameter_beside_the_block(model, power_pos
     nuts = numpyro.infer.NUTS(joint)
     plain = numpyro.infer.HMCGibbs(nuts, gibbs_fn=block.gibbs_fn, gibbs_sites=block.sites)
     kernel = plain if chain_method == "sequential" else block.kernel(nuts)
+    if kernel is plain:
+        block.check(joint)
     mcmc = numpyro.infer.MCMC(
         kernel, num_warmup=300, num_samples=4000, num_chains=2, chain_method=chain_method, progress_bar=False
     )
@@ -107,9 +109,103 @@ def test_numpyro_samples_a_nonlinear_parameter_beside_the_block(model, power_pos
     assert_mean(draws["outcome_included"], power_posterior[1][:3])
     assert not np.array_equal(*draws["power"])
 
+    assert draws["outcome_included"].dtype == bool
+    np.testing.assert_array_equal(block.states(draws).outcome_included, draws["outcome_included"])
+    with np.errstate(invalid="ignore", divide="ignore"):  # some of the state is constant under this prior
+        mcmc.print_summary()
+    assert "outcome_indicator[2]" in capsys.readouterr().out
+
     last = {name: values[:, -1] for name, values in draws.items()}
     batch = jax.eval_shape(block.gibbs_fn, jax.random.split(jax.random.key(0)), last, {"power": last["power"]})
     assert {name: value.shape for name, value in batch.items()} == {name: last[name].shape for name in block.sites}
+
+
+@pytest.fixture
+def blocks(model):
+    pytest.importorskip("numpyro")
+    from ivbma_jax.integrations.numpyro import GibbsBlock
+
+    def shifted(sites):
+        return model.with_data(y=Y - sites.get("shift", 0))
+
+    return [GibbsBlock(model, shifted, name=name) for name in (None, "north", "south")]
+
+
+def start(kernel):
+    return jax.eval_shape(lambda: kernel.init(jax.random.key(0), 10, None, (), {}))
+
+
+@pytest.mark.parametrize("term", ["observed", "latent", "mask", "other block"])
+def test_a_numpyro_term_that_uses_the_state_is_refused(blocks, term):
+    from numpyro import deterministic, factor, sample
+    from numpyro.distributions import Normal
+    from numpyro.infer import NUTS
+
+    def joint():
+        state = blocks[0].observe({"shift": sample("shift", Normal())})
+        effect = deterministic("effect", state.outcome_coef[0])
+        {
+            "observed": lambda: sample("trial", Normal(effect), obs=0.6),
+            "latent": lambda: sample("trial", Normal(effect)),
+            "mask": lambda: factor("trial", -1.0 * state.outcome_included.sum()),
+            "other block": lambda: blocks[1].observe({"shift": effect}),
+        }[term]()
+
+    with pytest.raises(ivb.InputError, match=r"'(trial|north/ivbma)' depends on the block's state"):
+        start(blocks[0].kernel(NUTS(joint)))
+
+
+def test_predictive_refuses_to_draw_the_block_from_its_prior(blocks):
+    from numpyro.infer import Predictive
+
+    with pytest.raises(ivb.InputError, match="cannot be drawn from its prior"):
+        Predictive(lambda: blocks[0].observe({}), num_samples=5)(jax.random.key(1))
+
+
+def test_blocks_that_collide_or_are_left_out_are_refused(blocks):
+    from numpyro import handlers
+    from numpyro.infer import NUTS
+
+    def observing(*chosen):
+        return NUTS(lambda: [block.observe({}) for block in chosen])
+
+    with pytest.raises(ivb.InputError, match="name= of its own"):
+        start(blocks[0].kernel(observing(blocks[0], blocks[0])))
+    with pytest.raises(ivb.InputError, match="name= of its own"):
+        blocks[0].kernel(observing(blocks[0]), blocks[0])
+    with pytest.raises(ivb.InputError, match="No block of this kernel updates 'south/"):
+        start(blocks[1].kernel(observing(*blocks[1:])))
+    with pytest.raises(ivb.InputError, match="outside any plate, scale"):
+        blocks[2].check(handlers.scale(lambda: blocks[2].observe({}), 0.5))
+    sites = blocks[2]._as_sites(blocks[2]._start)
+    with pytest.warns(ivb.DataWarning, match="block.check"):
+        jax.eval_shape(blocks[2].gibbs_fn, jax.random.key(0), sites, {})
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_two_named_blocks_each_reach_their_own_posterior_and_predictive_follows_the_draws(model):
+    numpyro = pytest.importorskip("numpyro")
+    from ivbma_jax.integrations.numpyro import GibbsBlock
+
+    powers = {"north": 1.0, "south": 2.5}
+    models = {name: model.with_data(Z=DOSE**power) for name, power in powers.items()}
+    north, south = (GibbsBlock(model, lambda _, name=name: models[name], name=name) for name in powers)
+
+    def joint():
+        numpyro.sample("idle", numpyro.distributions.Normal())
+        numpyro.deterministic("gap", north.observe({}).outcome_coef[0] - south.observe({}).outcome_coef[0])
+
+    kernel = north.kernel(numpyro.infer.NUTS(joint), south)
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=100, num_samples=8000, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    draws = mcmc.get_samples()
+    for name, power in powers.items():
+        masks = np.c_[draws[f"{name}/outcome_included"], draws[f"{name}/first_stage_included"][:, 0]]
+        assert_mean(masks[None], special.softmax(log_evidence(power=power)) @ MASKS)
+
+    gap = numpyro.infer.Predictive(joint, draws, return_sites=["gap"])(jax.random.key(1))["gap"]
+    np.testing.assert_allclose(gap, draws["north/outcome_coef"][:, 0] - draws["south/outcome_coef"][:, 0])
 
 
 @pytest.mark.slow
