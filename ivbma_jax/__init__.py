@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ivbma_jax.api import fit, fit_arrays, fit_stack, fit_summary, load
     from ivbma_jax.data.files import read_table
     from ivbma_jax.likelihood.families.censored import Censored
+    from ivbma_jax.model.by_row import log_likelihood, residuals
     from ivbma_jax.model.density import log_density
     from ivbma_jax.model.model import Model
     from ivbma_jax.model.state import Info, State
@@ -46,8 +47,10 @@ __all__ = [
     "init",
     "load",
     "log_density",
+    "log_likelihood",
     "mixing",
     "read_table",
+    "residuals",
     "sensitivity",
     "simulation_study",
     "step",
@@ -56,6 +59,7 @@ __all__ = [
 _NAMES_BY_MODULE = {
     "api": ("fit", "fit_arrays", "fit_stack", "fit_summary", "load"),
     "data.files": ("read_table",),
+    "model.by_row": ("log_likelihood", "residuals"),
     "model.density": ("log_density",),
     "likelihood.families.censored": ("Censored",),
     "prior.prior": ("Prior",),

@@ -12,7 +12,9 @@ from collections.abc import Sequence
 from ivbma_jax.analysis.checks import cautions
 from ivbma_jax.analysis.convergence.verdict import Convergence, verdict
 from ivbma_jax.analysis.draws.outcomes import marginal_posterior, outcome_names
-from ivbma_jax.errors import ConvergenceWarning, DataWarning
+from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError
+from ivbma_jax.model.model import Model
+from ivbma_jax.model.state import Info, State
 from ivbma_jax.options import whole_number
 from ivbma_jax.result.diagnostics import DiagnosticMethods
 from ivbma_jax.result.plots import PlotMethods
@@ -20,6 +22,7 @@ from ivbma_jax.result.prediction import PredictionMethods
 from ivbma_jax.result.saving import SavingMethods
 from ivbma_jax.result.summaries import SummaryMethods
 from ivbma_jax.result.tables import TableMethods
+from ivbma_jax.run.from_states import posterior_of
 from ivbma_jax.run.length import Length
 from ivbma_jax.run.posterior import Posterior
 from ivbma_jax.run.sampling import sample
@@ -74,6 +77,37 @@ class Fit(SummaryMethods, DiagnosticMethods, PredictionMethods, PlotMethods, Tab
             if not fit.convergence.converged:
                 warnings.warn(str(fit.convergence), ConvergenceWarning, stacklevel=4)
         return fit
+
+    @classmethod
+    def from_states(cls, states: State, model: Model, *, infos: Info | None = None, starts: int | None = None) -> "Fit":
+        """Make a fit from your own chains, for its summary, verdict, plots, predictions and export.
+
+        It warns as `fit` does. It can be saved but not extended, since only you know what else your chains update.
+
+        Args:
+            states: a `State` whose arrays are stacked by (chain, draw), without the warm-up.
+            model: the model that they were drawn from. If its data or its prior changed along the chains, the fit
+                reports, checks and predicts with those of this one.
+            infos: the steps' `Info`, stacked likewise. With them the inclusion probabilities are Rao-Blackwellised,
+                the verdict looks for stuck inclusions, and `acceptance` has rates.
+            starts: how many starts the chains share, if chain c has start c mod `starts`. They are then judged by
+                nested R-hat.
+
+        Returns:
+            The fit. Rows whose weight is zero are not among its data.
+
+        Raises:
+            InputError: if the states are not this model's or are not stacked so, if chains are copies of each other,
+                or if the model has lost track of its prior or data.
+            SamplingError: if a state holds NaN or infinity.
+
+        Example:
+            ```python
+            states = jax.vmap(chain)(jax.random.split(key, 8))  # each chain's scan returns its states
+            fit = ivb.Fit.from_states(jax.tree.map(lambda leaf: leaf[:, 200:], states), model)
+            ```
+        """
+        return cls.of(posterior_of(states, model, infos, starts))
 
     @functools.cached_property
     def convergence(self) -> Convergence:
@@ -137,7 +171,8 @@ class Fit(SummaryMethods, DiagnosticMethods, PredictionMethods, PlotMethods, Tab
             A new fit, with the old draws and then the new ones.
 
         Raises:
-            InputError: if `draws` is not a positive whole number, or if this is one outcome of a joint fit.
+            InputError: if `draws` is not a positive whole number, if this is one outcome of a joint fit, or if it came
+                from `from_states`.
             SamplingError: if a chain leaves the finite numbers.
 
         Example:
@@ -147,6 +182,11 @@ class Fit(SummaryMethods, DiagnosticMethods, PredictionMethods, PlotMethods, Tab
             ```
         """
         self._require_joint("extend")
+        if self.is_from_states:
+            raise InputError(
+                "This fit came from your own chains, which may update more than its model. Run them on from their "
+                "last states, and call Fit.from_states again."
+            )
         length = Length.parse(self.shape[1] + whole_number("draws", draws, 1), None, None)
         return Fit.of(sample(self.data, self.settings, length, progress=progress, earlier=self))
 

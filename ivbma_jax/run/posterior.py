@@ -65,6 +65,12 @@ class Posterior:
         """The number of chains, and of draws in each."""
         return self.draws["flips"].shape
 
+    @property
+    def is_from_states(self) -> bool:
+        """Whether the draws came from a user's own chains, through `Fit.from_states`, so that none can be added."""
+        iteration, last_states = self.computed.get("joint", self).position
+        return iteration > 0 and "outcome_coef" not in last_states
+
     def pooled(self, name: str) -> Shaped[np.ndarray, "samples ..."]:
         """Lay the chains of a recorded quantity end to end.
 

@@ -56,7 +56,7 @@ def read(design: Design, replicates: Sequence[Replicate], families: Any = None) 
             raise InputError(f"Replicate {index} holds NaN. Correct the design's function.")
         if data.names.omitted:
             raise InputError(f"Replicate {index} has the redundant column {data.names.omitted[0]!r}.")
-        if list(map(np.shape, (y, x, z, w))) != list(map(np.shape, _arrays(replicates[0]))):
+        if list(map(np.shape, _arrays(replicates[index]))) != list(map(np.shape, _arrays(replicates[0]))):
             raise InputError(f"Replicate {index} differs in size from the first. Give each size a design of its own.")
         datasets.append(data)
     check_same_choices([data.names for data in datasets], "Replicate")

@@ -22,6 +22,7 @@ _MARGIN = 2  # and then for any that the screen puts within this factor of a lim
 _LEAST_VISITS = 50  # an indicator is stuck if its conditional probability called for so many visits to its other value,
 _SHORTFALL = 5  # and for this many times as many as it made
 _HOPELESS_ESS = 100  # below which separation is looked for as the cause
+_RUN_LONGER = "Run your chains for longer, and discard their warm-up."
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Convergence:
         nested: whether the chains share starting points, so that `r_hat` is the nested R-hat.
         separated: whether the effective sample size is very low, and a regressor separates a response.
         frozen: the continuous quantities that have one value in every draw, although the model leaves them free.
+        from_states: whether the chains are a user's own, so that `fit`'s options are no remedy.
 
     Example:
         ```python
@@ -59,6 +61,7 @@ class Convergence:
     nested: bool = False
     separated: bool = False
     frozen: tuple[str, ...] = ()
+    from_states: bool = False
 
     @property
     def converged(self) -> bool:
@@ -71,7 +74,8 @@ class Convergence:
 
     def __str__(self) -> str:
         if self.ess == 0:
-            return "NOT converged: there are too few draws to tell. Raise draws, or call fit.extend(draws)."
+            remedy = _RUN_LONGER if self.from_states else "Raise draws, or call fit.extend(draws)."
+            return f"NOT converged: there are too few draws to tell. {remedy}"
         if self.frozen:
             return (
                 f"NOT converged: {listing(self.frozen)} never moved, so the draws say nothing of the posterior. More "
@@ -96,6 +100,8 @@ class Convergence:
         remedy = "Raise draws or thin, or pass target_ess= with a higher max_draws; fit.extend(draws) keeps this work."
         if self.nested and self.r_hat > MOST_R_HAT:
             remedy = "The chains seem to remember where they started. Raise warmup or, if it is long, draws or chains."
+        if self.from_states:
+            remedy = _RUN_LONGER
         if self.separated:
             remedy = "A response is separated, so more draws will hardly help. fit.notes gives the remedy."
         return f"NOT converged: {figures} ({self.least_settled}); the limits are {LEAST_ESS} and {MOST_R_HAT}. {remedy}"
@@ -118,7 +124,7 @@ def verdict(posterior: Posterior) -> Convergence:
 def assess(posterior: Posterior) -> Convergence:
     """Judge every coefficient and inclusion that is not rare, and what the likelihood asks to have monitored."""
     if "convergence" not in posterior.computed:
-        posterior.computed["convergence"] = _assess(posterior)
+        posterior.computed["convergence"] = replace(_assess(posterior), from_states=posterior.is_from_states)
     return posterior.computed["convergence"]
 
 
