@@ -16,7 +16,7 @@ from ivbma_jax.likelihood.families.confined import Confined
 from ivbma_jax.likelihood.families.family import Family
 from ivbma_jax.likelihood.families.sampling import Column, ConditionalNormal, FamilyParameters
 from ivbma_jax.likelihood.layers.reporting import Components
-from ivbma_jax.model.density import canonical, log_observed_given_latent
+from ivbma_jax.model.density import canonical
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import State
 from ivbma_jax.model.working import Working, standardise
@@ -119,7 +119,7 @@ def log_likelihood(state: State, model: Model, *, complete: bool = False) -> Flo
             by_row = _without_latent(integrated[0], errors, weights, canonical(state), model)
         else:
             by_row = _log_error_density(errors, weights, _components(canonical(state), model))
-            by_row += log_observed_given_latent(state, working, model)
+            by_row += _log_observed_given_latent(state, working, model)
         return jnp.where(is_present, by_row, 0)
 
     return _for_each(of_state, state)
@@ -189,6 +189,18 @@ def _log_error_density(errors: Errors, weights: Column, components: Components) 
 
     by_component = jax.vmap(of_component)(jnp.asarray(components.means), jnp.asarray(components.covs))
     return logsumexp(by_component, axis=0, b=components.weights[:, None])
+
+
+def _log_observed_given_latent(state: State, working: Working, model: Model) -> Float[Array, " #observations"]:
+    """Compute the log probability of each row's observed values, given its latent ones."""
+    total = jnp.zeros(1, model.dtype)
+    if (latent := state.latent) is not None:
+        responses = latent.responses.T * latent.working_sd[:, None]
+        for index, family in enumerate(model.likelihood.responses):
+            observed = model.observed[index]
+            values = family.complete(observed, responses[index]) + model.offset(index, responses)
+            total += family.log_probability(observed, values, working.family_parameters[index])
+    return total
 
 
 def _without_latent(equation: int, errors: Errors, weights: Column, state: State, model: Model) -> Column:

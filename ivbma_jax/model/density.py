@@ -97,24 +97,16 @@ def _log_likelihood(state: State, working: Working, count: Float[Array, ""], mod
     log_volume = -log_determinant(covariance.outcome_precision) - log_determinant(covariance.first_stage_precision)
     total = size / 2 * jnp.log(working.observations.row_weights).sum()
     total -= count * ((log_volume + size * _LOG_TWO_PI) / 2 + jnp.log(model.units.response_spread).sum())
-    total += log_observed_given_latent(state, working, model).sum()
-    if state.latent is not None:
-        for parameters, guess in zip(working.family_parameters, model.likelihood.guesses, strict=True):
-            if parameters is not None:
-                total += log_parameter_prior(parameters, guess) - jnp.log(increments(parameters)).sum()
-    return total + model.likelihood.error_model.log_kernel(working.work(0))
-
-
-def log_observed_given_latent(state: State, working: Working, model: Model) -> Float[Array, " #observations"]:
-    """Compute the log probability of each row's observed values, given its latent ones."""
-    total = jnp.zeros(1, model.dtype)
     if (latent := state.latent) is not None:
         responses = latent.responses.T * latent.working_sd[:, None]
         for index, family in enumerate(model.likelihood.responses):
-            observed = model.observed[index]
+            observed, parameters = model.observed[index], working.family_parameters[index]
             values = family.complete(observed, responses[index]) + model.offset(index, responses)
-            total += family.log_probability(observed, values, working.family_parameters[index])
-    return total
+            total += family.log_probability(observed, values, parameters).sum()
+            if parameters is not None:
+                log_jacobian = jnp.log(increments(parameters)).sum()
+                total += log_parameter_prior(parameters, model.likelihood.guesses[index]) - log_jacobian
+    return total + model.likelihood.error_model.log_kernel(working.work(0))
 
 
 def log_prior_given_model(parameters: Parameters, model: Model) -> Float[Array, ""]:
