@@ -27,3 +27,11 @@ class Origin:
     def with_prior(self, prior: Prior) -> "Origin":
         """Record a prior. One with traced numbers is forgotten, since they must not outlive their trace."""
         return Origin(prior if all(map(is_known, jax.tree.leaves(prior))) else None, self.data)
+
+    def __reduce__(self) -> tuple:
+        """Pickle the data as a saved fit holds them, without a formula's functions, which may not pickle."""
+        return _restored, (self.prior, None if self.data is None else self.data.to_storage())
+
+
+def _restored(prior: Prior | None, stored: tuple | None) -> Origin:
+    return Origin(prior, None if stored is None else Dataset.from_storage(*stored))
