@@ -6,19 +6,22 @@ Each name is imported when first used, so that `import ivbma_jax` and `ivbma --h
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ivbma_jax import source  # noqa: F401  (it notes the files before any other is imported)
 from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
 
 if TYPE_CHECKING:
-    from ivbma_jax.api import fit, fit_arrays, fit_stack, fit_summary, load
+    from ivbma_jax.api import fit, fit_arrays, fit_sites, fit_stack, fit_summary, load
     from ivbma_jax.data.files import read_table
     from ivbma_jax.likelihood.families.censored import Censored
     from ivbma_jax.model.by_row import log_likelihood, residuals
     from ivbma_jax.model.density import log_density
     from ivbma_jax.model.model import Model
+    from ivbma_jax.model.shift import shift_effects
     from ivbma_jax.model.state import Info, State
     from ivbma_jax.output.tables.comparison import compare
     from ivbma_jax.prior.prior import Prior
     from ivbma_jax.result import Fit
+    from ivbma_jax.result.sites import PooledFit
     from ivbma_jax.run.mixing import mixing
     from ivbma_jax.sampler.step import init, step
     from ivbma_jax.studies.designs import Design, Replicate
@@ -35,6 +38,7 @@ __all__ = [
     "Info",
     "InputError",
     "Model",
+    "PooledFit",
     "Prior",
     "Replicate",
     "SamplingError",
@@ -42,6 +46,7 @@ __all__ = [
     "compare",
     "fit",
     "fit_arrays",
+    "fit_sites",
     "fit_stack",
     "fit_summary",
     "init",
@@ -52,12 +57,13 @@ __all__ = [
     "read_table",
     "residuals",
     "sensitivity",
+    "shift_effects",
     "simulation_study",
     "step",
 ]
 
 _NAMES_BY_MODULE = {
-    "api": ("fit", "fit_arrays", "fit_stack", "fit_summary", "load"),
+    "api": ("fit", "fit_arrays", "fit_sites", "fit_stack", "fit_summary", "load"),
     "data.files": ("read_table",),
     "model.by_row": ("log_likelihood", "residuals"),
     "model.density": ("log_density",),
@@ -67,6 +73,8 @@ _NAMES_BY_MODULE = {
     "output.tables.comparison": ("compare",),
     "result": ("Fit",),
     "run.mixing": ("mixing",),
+    "model.shift": ("shift_effects",),
+    "result.sites": ("PooledFit",),
     "model.model": ("Model",),
     "sampler.step": ("init", "step"),
     "studies.designs": ("Design", "Replicate"),

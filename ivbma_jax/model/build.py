@@ -16,6 +16,7 @@ from ivbma_jax.likelihood.layers.table import DATA_LAYERS
 from ivbma_jax.likelihood.layers.weights import Weights
 from ivbma_jax.likelihood.likelihood import Likelihood
 from ivbma_jax.model.inputs import present_rows, weighted
+from ivbma_jax.model.origin import Origin
 from ivbma_jax.numerics.arrays import is_known
 from ivbma_jax.prior.errors import build_error_prior
 from ivbma_jax.prior.models.design_effects import design_effects
@@ -87,6 +88,7 @@ def build_fields(
         "kernel": kernel,
         "average": average,
         "centred": centred,
+        "origin": Origin(data=data).with_prior(prior),
     }
 
 

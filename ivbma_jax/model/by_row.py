@@ -57,7 +57,7 @@ def residuals(state: State, model: Model) -> Float[Array, "*draws observations e
 
     def of_state(state: State) -> Array:
         working = _working(state, model)
-        return jnp.where(_weights(working, model) != 0, _errors(working, model), 0).T
+        return jnp.where(_weights(model) != 0, _errors(working, model), 0).T
 
     return _for_each(of_state, state)
 
@@ -97,7 +97,7 @@ def log_likelihood(state: State, model: Model, *, complete: bool = False) -> Flo
             "of a few estimates, and no row has a term of its own. Use residuals or log_density."
         )
     _check(state, model, "log_likelihood")
-    if getattr(model, "absorbed", False):
+    if model.absorbed:
         raise InputError(
             "log_likelihood is not supported with absorb under normal errors: the fixed effects are integrated out, "
             "which makes a level's rows dependent. Enter them as controls, or use residuals or log_density."
@@ -113,7 +113,7 @@ def log_likelihood(state: State, model: Model, *, complete: bool = False) -> Flo
 
     def of_state(state: State) -> Array:
         working = _working(state, model)
-        errors, weights = _errors(working, model), _weights(working, model)
+        errors, weights = _errors(working, model), _weights(model)
         is_present, weights = weights != 0, jnp.where(weights != 0, weights, 1)
         if integrated:
             by_row = _without_latent(integrated[0], errors, weights, canonical(state), model)
@@ -152,10 +152,8 @@ def _working(state: State, model: Model) -> Working:
     return standardise(canonical(state), model, columns=model.units.columns(model.rows))
 
 
-def _weights(working: Working, model: Model) -> Float[Array, " #observations"]:
-    """Return the rows' weights. A layer holds them only if a step reads the rows."""
-    weights = getattr(model, "weights", None)
-    return working.observations.row_weights if weights is None else weights
+def _weights(model: Model) -> Float[Array, " #observations"]:
+    return jnp.ones(1, model.dtype) if model.weights is None else model.weights
 
 
 def _errors(working: Working, model: Model) -> Errors:

@@ -57,7 +57,7 @@ def log_density(state: State, model: Model) -> Float[Array, ""]:
     """
     state = canonical(state)
     # From the rows themselves: gradients through their triangular factor fail for a rank-deficient design.
-    columns = model.columns if model.rows is None else model.units.columns(model.rows)
+    columns = model.columns_of_rows()
     working, choices = standardise(state, model, columns=columns), model.space.choices
     parameters, layers = working.parameters, model.likelihood.layers
     normaliser = jnp.where(choices.counted, jax.nn.softplus(choices.log_odds), 0).sum()
@@ -95,14 +95,15 @@ def _log_likelihood(state: State, working: Working, count: Float[Array, ""], mod
             return of_layer
     covariance, size = working.parameters.covariance, len(model.layout.equations)
     log_volume = -log_determinant(covariance.outcome_precision) - log_determinant(covariance.first_stage_precision)
-    total = size / 2 * jnp.log(working.observations.row_weights).sum()
+    weights = working.observations.row_weights if model.weights is None else model.weights
+    total = size / 2 * jnp.log(jnp.where(weights == 0, 1, weights)).sum()
     total -= count * ((log_volume + size * _LOG_TWO_PI) / 2 + jnp.log(model.units.response_spread).sum())
     if (latent := state.latent) is not None:
         responses = latent.responses.T * latent.working_sd[:, None]
         for index, family in enumerate(model.likelihood.responses):
             observed, parameters = model.observed[index], working.family_parameters[index]
             values = family.complete(observed, responses[index]) + model.offset(index, responses)
-            total += family.log_probability(observed, values, parameters).sum()
+            total += working.observations.where_present(family.log_probability(observed, values, parameters)).sum()
             if parameters is not None:
                 log_jacobian = jnp.log(increments(parameters)).sum()
                 total += log_parameter_prior(parameters, model.likelihood.guesses[index]) - log_jacobian
@@ -116,8 +117,7 @@ def log_prior_given_model(parameters: Parameters, model: Model) -> Float[Array, 
     total = _log_error_prior(parameters, model) + prior.log_kernel(parameters.coef)
     if not slab.scales_with_error:
         return total
-    sizes = (parameters.included & slab.covered[None]).sum(1).astype(model.dtype)
-    return total + (sizes * jnp.log(prior.strength)).sum() / 2
+    return total + (slab.sizes(parameters.included) * jnp.log(prior.strength)).sum() / 2
 
 
 def _log_slab(parameters: Parameters, model: Model) -> Float[Array, ""]:

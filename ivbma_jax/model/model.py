@@ -29,6 +29,7 @@ from ivbma_jax.model.inputs import (
     stack_blocks,
     weighted,
 )
+from ivbma_jax.model.origin import Origin
 from ivbma_jax.model.rounding import warn_of_rounding
 from ivbma_jax.numerics.arrays import is_known, namespace
 from ivbma_jax.numerics.xla.products import exact_products
@@ -63,6 +64,7 @@ class Model(eqx.Module):
         block: how many first stages the jump moves together with the outcome equations.
         weights: the precision weights of `rows`, or None. A row whose weight is zero is absent.
         absorbed: whether `rows` are net of fixed effects that the sampler does not draw.
+        origin: the `Prior` and the data that it was built from, for `Fit.from_states`.
 
     Example:
         ```python
@@ -86,6 +88,7 @@ class Model(eqx.Module):
     block: int = eqx.field(static=True)
     weights: Float[Array, " observations"] | None = None
     absorbed: bool = eqx.field(static=True, default=False)
+    origin: Origin = eqx.field(static=True, default=Origin())
 
     @classmethod
     @exact_products
@@ -375,7 +378,8 @@ class Model(eqx.Module):
         if (self.layout.intercept and not prior.select_intercept) != self.centred:
             return self._rebuilt(prior, "select_intercept changes how the columns are centred")
         parts = prior_fields(prior, self.layout, self.likelihood, self.units, self.average)
-        return dataclasses.replace(self, block=parts.pop("block"), **cast_leaves(parts, self.dtype, jax.numpy))
+        static = {"block": parts.pop("block"), "origin": self.origin.with_prior(prior)}
+        return dataclasses.replace(self, **static, **cast_leaves(parts, self.dtype, jax.numpy))
 
     def with_coefficient_priors(self, coefficients: Mapping[str, Any]) -> "Model":
         """Change the means and sds that the prior's `coefficients` states, and nothing else.

@@ -9,6 +9,7 @@ from ivbma_jax.data.names import Names
 from ivbma_jax.equations.columns import Columns
 from ivbma_jax.equations.layout import Layout
 from ivbma_jax.model.model import Model
+from ivbma_jax.model.origin import Origin
 
 _LEAST_STEP = 8
 _MANY_ROWS = 100_000  # if each step reads so many, further columns cost more than compiling again
@@ -55,6 +56,7 @@ def padded(model: Model) -> Model:
             term=np.append(space.term, np.arange(len(space.term), width, dtype=np.int32)),
         ),
         slab=slab,
+        origin=Origin(),  # or the compiled loop's cache would keep the data alive
         layout=Layout(names, layout.intercept, layout.doubtful),
         likelihood=model.likelihood.with_layers(*(layer.padded(extra) for layer in model.likelihood.data_layers)),
     )

@@ -153,7 +153,8 @@ def _fit(posterior: Posterior) -> Section:
         probability = exogeneity(posterior)
         lines.append(f"Probability that all is exogenous: {probability:.2f} (prior {settings.prior.exogeneity:.2f}).")
     chains, draws = posterior.shape
-    lines.append(f"Draws: {chains:,} chains of {draws:,}, {settings.kernel} kernel, seed {settings.seed}.")
+    source = "from your own states" if posterior.is_from_states else f"seed {settings.seed}"
+    lines.append(f"Draws: {chains:,} chains of {draws:,}, {settings.kernel} kernel, {source}.")
     lines.append(str(verdict(posterior)))
     if verdict(posterior).converged and worries(posterior):
         lines.append("That vouches for the computation alone. The warnings under Checks still stand.")

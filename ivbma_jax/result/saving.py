@@ -5,7 +5,7 @@ from typing import Any
 
 from ivbma_jax.analysis.draws.outcomes import is_marginal, outcome_names
 from ivbma_jax.errors import InputError
-from ivbma_jax.run.posterior import Posterior
+from ivbma_jax.run.posterior import Posterior, parameters_by_response
 
 
 class SavingMethods(Posterior):
@@ -59,7 +59,10 @@ class SavingMethods(Posterior):
         from ivbma_jax.output.export import pointwise_groups, wrap
         from ivbma_jax.run.saving.labelled import groups
 
-        return wrap(groups(self) | pointwise_groups(self, log_likelihood, posterior_predictive))
+        found = groups(self)
+        draws, names = found["posterior"], parameters_by_response(self)
+        found["posterior"] = draws.assign({name: draws[names[name]] for name in names if name not in draws})
+        return wrap(found | pointwise_groups(self, log_likelihood, posterior_predictive))
 
     def _require_joint(self, action: str) -> None:
         """Refuse an action that needs the chains' states, if this is one outcome of a joint fit."""

@@ -36,7 +36,7 @@ def posterior_of(states: State, model: Model, infos: Info | None, starts: int | 
         raise InputError(
             "model must be one ivb.Model. Take one from a stack with jax.tree.map(lambda a: a[i], models)."
         )
-    origin, doubles = getattr(model, "origin", Origin(Prior())), model.astype(np.float64, np)
+    origin, doubles = model.origin, model.astype(np.float64, np)
     with jax.enable_x64(True):
         chains, length = _check_shapes(states, infos, doubles)
         draws = _draws(states, infos, doubles)
@@ -154,7 +154,7 @@ def _data_and_model(origin: Origin, model: Model, settings: Settings) -> tuple[D
             if _agree(parts[0], parts[1], _DATA_TOLERANCE):
                 return origin.data, rebuilt
     likelihood = model.likelihood
-    has_levels = getattr(model, "absorbed", False) or any(layer.absorbs for layer in likelihood.layers)
+    has_levels = model.absorbed or any(layer.absorbs for layer in likelihood.layers)
     if model.rows is None or has_levels or likelihood.fixes_covariance:
         raise InputError(
             "This model no longer knows the rows, clusters or fixed effects that it was built from, as happens to one "
@@ -167,18 +167,17 @@ def _data_and_model(origin: Origin, model: Model, settings: Settings) -> tuple[D
 def _dataset_of_rows(model: Model) -> Dataset:
     """Make a data set of a model's rows, less those whose weight is zero."""
     layout, rows = model.layout, np.asarray(model.rows)
-    weights = getattr(model, "weights", None)
-    weights = np.ones(len(rows)) if weights is None else np.asarray(weights)
+    weights = np.ones(len(rows)) if model.weights is None else np.asarray(model.weights)
     present = np.flatnonzero(weights)
     blocks = split_roles(np.delete(rows[present], np.flatnonzero(layout.is_intercept), axis=1), layout.names)
-    weights = None if (weights[present] == 1).all() else weights[present]
+    kept_weights = None if (weights[present] == 1).all() else weights[present]
     exposure = model.likelihood.exposure
     return Dataset(
         **blocks,
         names=layout.names,
         intercept=layout.intercept,
-        reduction=reduce_rows([blocks[role] for role in "xwzy"], weights),
-        weights=weights,
+        reduction=reduce_rows([blocks[role] for role in "xwzy"], kept_weights),
+        weights=kept_weights,
         index=None if len(present) == len(rows) else present,
         exposure=None if exposure is None else np.asarray(exposure)[present],
     )

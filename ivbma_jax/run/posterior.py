@@ -75,7 +75,8 @@ class Posterior:
         """Lay the chains of a recorded quantity end to end.
 
         Args:
-            name: a key of `draws`, such as "outcome_coef".
+            name: a key of `draws`, such as "outcome_coef", or a family's parameters with their response, such as
+                "cut_points_health".
 
         Returns:
             An array indexed by (sample, ...), with the first chain's draws first.
@@ -89,6 +90,8 @@ class Posterior:
             (effect > 0).mean()
             ```
         """
+        if name not in self.draws:
+            name = parameters_by_response(self).get(name, name)
         return self.draws[name].reshape(np.prod(self.shape), *self.draws[name].shape[2:])
 
     @functools.cached_property
@@ -120,6 +123,15 @@ def recorded_axes(posterior: Posterior) -> dict[str, tuple[str, ...]]:
     """Name the axes of every quantity that a fit of this model may record."""
     likelihood = posterior.model.likelihood
     return PARAMETER_AXES | STATISTIC_AXES | likelihood.parameters | likelihood.statistics
+
+
+def parameters_by_response(posterior: Posterior) -> dict[str, str]:
+    """Map names such as "cut_points_health" to those of the draws, which go by position. ArviZ allows no "/" in one."""
+    likelihood, responses = posterior.model.likelihood, posterior.layout.equations
+    return {
+        f"{likelihood.responses[index].parameter}_{responses[index].replace('/', '_')}": recorded
+        for recorded, index in likelihood.recorded.items()
+    }
 
 
 def terms(layout: Layout) -> list[tuple[str, str]]:

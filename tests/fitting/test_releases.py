@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import ivbma_jax as ivb
+from ivbma_jax.run.saving.migrations import upgrade_settings
 
 SAVED = Path(__file__).parent / "saved"
 MAKE = runpy.run_path(str(SAVED / "make.py"))
@@ -75,3 +76,9 @@ def test_every_public_name_keyword_and_flag_is_still_there(folder):
     now = MAKE["public_names"](ivb.load(folder / "panel.nc"))
     then = json.loads((folder / "names.json").read_text())
     assert not [f"{label}: {name}" for label, names in then.items() for name in names if name not in now.get(label, ())]
+
+
+def test_an_earlier_releases_fraction_keeps_its_edge():
+    settings = {"prior": {}, "families": {"y": "fraction", "x": "fraction:0.01"}}
+    assert upgrade_settings(3, settings)["families"] == {"y": "fraction:0.001", "x": "fraction:0.01"}
+    assert upgrade_settings(4, settings) == settings

@@ -20,7 +20,6 @@ from ivbma_jax.likelihood.layers.table import ERROR_MODELS
 from ivbma_jax.model.working import standardise, unstandardise
 from ivbma_jax.run.compiled import one_kernel
 from ivbma_jax.sampler.latent.joint_update import update_effects_with_endogeneity
-from ivbma_jax.sampler.step import sequential_step
 from ivbma_jax.sampler.table.schedule import LOCK_STEP
 
 CHAINS, STEPS, REFERENCE = 4000, 15, 60_000
@@ -228,7 +227,8 @@ def with_fresh_data(case, key, state):
 
 
 def z_scores(case, model):
-    step, refresh = ivb.step if case.lock_step else sequential_step, functools.partial(with_fresh_data, case)
+    step = functools.partial(ivb.step, schedule="lock-step" if case.lock_step else "sequential")
+    refresh = functools.partial(with_fresh_data, case)
 
     def chain(inputs):
         def iterate(state, key):

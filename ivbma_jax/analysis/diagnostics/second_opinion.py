@@ -172,6 +172,8 @@ def _likely_cause(posterior: Posterior, effect: int, mean: float, estimate: floa
             "The likely cause is the likelihood, which LIML shares: it drifts when the instruments disagree, when the "
             "effect differs between units, or when many instruments meet unequal variances."
         )
+    if posterior.model.slab.stated is not None:
+        return "The likely cause is the prior that you stated in coefficients. Compare a fit without it."
     with_kept_controls = liml(available, kept_controls)
     if explains(with_kept_controls):
         shifts = {}

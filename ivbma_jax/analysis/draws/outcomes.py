@@ -157,8 +157,9 @@ def _prior_without(posterior: Posterior, equations: Collection[str]) -> Prior:
         return {name: value for name, value in posterior.layout.by_column(setting).items() if name not in equations}
 
     changes = {field: for_the_rest(getattr(prior, field)) for field in _BY_EQUATION}
-    if prior.variable_inclusion:
-        changes["variable_inclusion"] = {name: for_the_rest(value) for name, value in prior.variable_inclusion.items()}
+    for field in ("variable_inclusion", "coefficients"):
+        if by_variable := getattr(prior, field):
+            changes[field] = {name: for_the_rest(value) for name, value in by_variable.items()}
     if prior.error_df is not None:
         changes["error_df"] = prior.error_df - len(equations)  # as for a block of an inverse Wishart
     return prior.replace(**changes)

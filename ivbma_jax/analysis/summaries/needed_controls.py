@@ -39,6 +39,14 @@ def needed_controls(posterior: Posterior) -> pd.DataFrame:
     return table.rename_axis(columns="outcome")
 
 
+def prior_mean(posterior: Posterior, columns: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, " chosen"]:
+    """Return the prior mean of some outcome coefficients in the data's units. It is zero unless one is stated."""
+    stated, units = posterior.model.slab.stated, posterior.model.units
+    if stated is None:
+        return np.zeros(len(columns))
+    return np.asarray(stated.mean[0, columns] * units.response_spread[0] / units.spread[columns])
+
+
 def prior_covariance(posterior: Posterior, columns: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "chosen chosen"]:
     """Return the prior covariance of some outcome coefficients in the data's units.
 
@@ -52,7 +60,8 @@ def prior_covariance(posterior: Posterior, columns: Int[np.ndarray, " chosen"]) 
     if slab.gram is not None:
         g = np.median(posterior.draws["g"][..., 0]) if "g" in posterior.draws else slab.g[0]
         error_variance = _conditional_error_variance(posterior) if slab.scales_with_error else 1.0
-        precision = precision + slab.gram[np.ix_(kept, kept)] / (g * error_variance)
+        gram = slab.gram if slab.stated is None or slab.stated.gram is None else slab.stated.gram[0]
+        precision = precision + gram[np.ix_(kept, kept)] / (g * error_variance)
     positions = np.searchsorted(kept, columns)
     to_data_units = units.response_spread[0] / units.spread[columns]
     covariance = np.linalg.pinv(precision, hermitian=True)[np.ix_(positions, positions)]
@@ -74,8 +83,9 @@ def _probability_nonzero(posterior: Posterior, columns: Int[np.ndarray, " chosen
     draws = posterior.pooled("outcome_coef")[:, columns].astype(float)
     if len(draws) <= 2 * len(columns) or not draws.std(0).all():
         return np.nan
-    # In these units the prior is standard normal.
-    draws = np.linalg.solve(np.linalg.cholesky(prior_covariance(posterior, columns)), draws.T)
+    # In these units the prior's covariance is the identity.
+    root = np.linalg.cholesky(prior_covariance(posterior, columns))
+    draws, centre = np.linalg.solve(root, draws.T), np.linalg.solve(root, prior_mean(posterior, columns))
     mean, cov = draws.mean(1), np.atleast_2d(np.cov(draws))
-    log_bayes_factor = (np.linalg.slogdet(cov)[1] + mean @ np.linalg.solve(cov, mean)) / 2
+    log_bayes_factor = (np.linalg.slogdet(cov)[1] + mean @ np.linalg.solve(cov, mean) - centre @ centre) / 2
     return float(expit(log_bayes_factor))

@@ -10,9 +10,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.data.checks.clusters import singletons
+from ivbma_jax.data.dataset import Dataset, renumber
 from ivbma_jax.data.reduction import arrange
 from ivbma_jax.errors import InputError
 from ivbma_jax.likelihood.clustering.jackknife import Index, RowSource, jackknife
@@ -184,8 +185,9 @@ def _covariances(
     data: Dataset, rows: RowSource, codes: Int[np.ndarray, " rows"], spaces: list[tuple[int, bool]], floor: Matrix
 ) -> tuple[Matrix, Matrix]:
     """Estimate the covariances of the estimates and of the slope, for errors whose average covariance is I."""
-    sums, count = jackknife(rows, codes), int(codes.max()) + 1
-    factor = _lost_to_effects(data, codes)
+    informative = ~singletons([] if data.groups is None else list(data.groups.T), len(codes))
+    sums, count = jackknife(rows, codes), max(int(np.count_nonzero(np.bincount(codes, informative))), 2)
+    factor = _lost_to_effects(data, codes, informative)
     estimates = sums.changes * (factor * (count - 1) / count)
     estimates += np.kron(np.eye(rows.equations), sums.alone) + np.kron(floor, np.eye(rows.directions))
     slope = sums.further * (factor * count / (count - 1) / (1 - rows.directions / data.reduction.count))
@@ -196,19 +198,19 @@ def _covariances(
     return shrink(estimates, sums.inflation, spaces, sums.clusters), slope
 
 
-def _lost_to_effects(data: Dataset, codes: Int[np.ndarray, " rows"]) -> float:
+def _lost_to_effects(data: Dataset, codes: Int[np.ndarray, " rows"], informative: Bool[np.ndarray, " rows"]) -> float:
     """Return the factor by which absorbed effects shrink the residuals' variance.
 
-    Effects that are nested within the clusters do no harm.
+    Effects that are nested within the clusters do no harm, and nor do singletons, which are not `informative`.
     """
     if data.groups is None:
         return 1.0
     from ivbma_jax.data.projections.absorb import dummy_rank
 
-    nested = []
-    for groups in data.groups.T:
+    nested, levels, codes = [], data.groups[informative], codes[informative]
+    for groups in levels.T:
         cluster_of_level = np.zeros(groups.max() + 1, codes.dtype)
         cluster_of_level[groups] = codes
         nested.append((cluster_of_level[groups] == codes).all())
-    nested_effects = dummy_rank(data.groups[:, nested]) if any(nested) else 0
+    nested_effects = dummy_rank(renumber(levels[:, nested])) if any(nested) else 0
     return (len(codes) - nested_effects) / data.reduction.count

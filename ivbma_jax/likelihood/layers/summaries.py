@@ -23,7 +23,7 @@ from ivbma_jax.likelihood.layers.layer import Context, DataLayer, Work
 from ivbma_jax.likelihood.layers.reporting import Draws
 from ivbma_jax.likelihood.layers.separate_samples import SeparateSamples, Variants
 from ivbma_jax.likelihood.sufficient_statistics import SufficientStatistics
-from ivbma_jax.numerics.arrays import is_known, namespace
+from ivbma_jax.numerics.arrays import namespace
 from ivbma_jax.numerics.variates import Uniform, draw, gumbel
 from ivbma_jax.numerics.xla.indexing import largest, take
 from ivbma_jax.prior.models.space import ModelSpace
@@ -99,8 +99,7 @@ class Summaries(Estimates, DataLayer):
         return dataclasses.replace(padded, sufficient_statistics=statistics)
 
     def check(self, prior: Prior, layout: Layout, families: tuple[Family, ...], absorbs: bool) -> None:
-        tests_exogeneity = is_known(prior.exogeneity) and float(prior.exogeneity) > 0
-        for option, used in (("g_prior", prior.g_prior is not None), ("exogeneity", tests_exogeneity)):
+        for option, used in (("g_prior", prior.g_prior is not None), ("exogeneity", prior.allows_exogeneity)):
             if used:
                 raise InputError(
                     f"{option} is not supported with summary statistics: it needs the covariance of individuals' "

@@ -53,10 +53,10 @@ class Weights(DataLayer):
         return work._replace(observations=observations.weighted(self.weights).with_gram())
 
     def notes(self, layout: Layout, families: tuple[Family, ...]) -> list[str]:
-        free_scales = [name for name, family in zip(layout.equations, families, strict=True) if family.has_free_scale]
+        latent = [name for name, family in zip(layout.equations, families, strict=True) if family.is_latent]
         return [
-            f"The weights are precisions: they make the latent error variance of {name!r} 1 / weight, so a row of "
-            "greater weight is taken to be more predictable. Survey weights do not mean that. Leave those out, and "
-            "control for what the sampling depended on."
-            for name in layout.names.responses(free_scales)
+            f"The weights are precisions: they divide the latent error variance of {name!r} by the weight, so a row of "
+            "greater weight is taken to be more predictable. Survey weights do not mean that. Leave those out and "
+            "control for what the sampling depended on, or fit the linear model, without families=, with robust=True."
+            for name in layout.names.responses(latent)
         ]

@@ -10,6 +10,7 @@ from ivbma_jax.analysis.draws.density import density
 from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.analysis.draws.selection import draws_of, is_outcome, terms_of
 from ivbma_jax.analysis.kinds import kind_of
+from ivbma_jax.analysis.summaries.needed_controls import prior_mean
 from ivbma_jax.analysis.summaries.rules import rule_labels
 from ivbma_jax.analysis.summaries.summary import summarise
 from ivbma_jax.data.reduction import arrange
@@ -67,7 +68,8 @@ def _draw_coefficient(figure: FigureBase, fit: Posterior, variable: str, equatio
         single = single_equation(fit, equation)
         if not is_latent:
             entries |= _draw_classical(axes, kind_of(single).classical_estimates(position))
-        entries |= _draw_prior(axes, prior_sd(single, position), summarise(fit).loc[(equation, variable), "prior_pip"])
+        mean, sd = prior_mean(single, np.array([position]))[0], prior_sd(single, position)
+        entries |= _draw_prior(axes, mean, sd, summarise(fit).loc[(equation, variable), "prior_pip"])
     if not included.all():
         entries |= _draw_zero(axes, 1 - included.mean())
     legend(figure, entries, columns=3)
@@ -115,12 +117,12 @@ def _draw_classical(axes: Axes, estimates: dict[str, np.ndarray]) -> dict[str, A
     return entries
 
 
-def _draw_prior(axes: Axes, sd: float, inclusion: float) -> dict[str, Artist]:
+def _draw_prior(axes: Axes, mean: float, sd: float, inclusion: float) -> dict[str, Artist]:
     """Draw the normal prior, whose area is its inclusion probability, and return the legend's entry."""
     left, right = axes.get_xlim()
     axes.set_xlim(left, right)  # so that the curve does not widen the axis
     grid = np.linspace(left, right, 400)
-    height = inclusion * np.exp(-((grid / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi))
+    height = inclusion * np.exp(-(((grid - mean) / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi))
     return {f"prior (sd {sd:.2g})": axes.plot(grid, height, color=PRIOR, linestyle=":", linewidth=1.3)[0]}
 
 

@@ -5,7 +5,7 @@
 | 1 | |
 | 2 | The correlated slab; chains that share starts; another method of removing fixed effects; `relative` factors |
 | 3 | Several outcomes, multinomials and exposures, which older files simply lack |
-| 4 | The learnt scale of the instruments, and the rule on needed controls |
+| 4 | The learnt scale of the instruments, the rule on needed controls, and a fraction's edge that suits the data |
 """
 
 import dataclasses
@@ -25,6 +25,9 @@ def upgrade_settings(version: int, settings: Mapping[str, Any]) -> dict[str, Any
     settings = dict(settings)
     if version < 4:
         settings["prior"] = settings["prior"] | {"learn_instruments": False, "keep_needed_controls": False}
+        if families := settings.get("families"):
+            stated = {"fraction": "fraction:0.001"}
+            settings["families"] = {name: stated.get(text, text) for name, text in families.items()}
     if version < 2:
         settings["prior"] = settings["prior"] | {"slab": "independent"}
         settings["starts"] = settings["chains"] if settings["chains"] >= MANY_CHAINS else None

@@ -124,3 +124,11 @@ def test_an_exposure_that_is_a_logarithm_is_caught(invent, make_frame, name, val
     d[name] = np.log(exposure) if values == "log" else exposure
     notes = invent(SIMPLE, d, families={"y": "count"}, exposure=name, **DRAW).notes
     assert [reason in note for note in notes if "logarithm" in note] == [True] * bool(reason)
+
+
+@pytest.mark.parametrize("family", ["count", "tobit"])
+def test_a_family_is_told_that_its_weights_are_precisions(invent, frame, family):
+    d = frame.assign(y=frame.y.clip(0).round(), size=np.exp(frame.w2))
+    assert any(
+        "are precisions" in note for note in invent(SIMPLE, d, families={"y": family}, weights="size", **DRAW).notes
+    )

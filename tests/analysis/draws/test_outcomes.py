@@ -133,3 +133,11 @@ def test_a_sampled_margin_agrees_with_a_separate_fit(formula, make_frame):
     # The other outcome tells a little about the first stage, so the two are close and not equal.
     np.testing.assert_array_less(np.abs(found["mean"] - one["mean"]), 0.3 * one["sd"])
     np.testing.assert_allclose(found["sd"], one["sd"], rtol=0.1)
+
+
+def test_a_familys_parameters_go_by_their_response_and_by_their_position(invent, rows):
+    given = {"outcome_coef": [1, 0], "first_stage_coef": [[0, 1]], "error_cov": np.eye(2), "cut_points_1": [0.7]}
+    fit = invent("y ~ [x ~ z1]", rows.assign(x=np.arange(60) % 3), families={"x": "ordered"}, count=5, **given)
+    draws = fit.to_arviz().posterior
+    for name in ("cut_points_x", "cut_points_1"):
+        np.testing.assert_allclose([fit.pooled(name).ravel(), draws[name].to_numpy().ravel()], 0.7)
