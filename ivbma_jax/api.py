@@ -117,7 +117,7 @@ def fit_summary(
 ) -> Fit:
     """Average over models for published estimates from separate samples, as in two-sample Mendelian randomisation.
 
-    With more than 60 variants, each draw is costly and nearly independent, so the default run is shorter.
+    With more than 60 variants, the default run keeps fewer draws.
 
     Args:
         formula: "outcome ~ exposure + exposure", naming the columns of the variants' associations with each.
@@ -143,7 +143,7 @@ def fit_summary(
     from ivbma_jax.data.summaries import from_summaries
 
     dataset = from_summaries(formula, data, se, correlation, variants)
-    return _fit(dataset, for_many_variants(len(dataset.y), options))
+    return _fit(dataset, for_many_variants(len(dataset.y), correlation is None, options))
 
 
 @spelled_out(chains=8, warmup=500)

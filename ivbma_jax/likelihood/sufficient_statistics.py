@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from ivbma_jax.equations.columns import Columns
 from ivbma_jax.equations.covariance import Covariance, Endogeneity, symmetric_blocks
+from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.numerics.linalg import diagonal, tiled
 from ivbma_jax.numerics.xla.indexing import take
 from ivbma_jax.numerics.xla.products import dot
@@ -65,6 +66,10 @@ class IndependentRows(SufficientStatistics):
     """
 
     metric: Float[Array, "rows rows"] | None = None
+
+    def errors(self, parameters: Parameters) -> Errors:
+        """Return the errors (ε, η) from which Σ is drawn."""
+        return self.columns.errors(parameters.coef)
 
     def scatter(self, errors: Errors) -> Float[Array, "equations equations"]:
         """Compute the errors' cross-products."""

@@ -64,6 +64,7 @@ class Model(eqx.Module):
         block: how many first stages the jump moves together with the outcome equations.
         weights: the precision weights of `rows`, or None. A row whose weight is zero is absent.
         absorbed: whether `rows` are net of fixed effects that the sampler does not draw.
+        partialled: the smaller model that `fit` samples if many controls are always in, or None.
         origin: the `Prior` and the data that it was built from, for `Fit.from_states`.
 
     Example:
@@ -88,6 +89,7 @@ class Model(eqx.Module):
     block: int = eqx.field(static=True)
     weights: Float[Array, " observations"] | None = None
     absorbed: bool = eqx.field(static=True, default=False)
+    partialled: Any = None
     origin: Origin = eqx.field(static=True, default=Origin())
 
     @classmethod

@@ -1,6 +1,7 @@
 """Models of a few standard sizes and without names, so that an edited formula needs no new compilation."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ivbma_jax.equations.layout import Layout
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.origin import Origin
 
-_LEAST_STEP = 8
+LEAST_STEP = 8
 _MANY_ROWS = 100_000  # if each step reads so many, further columns cost more than compiling again
 
 
@@ -26,45 +27,58 @@ def padded(model: Model) -> Model:
     outcome = width if layout.doubtful else min(rounded(len(layout.outcome_terms) + r) - r, width)
     names = Names.numbered(r, width - outcome, outcome - r - layout.intercept, layout.outcomes)
 
-    def grown(part: Any, axes: int = 1, **fields: Any) -> Any:
-        """Lengthen the last axes of some fields, and fill the new places with the values given."""
-        changes = {
-            name: np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, extra)] * axes, constant_values=fill)
-            for name, fill in fields.items()
-            if (array := getattr(part, name)) is not None
-        }
+    def lengthened(array: Any, axes: int, fill: Any) -> np.ndarray:
+        return np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, extra)] * axes, constant_values=fill)
+
+    wide = with_columns_changed(model, lengthened, Layout(names, layout.intercept, layout.doubtful))
+    choices = wide.space.choices
+    if choices.size_weight is not None:
+        choices = dataclasses.replace(choices, size_weight=lengthened(choices.size_weight, 1, -np.inf))
+    term = np.append(model.space.term, np.arange(len(layout.columns), width, dtype=np.int32))
+    return dataclasses.replace(
+        wide,
+        columns=_with_spare_rows(wide.columns, model, width),
+        rows=None if model.rows is None else np.insert(model.rows, [-layout.outcomes] * extra, 0, axis=1),  # type: ignore[arg-type]
+        space=dataclasses.replace(wide.space, choices=choices, term=term),
+        origin=Origin(),  # or the compiled loop's cache would keep the data alive
+        likelihood=model.likelihood.with_layers(*(layer.padded(extra) for layer in model.likelihood.data_layers)),
+    )
+
+
+def with_columns_changed(model: Model, change: Callable[[Any, int, Any], np.ndarray], layout: Layout) -> Model:
+    """Change every array of the design, the units and the prior that has an entry for each column, but `space.term`.
+
+    `change` takes the array, how many of its last axes run over the columns, and the value for an unused column.
+    """
+
+    def changed(part: Any, axes: int = 1, **fills: Any) -> Any:
+        arrays = {name: getattr(part, name) for name in fills}
+        changes = {name: change(array, axes, fills[name]) for name, array in arrays.items() if array is not None}
         return dataclasses.replace(part, **changes)
 
-    choices = grown(
+    choices = changed(
         model.space.choices, free=False, counted=False, log_odds=0, sized=False, groups=False, theories=False
     )
-    space = grown(model.space, forced=False, anchors=False, tied=False, doubtful=False, needed=False, overruled=False)
-    slab = grown(grown(model.slab, ridge=1, covered=True), 2, gram=0)
+    space = changed(model.space, forced=False, anchors=False, tied=False, doubtful=False, needed=False, overruled=False)
+    slab = changed(changed(model.slab, ridge=1, covered=True), 2, gram=0)
     if slab.instruments is not None:
-        instruments = grown(grown(slab.instruments, columns=False), 2, gram=0, control_gram=0, root=0)
+        instruments = changed(changed(slab.instruments, columns=False), 2, gram=0, control_gram=0, root=0)
         slab = dataclasses.replace(slab, instruments=instruments)
     if slab.stated is not None:
-        slab = dataclasses.replace(slab, stated=grown(grown(slab.stated, mean=0), 2, gram=0))
+        slab = dataclasses.replace(slab, stated=changed(changed(slab.stated, mean=0), 2, gram=0))
     return dataclasses.replace(
         model,
-        columns=_with_spare_rows(grown(grown(model.columns, design=0), 2, gram=0), model, width),
-        rows=None if model.rows is None else np.insert(model.rows, [-layout.outcomes] * extra, 0, axis=1),  # type: ignore[arg-type]
-        units=grown(grown(model.units, centre=0, spread=1, dependent=False, design_effects=1), 2, gram=0),
-        space=dataclasses.replace(
-            space,
-            choices=grown(grown(choices, size_weight=-np.inf), 2, parents=False),
-            term=np.append(space.term, np.arange(len(space.term), width, dtype=np.int32)),
-        ),
+        columns=changed(changed(model.columns, design=0), 2, gram=0),
+        units=changed(changed(model.units, centre=0, spread=1, dependent=False, design_effects=1), 2, gram=0),
+        space=dataclasses.replace(space, choices=changed(choices, 2, parents=False)),
         slab=slab,
-        origin=Origin(),  # or the compiled loop's cache would keep the data alive
-        layout=Layout(names, layout.intercept, layout.doubtful),
-        likelihood=model.likelihood.with_layers(*(layer.padded(extra) for layer in model.likelihood.data_layers)),
+        layout=layout,
     )
 
 
 def _rounded(size: int) -> int:
     """Round up to a multiple of 8 or, from 64 on, of about an eighth of the size."""
-    step = max(_LEAST_STEP, 2 ** (size.bit_length() - 4))
+    step = max(LEAST_STEP, 2 ** (size.bit_length() - 4))
     return -(-size // step) * step
 
 

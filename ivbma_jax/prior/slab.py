@@ -29,12 +29,32 @@ class InstrumentSlab(eqx.Module):
         gram: the cross-products of Z̃, and zero elsewhere.
         control_gram: the design's cross-products, with F Γ in place of Z.
         root: R with Rᵀ R = `gram`, if the correlation between the first stages' coefficients is learnt.
+        are_orthogonal: whether `gram` is known to be diagonal, which makes the methods O(p).
     """
 
     columns: Bool[Array, " columns"]
     gram: Gram
     control_gram: Gram
     root: Gram | None
+    are_orthogonal: bool = eqx.field(static=True, default=False)
+
+    def squares(self, coef: Float[Array, "endogenous columns"]) -> Float[Array, " endogenous"]:
+        """Compute θᵀ `gram` θ for each first stage."""
+        return (coef * (coef * diagonal(self.gram)[None] if self.are_orthogonal else coef @ self.gram)).sum(1)
+
+    def coordinates(self, coef: Float[Array, "endogenous columns"]) -> Float[Array, "endogenous first_stage_terms"]:
+        """Compute R θ: each first stage's index, in an orthonormal basis of the instruments."""
+        assert self.root is not None
+        r = len(coef)
+        return (coef * diagonal(self.root)[None])[:, r:] if self.are_orthogonal else coef[:, r:] @ self.root[r:, r:].T
+
+    def products(self, coordinates: Float[Array, "endogenous first_stage_terms"]) -> Float[Array, "endogenous columns"]:
+        """Compute Rᵀ c: the products of the columns with vectors that are given in that basis."""
+        assert self.root is not None
+        r = len(coordinates)
+        if self.are_orthogonal:
+            return jnp.pad(coordinates, ((0, 0), (r, 0))) * diagonal(self.root)[None]
+        return coordinates @ self.root[r:]
 
 
 class StatedPrior(eqx.Module):
@@ -97,10 +117,8 @@ class Slab(eqx.Module):
             return CoefficientPrior(self, m, 1 / self.g, 1 / variance)
 
         # The common parts give the instruments' coefficients a prior mean, and only the unique parts vary about it.
-        assert self.instruments.root is not None
         unique = unique_variances(correlation.matrix)
-        root = self.instruments.root[-correlation.common.shape[1] :]
-        linear = (correlation.common @ root) / (unique * jnp.sqrt(variance))[:, None]
+        linear = self.instruments.products(correlation.common) / (unique * jnp.sqrt(variance))[:, None]
         return CoefficientPrior(self, m, 1 / self.g, 1 / (variance * unique), jnp.pad(linear, ((m, 0), (0, 0))))
 
     def about_mean(self, coef: Coefficients) -> Coefficients:

@@ -7,12 +7,12 @@ from numbers import Real
 from typing import Any, Protocol
 
 from ivbma_jax.errors import InputError
+from ivbma_jax.likelihood.layers.summaries import MANY_VARIANTS
 from ivbma_jax.options import whole_number
 
 DRAWS = 4000
 TARGET_ESS = 2000
 MAX_DRAWS = 40_000
-_MANY_VARIANTS = 60
 # Effective draws grow in step with draws, once chains mix. A run is stalled if this many times the draws
 # has not multiplied them by that much.
 _MORE_DRAWS, _LEAST_GAIN = 3, 1.5
@@ -76,14 +76,17 @@ class Length:
         return min(unit * math.ceil(draws * growth / unit), self.max_draws)
 
 
-def for_many_variants(count: int, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Shorten a run on many variants, unless its length is stated. Each draw is costly, and nearly independent."""
+def for_many_variants(count: int, are_independent: bool, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Keep fewer draws of many variants, unless the run's length is stated.
+
+    If they are correlated, each iteration is costly and nearly independent. If not, it is keeping a draw that costs.
+    """
     stated = {name: value for name, value in options.items() if value is not None}
-    if count <= _MANY_VARIANTS:
+    if count <= MANY_VARIANTS:
         return stated
-    defaults = {"warmup": 50}
+    defaults = {} if are_independent else {"warmup": 50}
     if "draws" not in stated:
-        defaults |= {"draws": 200, "target_ess": 500}
+        defaults |= {"draws": 200, "target_ess": 500} | ({"thin": 5} if are_independent else {})
     return defaults | stated
 
 

@@ -1,4 +1,4 @@
-"""An accelerator's defaults for one fit: many short chains, and a warm-up that ends when they have mixed."""
+"""The defaults for one fit. An accelerator gets many short chains, and a warm-up that ends when they have mixed."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -19,6 +19,7 @@ from ivbma_jax.run.settings import CHAINS, Settings
 
 MOST_WARMUP = 2048
 _MOST_CHAINS = 1024
+_WIDE, _WIDE_WARMUP, _WIDE_DRAWS = 100, 200, 400  # columns, and the run that a model with more of them starts with
 _WINDOW = 8  # the iterations by which each stage of the warm-up is judged
 _MOST_DRIFT = 5  # standard errors, between one stage's means and the next's
 
@@ -27,9 +28,9 @@ Window = Float[np.ndarray, "chains draws terms"]
 
 def plan(data: Dataset, options: Mapping[str, Any], lengths: Mapping[str, Any]) -> tuple[Settings, Length]:
     """Return the settings and the length of one fit, with what the user left open chosen to suit the devices."""
-    settings, length = Settings.parse(**options), Length.parse(**lengths)
     if not has_accelerator():
-        return settings, length
+        return _for_a_cpu(len(data.names.columns), options, lengths)
+    settings, length = Settings.parse(**options), Length.parse(**lengths)
     if options.get("chains") is None and settings.starts is None:
         # One batch holds them all, and stated draws should not fill the host's memory.
         fitting = len(visible()) * room() // working_bytes(padded(settings.model(data)))
@@ -43,6 +44,14 @@ def plan(data: Dataset, options: Mapping[str, Any], lengths: Mapping[str, Any]) 
     max_draws = CHAINS * MAX_DRAWS // settings.chains + TRIPS
     length = Length.parse(**lengths, usual=(calls * TRIPS, max_draws))
     return settings, dataclasses.replace(length, adapts_warmup=options.get("warmup") is None)
+
+
+def _for_a_cpu(columns: int, options: Mapping[str, Any], lengths: Mapping[str, Any]) -> tuple[Settings, Length]:
+    """Start a wide model with a short run, since its iterations are costly. It goes on until it meets its target."""
+    if columns <= _WIDE or lengths.get("draws") is not None:
+        return Settings.parse(**options), Length.parse(**lengths)
+    stated = {name: value for name, value in options.items() if value is not None}
+    return Settings.parse(**{"warmup": _WIDE_WARMUP} | stated), Length.parse(**lengths, usual=(_WIDE_DRAWS, MAX_DRAWS))
 
 
 def warm_up(chains: Chains) -> Iterator[int]:

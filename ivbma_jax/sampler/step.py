@@ -19,6 +19,7 @@ from ivbma_jax.sampler.kernels import Transition, kernel_of
 from ivbma_jax.sampler.latent.impute import impute, starting_latent
 from ivbma_jax.sampler.latent.joint_update import update_effects_with_endogeneity
 from ivbma_jax.sampler.latent.rescale import rescale
+from ivbma_jax.sampler.partialled import net_of_controls
 from ivbma_jax.sampler.problem import Problem
 from ivbma_jax.sampler.start import starting_parameters
 from ivbma_jax.sampler.table.schedule import LOCK_STEP, SCHEDULES, Schedule
@@ -106,7 +107,8 @@ def _step(key: PRNGKeyArray, state: State, model: Model, schedule: Schedule) -> 
     working, of_latents = impute(latent_key, working, model)
     working, of_joint_updates = update_effects_with_endogeneity(joint_key, working, model, schedule)
     problem = Problem(_sufficient_statistics(working, model), model, schedule)
-    transition = kernel_of(model)(kernel_key, working.parameters, problem)
+    kernel = kernel_of(model) if model.partialled is None else net_of_controls
+    transition = kernel(kernel_key, working.parameters, problem)
     new = unstandardise(working._replace(parameters=transition.parameters), model)
 
     acceptances = merge(of_scales, of_latents, of_joint_updates, transition.acceptances)

@@ -110,6 +110,8 @@ class Summaries(Estimates, DataLayer):
         xp = namespace((slab, self))
         narrowing = self.narrowing if prior.standardize else xp.ones_like(self.narrowing)
         slab = dataclasses.replace(slab, ridge=slab.ridge * narrowing[:, None], g=slab.g / narrowing)
+        if slab.instruments is not None and self.has_many_independent:
+            slab = dataclasses.replace(slab, instruments=dataclasses.replace(slab.instruments, are_orthogonal=True))
         return slab, dataclasses.replace(space, most_jumps=_ALWAYS_JUMP / self.variants)
 
     def start(self, work: Work, context: Context) -> Work:

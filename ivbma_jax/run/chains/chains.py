@@ -13,6 +13,7 @@ import numpy as np
 from ivbma_jax.errors import SamplingError
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.padding import padded
+from ivbma_jax.model.partialled import with_controls_partialled_out
 from ivbma_jax.run.compiled import one_kernel
 from ivbma_jax.run.compiled.devices import Placement, has_accelerator, is_small, working_bytes
 from ivbma_jax.run.compiled.loop import Clock, Loop, Record
@@ -69,7 +70,8 @@ class Chains:
         self.per_model = per_model
         self.schedule = schedule
         self.count = len(models) * per_model
-        self._models = [model if model.dtype == dtype else model.astype(dtype) for model in map(padded, models)]
+        prepared = with_controls_partialled_out([padded(model) for model in models])
+        self._models = [model if model.dtype == dtype else model.astype(dtype) for model in prepared]
         self._seeds = _seeds(seed, len(models), per_model, groups)
         self.groups = groups
         self._terms = _true_sizes(models[0])

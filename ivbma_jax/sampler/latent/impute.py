@@ -1,14 +1,17 @@
 """The families' part of a step: their parameters, and the latent responses."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from ivbma_jax.likelihood.families.sampling import Column
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import Acceptance
 from ivbma_jax.model.working import Working
 from ivbma_jax.numerics.variates import Uniform, draw
+from ivbma_jax.numerics.xla.indexing import positions
 from ivbma_jax.sampler.acceptance import Acceptances, merge
 from ivbma_jax.sampler.latent.noncentred import noncentred_update
 from ivbma_jax.sampler.latent.response import Response
@@ -28,21 +31,58 @@ def impute(key: PRNGKeyArray, working: Working, model: Model) -> tuple[Working, 
     Proposal: the family's `impute`.
     Acceptance: 1, unless the family has a link. It then makes a Metropolis step for each row.
     """
-    acceptances: list[Acceptances] = []
-    for equation in model.likelihood.is_latent.nonzero()[0].tolist():
-        parameter_key, latent_key = jax.random.split(jax.random.fold_in(key, equation))
-        family = model.likelihood.responses[equation]
-        update = noncentred_update if family.has_link else _update_family_parameters
-        working, counts = update(parameter_key, Response(working, model, equation))
-
-        response = Response(working, model, equation)
-        conditional = response.conditional()
-        latent = family.impute(latent_key, *conditional, response.family_parameters)
-        working = response.replace(latent, response.family_parameters)
-        if family.has_link:
-            counts["latent_values"] = Acceptance.of(latent != conditional.latent)
+    acceptances = []
+    for alike in _alike_equations(working, model):
+        working, counts = _impute_alike(key, working, model, alike)
         acceptances.append(counts)
     return working, merge(*acceptances)
+
+
+def _alike_equations(working: Working, model: Model) -> list[tuple[int, ...]]:
+    """Group the latent equations that one loop can update, so that the compiled code does not grow with them."""
+    groups: dict[tuple, list[int]] = {}
+    for equation in model.likelihood.is_latent.nonzero()[0].tolist():
+        shape = jax.tree.map(jnp.size, working.family_parameters[equation])
+        kind = (model.likelihood.responses[equation], equation < model.layout.outcomes, shape)
+        groups.setdefault(kind, []).append(equation)
+    return [tuple(group) for group in groups.values()]
+
+
+def _impute_alike(
+    key: PRNGKeyArray, working: Working, model: Model, alike: tuple[int, ...]
+) -> tuple[Working, Acceptances]:
+    """Update each equation of one group in turn."""
+    if len(alike) == 1:
+        return _impute_one(key, Response(working, model, alike))
+
+    def changing(working: Working) -> tuple:
+        return working.parameters, working.observations.responses, working.family_parameters
+
+    def restored(parameters: Any, responses: Any, family_parameters: Any) -> Working:
+        observations = working.observations.replace(responses=responses)
+        return working._replace(parameters=parameters, observations=observations, family_parameters=family_parameters)
+
+    def update(current: tuple, place: Int[Array, ""]) -> tuple[tuple, Acceptances]:
+        updated, counts = _impute_one(key, Response(restored(*current), model, alike, place))
+        return changing(updated), counts
+
+    last, counts = jax.lax.scan(update, changing(working), positions(len(alike)))
+    return restored(*last), counts
+
+
+def _impute_one(key: PRNGKeyArray, response: Response) -> tuple[Working, Acceptances]:
+    """Update one equation's family's parameters, and then its latent values."""
+    parameter_key, latent_key = jax.random.split(jax.random.fold_in(key, response.equation))
+    family = response.family
+    update = noncentred_update if family.has_link else _update_family_parameters
+    working, counts = update(parameter_key, response)
+
+    response = response._replace(working=working)
+    conditional = response.conditional()
+    latent = family.impute(latent_key, *conditional, response.family_parameters)
+    if family.has_link:
+        counts["latent_values"] = Acceptance.of(latent != conditional.latent)
+    return response.replace(latent, response.family_parameters), counts
 
 
 def _update_family_parameters(key: PRNGKeyArray, response: Response) -> tuple[Working, Acceptances]:

@@ -31,7 +31,7 @@ from ivbma_jax.numerics.linalg import diagonal
 from ivbma_jax.numerics.newton import Newton
 from ivbma_jax.numerics.variates import Normal, Uniform, draw
 from ivbma_jax.numerics.xla.barriers import as_float32, fusion_barrier
-from ivbma_jax.numerics.xla.indexing import first, positions, ranks
+from ivbma_jax.numerics.xla.indexing import first, positions, ranks, take
 from ivbma_jax.numerics.xla.rowwise import inner
 from ivbma_jax.sampler.acceptance import Acceptances
 from ivbma_jax.sampler.latent.response import Conditional, Response
@@ -110,7 +110,7 @@ def _family(response: Response) -> Linked:
 def _directions(order: Float[Array, " columns"], response: Response, variances: int) -> _Directions:
     """Choose what to move. Of the included columns, X and the intercept come first, and then others at random."""
     observations, parameters, layout = response.working.observations, response.working.parameters, response.model.layout
-    included = parameters.included[response.equation]
+    included = take(parameters.included, response.equation)
     comes_first = positions(len(order)) < layout.endogenous + layout.intercept
     places = ranks(order + comes_first, included)
     terms = included[None] & (places[None] == positions(min(len(order), _MOST_COLUMNS))[:, None])
@@ -118,7 +118,7 @@ def _directions(order: Float[Array, " columns"], response: Response, variances: 
 
     others = _others(response)
     errors = observations.deviations(parameters.coef)
-    is_outcome = response.equation < layout.outcomes
+    is_outcome = response.is_outcome
     # Moving a first stage's row of Σ changes ξ, which a multinomial outcome holds to a shape.
     row_moves = is_outcome or not response.model.error_prior.outcome_shape.choices
     # While φ = 0, only the slopes among the outcomes or among the first stages may move.
@@ -127,25 +127,26 @@ def _directions(order: Float[Array, " columns"], response: Response, variances: 
     variances_move = np.array([row_moves, True][:variances])
     return _Directions(
         terms=terms,
-        columns=[picked, *(as_float32(errors[other])[None] for other in others.tolist())],
+        columns=[picked, *(as_float32(take(errors, other))[None] for other in others)],
         active=jnp.concatenate([terms.any(1), slopes_move, variances_move]),
     )
 
 
-def _others(response: Response) -> Int[np.ndarray, " others"]:
+def _others(response: Response) -> Int[Array, " others"]:
     """List the other equations."""
-    return np.delete(np.arange(len(response.working.parameters.coef)), response.equation)
+    places = np.arange(len(response.working.parameters.coef) - 1, dtype=np.int32)
+    return places + (response.equation <= places)
 
 
 def _moved(here: _Point, response: Response, directions: _Directions, shift: Array, factors: Array) -> _Point:
     """Take a step: add `shift` to the coefficients and slopes, multiply the variances by `factors`, and keep u."""
     parameters, index, picked = here.parameters, response.equation, len(directions.terms)
-    identity = np.eye(len(parameters.coef), dtype=shift.dtype)
+    equations = positions(len(parameters.coef))
     coef_change = shift[:picked] @ directions.terms.astype(shift.dtype)
-    slope_change = shift[picked:] @ identity[_others(response)]
-    variance_change = (factors[0] - 1) / parameters.covariance.precision()[index, index]
+    slope_change = shift[picked:] @ (_others(response)[:, None] == equations[None]).astype(shift.dtype)
+    variance_change = (factors[0] - 1) / take(diagonal(parameters.covariance.precision()), index)
     parameters = parameters.replace(
-        coef=parameters.coef + jnp.outer(identity[index], coef_change),
+        coef=parameters.coef + jnp.outer(equations == index, coef_change),
         covariance=parameters.covariance.with_shifted_regression(index, slope_change, variance_change),
     )
     family_parameters = None if here.family_parameters is None else here.family_parameters / factors[1]
@@ -223,7 +224,7 @@ def _prior(point: _Point, response: Response) -> tuple[Float[Array, ""], Array, 
     parameters, family_parameters = point.parameters, point.family_parameters
     model, index = response.model, response.equation
     log_prior = log_prior_given_model(parameters, model) + response.log_parameter_prior(family_parameters)
-    squares = model.error_prior.scale[index] * parameters.covariance.precision()[index, index]
+    squares = take(model.error_prior.scale * diagonal(parameters.covariance.precision()), index)
     slopes = [(squares - model.error_prior.df) / 2 - 1]
     curvatures = [squares / 2 + _PRIOR_CURVATURE]
     if family_parameters is not None:

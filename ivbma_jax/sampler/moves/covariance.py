@@ -30,7 +30,7 @@ def update_covariance(
     statistics, model = problem.statistics, problem.model
     if not isinstance(statistics, IndependentRows):
         return parameters, {}
-    scatter = statistics.scatter(statistics.columns.errors(parameters.coef))
+    scatter = statistics.scatter(statistics.errors(parameters))
     counts = jnp.full(len(scatter), statistics.columns.count)
     if model.slab.scales_with_error:
         return _update_under_g_prior(noise, scatter, counts, parameters, problem)

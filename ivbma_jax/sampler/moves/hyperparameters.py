@@ -82,7 +82,7 @@ def update_hyperparameters(
     if noise.correlation is not None:
         return _update_correlated_instruments(noise.scales, noise.correlation, parameters, slab.instruments, problem)
     coef, included = parameters.coef[m:], parameters.included[m:] & slab.instruments.columns[None]
-    squares, sizes = ((coef @ slab.instruments.gram) * coef).sum(1) / slab.g[m:], included.sum(1).astype(coef.dtype)
+    squares, sizes = slab.instruments.squares(coef) / slab.g[m:], included.sum(1).astype(coef.dtype)
     drawn = _draw_hyper_g(noise.scales, parameters.g_factor[m:], squares, sizes)
     return parameters.replace(g_factor=jnp.append(parameters.g_factor[:m], drawn)), {}
 
@@ -136,19 +136,19 @@ def _update_correlated_instruments(
     """
     correlation = parameters.instrument_correlation
     m, r = problem.model.layout.outcomes, problem.model.layout.endogenous
-    assert correlation is not None and instruments.root is not None
-    root, columns = instruments.root[r:, r:], instruments.columns[r:]
+    assert correlation is not None
+    columns, dtype = instruments.columns[r:], problem.model.dtype
     included = parameters.included[m:, r:] & columns[None]
-    indices = parameters.coef[m:, r:] @ root.T * lax.rsqrt(problem.model.slab.g[m:, None])
+    indices = instruments.coordinates(parameters.coef[m:]) * lax.rsqrt(problem.model.slab.g[m:, None])
 
-    sizes = included.sum(1).astype(root.dtype)
+    sizes = included.sum(1).astype(dtype)
     variances = _update_variances(noise, parameters.g_factor[m:], correlation, indices, sizes)
-    complete = _impute_excluded(noise.completion, variances, correlation, indices, included, root, problem)
+    complete = _impute_excluded(noise.completion, variances, correlation, indices, included, instruments, problem)
     complete *= columns[None]
 
     # H given the complete coefficients, with the common parts integrated out.
-    df = r + 1 + columns.sum().astype(root.dtype)
-    shapes = jnp.stack([jnp.full(r, (r + 3) / 2, root.dtype), (df + Wishart(r).df_offsets.astype(root.dtype)) / 2])
+    df = r + 1 + columns.sum().astype(dtype)
+    shapes = jnp.stack([jnp.full(r, (r + 3) / 2, dtype), (df + Wishart(r).df_offsets.astype(dtype)) / 2])
     auxiliary, half_chi_squares = gamma(gammas, shapes)
     auxiliary /= 1 + diagonal(inverse(correlation.matrix)) / variances
     scale = jnp.diag(2 * auxiliary) + complete @ complete.T
@@ -200,7 +200,7 @@ def _impute_excluded(
     correlation: InstrumentCorrelation,
     indices: Coordinates,
     included: Bool[Array, "endogenous first_stage_terms"],
-    root: Float[Array, "first_stage_terms first_stage_terms"],
+    instruments: InstrumentSlab,
     problem: Problem,
 ) -> Coordinates:
     """Add to each first stage's index a draw in the directions that its included instruments do not span.
@@ -211,8 +211,11 @@ def _impute_excluded(
     """
     fresh = correlation.common + jnp.sqrt(unique_variances(correlation.matrix))[:, None] * normal
     fresh *= jnp.sqrt(variances)[:, None]
-    assert problem.model.slab.instruments is not None
-    gram = problem.model.slab.instruments.gram[-len(root) :, -len(root) :]
+    if instruments.are_orthogonal:
+        return jnp.where(included, indices, fresh)
+    assert instruments.root is not None
+    r = len(indices)
+    root, gram = instruments.root[r:, r:], instruments.gram[r:, r:]
     zeros = jnp.zeros_like(root[0])
 
     def project(of_stage: tuple[Array, Array]) -> Array:

@@ -99,6 +99,8 @@ def update_effects(noise: VariantNoise, parameters: Parameters, problem: Problem
         prior.diagonal + (weights * design**2)[doubtful],
     )
     linear = jnp.append(fitted @ (weights * response), (weights * design * response)[doubtful])
+    if (stated := problem.model.slab.stated) is not None:
+        linear += (problem.model.slab.ridge * stated.mean)[0, :size]
 
     rules, mask = outcome_rules(jnp.int32(0), parameters.included, problem, size), parameters.included[0, :size]
     report = FlipReport(mask.astype(linear.dtype), {})

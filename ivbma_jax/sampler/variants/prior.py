@@ -27,7 +27,7 @@ def outcome_precision(prior: CoefficientPrior, exposures: int, terms: int) -> Ar
     ridge = slab.ridge[0, :terms]
     if slab.gram is None:
         return Arrowhead(jnp.diag(ridge[:r]), jnp.zeros((r, terms - r), ridge.dtype), ridge[r:])
-    gram = slab.gram
+    gram = slab.gram if slab.stated is None or slab.stated.gram is None else slab.stated.gram[0]
     rows, squares = prior.strength[0] * gram[:r, :terms], prior.strength[0] * diagonal(gram)[r:terms]
     return Arrowhead(rows[:, :r] + jnp.diag(ridge[:r]), rows[:, r:], squares + ridge[r:])
 
