@@ -27,14 +27,14 @@ def padded(model: Model) -> Model:
     outcome = width if layout.doubtful else min(rounded(len(layout.outcome_terms) + r) - r, width)
     names = Names.numbered(r, width - outcome, outcome - r - layout.intercept, layout.outcomes)
 
-    def lengthened(array: Any, axes: int, fill: Any) -> np.ndarray:
+    def lengthened(array: Any, axes: int, fill: Any) -> Any:
         return np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, extra)] * axes, constant_values=fill)
 
     wide = with_columns_changed(model, lengthened, Layout(names, layout.intercept, layout.doubtful))
     choices = wide.space.choices
     if choices.size_weight is not None:
         choices = dataclasses.replace(choices, size_weight=lengthened(choices.size_weight, 1, -np.inf))
-    term = np.append(model.space.term, np.arange(len(layout.columns), width, dtype=np.int32))
+    term: Any = np.append(model.space.term, np.arange(len(layout.columns), width, dtype=np.int32))
     return dataclasses.replace(
         wide,
         columns=_with_spare_rows(wide.columns, model, width),

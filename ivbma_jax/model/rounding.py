@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ivbma_jax.errors import DataWarning
+from ivbma_jax.likelihood.layers.summaries import has_many_independent_variants
 from ivbma_jax.numerics.arrays import is_known
 from ivbma_jax.numerics.linalg import collinear_below
 
@@ -33,7 +34,11 @@ def warn_of_rounding(model: Any, dtype: Any) -> None:
 def _least_precision(model: Any) -> Float[Any, "equations columns"]:
     """Return the least that the prior adds to each column's sum of squares."""
     floor = model.columns.count * _LEAST_PIVOT if model.slab.scales_with_error else 0
-    return model.slab.ridge * model.units.residual[:, None] ** 2 + floor
+    slab, ridge = model.slab, np.array(model.slab.ridge)
+    if slab.instruments is not None:  # the first stages' ridge is then inside their matrices
+        added = np.diagonal(slab.instruments.control_gram) + np.diagonal(slab.instruments.gram) - np.diagonal(slab.gram)
+        ridge[model.layout.outcomes :] += added.clip(0)[None] / slab.g[model.layout.outcomes :, None]
+    return ridge * model.units.residual[:, None] ** 2 + floor
 
 
 def rounding_errors(model: Any, dtype: str, ridge: Float[Any, "equations columns"] | None = None) -> Iterator[str]:
@@ -55,6 +60,8 @@ def rounding_errors(model: Any, dtype: str, ridge: Float[Any, "equations columns
     if dtype == "float32" and eps * offsets.max() > _TOLERANCE * resolution:
         yield f"The mean of {str(names[offsets.argmax()])!r} is too far above its spread for float32. Centre it."
 
+    if has_many_independent_variants(model.likelihood.layers):  # their columns are orthogonal
+        return
     m, r, size = layout.outcomes, layout.endogenous, len(layout.outcome_terms)
     first_stage = columns.design[:, r:]
     errors = columns.responses[:, m:] - first_stage @ np.linalg.lstsq(first_stage, columns.responses[:, m:])[0]

@@ -1,6 +1,6 @@
 """Which Metropolis moves a model's step makes. All other updates are Gibbs draws, which are always accepted."""
 
-from ivbma_jax.likelihood.layers.summaries import Summaries
+from ivbma_jax.likelihood.layers.summaries import has_many_independent_variants
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import Acceptance
 
@@ -33,8 +33,7 @@ def goes_variant_by_variant(model: Model) -> bool:
     """Tell whether the default kernel gives way to that for many independent variants, which flips each on its own."""
     choices = model.space.choices
     are_linked = any(links is not None for links in (choices.groups, choices.parents, choices.theories))
-    are_many = any(isinstance(layer, Summaries) and layer.has_many_independent for layer in model.likelihood.layers)
-    return are_many and model.kernel == "scan" and not are_linked
+    return has_many_independent_variants(model.likelihood.layers) and model.kernel == "scan" and not are_linked
 
 
 def can_jump(model: Model) -> bool:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ivbma_jax.equations.columns import Columns
 from ivbma_jax.equations.covariance import Covariance
-from ivbma_jax.equations.parameters import Parameters
+from ivbma_jax.equations.parameters import InstrumentCorrelation, Parameters
 from ivbma_jax.likelihood.sufficient_statistics import Errors, IndependentRows, Loadings, Outcome, Vectors
 from ivbma_jax.model.partialled import Partialled
 from ivbma_jax.numerics.linalg import inverse, inverse_cholesky
@@ -103,7 +103,7 @@ def _narrowed(parameters: Parameters, partialled: Partialled) -> Parameters:
     """Restrict the parameters to the smaller model's columns."""
     kept, r = partialled.kept, partialled.model.layout.endogenous
     if (correlation := parameters.instrument_correlation) is not None:
-        correlation = correlation._replace(common=correlation.common[:, kept[r:] - r])
+        correlation = InstrumentCorrelation(correlation.matrix, correlation.common[:, kept[r:] - r])
     return parameters.replace(
         coef=parameters.coef[:, kept], included=parameters.included[:, kept], instrument_correlation=correlation
     )
@@ -121,7 +121,7 @@ def _widened(transition: Transition, of_controls: Coordinates, problem: Problem)
         return joined[:, problem.model.partialled.order[first:]]
 
     if (correlation := new.instrument_correlation) is not None:
-        correlation = correlation._replace(common=whole(correlation.common, 0, r))
+        correlation = InstrumentCorrelation(correlation.matrix, whole(correlation.common, 0, r))
     coef, included = whole(new.coef, of_controls), whole(new.included, True)
     return transition._replace(
         parameters=new.replace(coef=coef, included=included, instrument_correlation=correlation),

@@ -30,3 +30,12 @@ def test_what_only_the_default_slab_makes_doubtful_in_float64_gets_a_warning(for
     for slab in ("independent", "correlated"):
         with pytest.raises(ivb.InputError, match="for float64"):
             dtype_for(formula, close.assign(y=frame.x + 1e-6 * frame.y), prior=ivb.Prior(slab=slab))
+
+
+@pytest.mark.filterwarnings("error:.*collinear")
+def test_more_columns_than_rows_are_no_rounding_trouble_where_the_prior_has_a_ridge():
+    rng = np.random.default_rng(0)
+    w, z, (eta, nu) = rng.normal(size=(50, 120)), rng.normal(size=(50, 3)), rng.normal(size=(2, 50))
+    with jax.enable_x64(True):
+        model = ivb.Model.from_arrays(z[:, 0] + eta + nu, z[:, 0] + eta, z, w)
+    assert not list(rounding_errors(model.astype(np.float64), "float64"))

@@ -5,7 +5,8 @@ The process is truncated to a fixed number of components and sampled by blocked 
 components' average, and when it moves that they all follow.
 """
 
-from typing import ClassVar, NamedTuple, Self
+import functools
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -92,14 +93,15 @@ class MixtureErrors(ErrorModel):
         return cls(components)
 
     def check(self, prior: Prior, layout: Layout, families: tuple[Family, ...], absorbs: bool) -> None:
-        if not is_known(prior.exogeneity):
-            raise InputError(
-                "exogeneity is not supported with errors='mixture', which has no single Σ, and a traced one may be "
-                "above 0. Inside the traced function, use prior.replace(exogeneity=0)."
-            )
-        for option, used in (("g_prior", prior.g_prior is not None), ("exogeneity", prior.allows_exogeneity)):
-            if used:
+        def refuse(option: str, value: Any) -> None:
+            if np.any(value):
                 raise InputError(f"{option} is not supported with errors='mixture', which has no single Σ. Drop one.")
+
+        refuse("g_prior", prior.g_prior is not None)
+        if is_known(prior.exogeneity):
+            refuse("exogeneity", prior.exogeneity)
+        else:  # it may well be zero, as when a whole `Prior` passes through `jit`, so it is refused once it is known
+            jax.debug.callback(functools.partial(refuse, "exogeneity"), prior.exogeneity)
         if not absorbs and (not layout.intercept or prior.select_intercept):
             raise InputError(
                 "errors='mixture' needs an intercept that is always in, since its components have means. "

@@ -5,6 +5,7 @@ and a row of pseudo-data for each exposure ties it there.
 """
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -19,7 +20,7 @@ from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import InputError
 from ivbma_jax.likelihood.families.family import Family
 from ivbma_jax.likelihood.layers.estimates import Estimates, refuse_rows, standardised_columns, standardised_covariance
-from ivbma_jax.likelihood.layers.layer import Context, DataLayer, Work
+from ivbma_jax.likelihood.layers.layer import Context, DataLayer, Layer, Work
 from ivbma_jax.likelihood.layers.reporting import Draws
 from ivbma_jax.likelihood.layers.separate_samples import SeparateSamples, Variants
 from ivbma_jax.likelihood.sufficient_statistics import SufficientStatistics
@@ -81,20 +82,16 @@ class Summaries(Estimates, DataLayer):
         return cls(statistics, standardised_covariance(np.diag(noise / count), units), variants, narrowing)
 
     @property
-    def has_many_independent(self) -> bool:
-        """Whether the variants are many and independent."""
-        return self._independent is not None
-
-    @property
-    def _independent(self) -> Variants | None:
+    def independent(self) -> Variants | None:
+        """The estimates as vectors, if the variants are many and independent."""
         assert isinstance(self.sufficient_statistics, SeparateSamples)
         return self.sufficient_statistics.variants
 
     def padded(self, extra: int) -> Self:
         padded = super().padded(extra)
-        if self._independent is None:
+        if self.independent is None:
             return padded
-        variants = jax.tree.map(lambda each: np.pad(each, [(0, 0)] * (each.ndim - 1) + [(0, extra)]), self._independent)
+        variants = jax.tree.map(lambda each: np.pad(each, [(0, 0)] * (each.ndim - 1) + [(0, extra)]), self.independent)
         statistics = dataclasses.replace(padded.sufficient_statistics, variants=variants)  # type: ignore[call-arg]
         return dataclasses.replace(padded, sufficient_statistics=statistics)
 
@@ -110,7 +107,7 @@ class Summaries(Estimates, DataLayer):
         xp = namespace((slab, self))
         narrowing = self.narrowing if prior.standardize else xp.ones_like(self.narrowing)
         slab = dataclasses.replace(slab, ridge=slab.ridge * narrowing[:, None], g=slab.g / narrowing)
-        if slab.instruments is not None and self.has_many_independent:
+        if slab.instruments is not None and self.independent is not None:
             slab = dataclasses.replace(slab, instruments=dataclasses.replace(slab.instruments, are_orthogonal=True))
         return slab, dataclasses.replace(space, most_jumps=_ALWAYS_JUMP / self.variants)
 
@@ -154,8 +151,13 @@ class Summaries(Estimates, DataLayer):
 
     def _log_likelihood(self, work: Work, overdispersion: Float[Array, " grid"], context: Context) -> Array:
         """Compute the log likelihood of each overdispersion."""
-        if (variants := self._independent) is None:  # it scales the rows of pseudo-data too, so they count
+        if (variants := self.independent) is None:  # it scales the rows of pseudo-data too, so they count
             count, squares = self.variants + context.layout.endogenous, self.squares(work)[0]
         else:
             count, squares = self.variants, variants.precision[0] @ variants.residuals(work.parameters.coef) ** 2
         return -(count * jnp.log(overdispersion) + squares / overdispersion) / 2
+
+
+def has_many_independent_variants(layers: Iterable[Layer]) -> bool:
+    """Tell whether a likelihood's layers are those of many independent variants."""
+    return any(isinstance(layer, Summaries) and layer.independent is not None for layer in layers)

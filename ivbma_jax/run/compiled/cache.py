@@ -39,7 +39,8 @@ def cached_program(description: Any, devices: Sequence[Any], build: Callable[[],
     def unpack(packed: tuple) -> Compiled:
         from jax.experimental.serialize_executable import deserialize_and_load
 
-        return deserialize_and_load(*packed, devices[0].client, devices)
+        content, arguments, results = packed
+        return deserialize_and_load(content, arguments, results, devices[0].client, devices)
 
     return cached(description, build, devices, pack, unpack)
 

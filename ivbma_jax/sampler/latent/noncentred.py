@@ -13,7 +13,7 @@ Acceptance: the ratio of the joint densities, times that of the widths (the Jaco
     step's density to this one's, over the relative changes (their Jacobian).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -132,7 +132,7 @@ def _directions(order: Float[Array, " columns"], response: Response, variances: 
     )
 
 
-def _others(response: Response) -> Int[Array, " others"]:
+def _others(response: Response) -> Int[Any, " others"]:
     """List the other equations."""
     places = np.arange(len(response.working.parameters.coef) - 1, dtype=np.int32)
     return places + (response.equation <= places)

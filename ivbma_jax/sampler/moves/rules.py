@@ -31,7 +31,7 @@ class Quotas(NamedTuple):
         change = 1 - 2 * view.readings.included.astype(jnp.int32)
         holds = jnp.array(True)
         for members, least, most in zip(*self, strict=True):
-            count = view.count(members) + view.at(members) * change
+            count = view.count_included(members) + view.at(members) * change
             holds &= (least <= count) & (count <= most)
         return holds
 
@@ -73,7 +73,7 @@ class Rules(NamedTuple):
 
     def log_odds(self, view: View) -> Float[Array, "*terms"]:
         """Return each column's posterior log odds of inclusion given the rest. They are infinite if it cannot flip."""
-        odds = view.log_bayes_factors() + view.at(self.choices.flip_log_odds(view.included, view.count))
+        odds = view.log_bayes_factors() + view.at(self.choices.flip_log_odds(view.included, view.count_included))
         can_flip = view.at(self.choices.single)
         if self.identification is not None:
             can_flip &= self.identification.holds_after_flip(view)

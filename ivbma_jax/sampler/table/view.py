@@ -63,7 +63,7 @@ class View(NamedTuple):
         """Read a vector at the columns in view."""
         return vector if self.column is None else self.column.read(vector)
 
-    def count(self, members: Mask) -> Int[Array, ""]:
+    def count_included(self, members: Mask) -> Int[Array, ""]:
         """Count the members that the model includes. That needs no new pass over the mask after each change."""
         count = (members & self.earlier_mask).sum(dtype=jnp.int32)
         return count + sum(column.read(members) * step for column, step in self.changes)
