@@ -8,7 +8,7 @@ class Reading(NamedTuple):
     """A finding in words.
 
     Attributes:
-        text: the sentences. Up to the first colon or full stop, they must stand alone as a note under a table.
+        text: the sentences. Advice and Python get clauses of their own after the finding, since tables leave them out.
         worrying: whether it casts doubt on the answer, and so is shown as a warning.
     """
 

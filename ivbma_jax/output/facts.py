@@ -1,11 +1,13 @@
 """What a reader must know of any fit, in plain words: its data, its instruments' strength, and its warnings."""
 
-import re
-
 import numpy as np
 
-from ivbma_jax.analysis.checks import printed_checks
+from ivbma_jax.analysis.checks import cautions, printed_checks
+from ivbma_jax.analysis.draws.outcomes import marginal_posterior, outcome_names
 from ivbma_jax.analysis.kinds import kind_of
+from ivbma_jax.analysis.summaries.effects import endogenous_effects
+from ivbma_jax.output.findings import finding
+from ivbma_jax.output.labels import names_in
 from ivbma_jax.output.presentation import presentation_of
 from ivbma_jax.output.wording import capitalised, exposure_text, prior_text
 from ivbma_jax.run.posterior import Posterior
@@ -64,14 +66,14 @@ def worries(posterior: Posterior) -> list[str]:
 
 
 def table_warnings(posterior: Posterior, labels: dict[str, str]) -> list[str]:
-    """Give the gist of each worry, without its advice, and with labels where it names variables."""
-    gists = [re.split(r": |\. |\.$", text)[0] + "." for text in worries(posterior)]
-    if not labels:
-        return gists
-    # A variable's name may be an ordinary word too, so it is replaced only where the warnings put names.
-    names = "|".join(re.escape(str(name)) for name in labels)
-    named = re.compile(rf"(?:(?<=for )|(?<=of )|(?<=, )|(?<=[(']))({names})(?=[ ,)'.])")
-    return [named.sub(lambda match: labels[match[1]], gist) for gist in gists]
+    """Word for a paper's reader every warning that the printout shows, or that was issued when the fit was made."""
+    texts = [*worries(posterior), *(text for text, _ in cautions(posterior))]
+    for name in outcome_names(posterior):
+        outcome = marginal_posterior(posterior, name)
+        if outcome.model.likelihood.is_latent[0]:
+            texts += endogenous_effects(outcome)[1]
+    names = [*names_in(posterior), *posterior.layout.names.omitted]
+    return list(dict.fromkeys(finding(text, names, labels) for text in texts))
 
 
 def _f_text(f: float) -> str:

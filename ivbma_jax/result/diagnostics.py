@@ -46,6 +46,32 @@ class DiagnosticMethods(Posterior):
             warnings.warn(message, DataWarning, stacklevel=2)
         return diagnostics
 
+    def reduced_form(self) -> "pd.DataFrame":
+        """Give each named instrument's whole effect on the outcome, with the other instruments and controls held.
+
+        In each draw it is the first stages' coefficients times the effects, plus any direct effect. It is on the
+        outcome's latent scale, if there is one. Columns that do not exist are left out, and a `DataWarning` says why.
+
+        Returns:
+            A row for each (equation, variable), with the posterior `mean`, `sd`, `q2.5` and `q97.5`. Beside them, `ols`
+            and `ols_se` regress the observed outcome on every instrument and control, robust or clustered when the fit
+            is. Unlike the posterior, they do not assume that the instruments act through the endogenous variables.
+
+        Raises:
+            InputError: if the fit is to summary statistics, or if it names no instruments.
+
+        Example:
+            ```python
+            fit.reduced_form().loc[("lwage", "nearc4")]
+            ```
+        """
+        from ivbma_jax.analysis.summaries.reduced_form import reduced_form
+
+        table, notes = reduced_form(self)
+        for note in notes:
+            warnings.warn(note, DataWarning, stacklevel=2)
+        return table.copy()
+
     def two_stage_bma(self) -> "pd.DataFrame":
         """Fit the same data by Lenkoski, Eicher and Raftery's two-stage Bayesian model averaging (2SBMA).
 

@@ -1,5 +1,6 @@
 """The methods of `Fit` that draw figures."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from ivbma_jax.run.posterior import Posterior
@@ -9,13 +10,17 @@ if TYPE_CHECKING:
 
 
 class PlotMethods(Posterior):
-    """Figures, which a notebook shows and `savefig` writes. None touches pyplot, so no window opens."""
+    """Figures, which a notebook shows and `savefig` writes. None touches pyplot, so no window opens.
 
-    def plot_inclusion(self, *, most: int = 100) -> "Figure":
+    Each raises an `InputError` if its `labels` name nothing in the fit.
+    """
+
+    def plot_inclusion(self, *, most: int = 100, labels: Mapping[str, str] | None = None) -> "Figure":
         """Plot each variable's inclusion probability in each equation.
 
         Args:
             most: how many variables to show, from the most probable down.
+            labels: a mapping from variables' names to what the plot calls them.
 
         Returns:
             A matplotlib figure: bars, with the prior probabilities marked, or a heat map for more than five equations.
@@ -30,9 +35,11 @@ class PlotMethods(Posterior):
         """
         from ivbma_jax.output.plots.inclusion import plot_inclusion
 
-        return plot_inclusion(self, most)
+        return plot_inclusion(self, most, labels)
 
-    def plot_coefficient(self, variable: str, *, equation: str | None = None) -> "Figure":
+    def plot_coefficient(
+        self, variable: str, *, equation: str | None = None, labels: Mapping[str, str] | None = None
+    ) -> "Figure":
         """Plot a coefficient's posterior density and its mass at zero.
 
         An effect is shown beside its prior and, unless it is on a latent scale, the classical estimates.
@@ -40,6 +47,7 @@ class PlotMethods(Posterior):
         Args:
             variable: the name of the coefficient's column.
             equation: the name of its equation's response. By default, each outcome's equation.
+            labels: a mapping from variables' names to what the plot calls them.
 
         Returns:
             A matplotlib figure, with a panel for each equation.
@@ -55,14 +63,17 @@ class PlotMethods(Posterior):
         """
         from ivbma_jax.output.plots.coefficients import plot_coefficient
 
-        return plot_coefficient(self, variable, equation)
+        return plot_coefficient(self, variable, equation, labels)
 
-    def plot_forest(self, *, equation: str | None = None, most: int = 100) -> "Figure":
+    def plot_forest(
+        self, *, equation: str | None = None, most: int = 100, labels: Mapping[str, str] | None = None
+    ) -> "Figure":
         """Plot an equation's coefficients and their 95% intervals, per standard deviation of each variable.
 
         Args:
             equation: the name of its response. By default, each outcome's equation.
             most: how many variables to show: the endogenous ones, and then the most probable.
+            labels: a mapping from variables' names to what the plot calls them.
 
         Returns:
             A matplotlib figure, with a panel for each equation.
@@ -72,14 +83,17 @@ class PlotMethods(Posterior):
         """
         from ivbma_jax.output.plots.coefficients import plot_forest
 
-        return plot_forest(self, equation, most)
+        return plot_forest(self, equation, most, labels)
 
-    def plot_models(self, *, equation: str | None = None, most: int = 50) -> "Figure":
+    def plot_models(
+        self, *, equation: str | None = None, most: int = 50, labels: Mapping[str, str] | None = None
+    ) -> "Figure":
         """Map the most probable models: which variables each includes, and with which sign.
 
         Args:
             equation: the name of its response. By default, every equation, up to five.
             most: how many models to show for each equation.
+            labels: a mapping from variables' names to what the plot calls them.
 
         Returns:
             A matplotlib figure, in which each model is a column as wide as its probability.
@@ -89,13 +103,14 @@ class PlotMethods(Posterior):
         """
         from ivbma_jax.output.plots.inclusion import plot_models
 
-        return plot_models(self, equation, most)
+        return plot_models(self, equation, most, labels)
 
-    def plot_associations(self, exposure: str | None = None) -> "Figure":
+    def plot_associations(self, exposure: str | None = None, *, labels: Mapping[str, str] | None = None) -> "Figure":
         """Plot each variant's association with the outcome against that with an exposure, after `fit_summary`.
 
         Args:
             exposure: its name. By default, the first.
+            labels: a mapping from variables' names to what the plot calls them.
 
         Returns:
             A matplotlib figure, with the lines that the posterior and the classical estimates imply, and with the
@@ -106,10 +121,13 @@ class PlotMethods(Posterior):
         """
         from ivbma_jax.output.plots.associations import plot_associations
 
-        return plot_associations(self, exposure)
+        return plot_associations(self, exposure, labels)
 
-    def plot_convergence(self) -> "Figure":
+    def plot_convergence(self, *, labels: Mapping[str, str] | None = None) -> "Figure":
         """Plot up to eight chains side by side, to show whether they agree.
+
+        Args:
+            labels: a mapping from variables' names to what the plot calls them.
 
         Returns:
             A matplotlib figure, with traces and running means of the slowest coefficients, each chain's inclusion
@@ -117,4 +135,4 @@ class PlotMethods(Posterior):
         """
         from ivbma_jax.output.plots.chains import plot_convergence
 
-        return plot_convergence(self)
+        return plot_convergence(self, labels)

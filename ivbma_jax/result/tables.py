@@ -22,6 +22,9 @@ class TableMethods(Posterior):
         digits: int = 3,
         labels: Mapping[str, str] | None = None,
         notes: str | Sequence[str] = (),
+        classical: bool | str | Sequence[str] = False,
+        statistics: bool | str | Sequence[str] = False,
+        reduced_form: bool = False,
     ) -> str:
         """Write a table of the coefficients and their inclusion probabilities, for a paper.
 
@@ -34,24 +37,42 @@ class TableMethods(Posterior):
             digits: the number of significant digits, and of decimals for inclusion probabilities.
             labels: a mapping from variables' names to what the table calls them.
             notes: a sentence, or a list of them, to add below the table.
+            classical: True to add a column for each of "OLS", "2SLS", "LIML" and "UJIVE", or a list of those to add.
+                Summary statistics have "IVW".
+            statistics: True to add a row for each of "anderson_rubin", "overidentification" and "outcome_mean", or a
+                list of those to add.
+            reduced_form: whether to add each instrument's effect on the outcome, as `Fit.reduced_form` gives it.
 
         Returns:
             The table as text.
 
         Raises:
-            InputError: if the format or the equation is unknown, if `labels` names nothing in the fit, or if `digits`
-                or `notes` is not valid.
+            InputError: if the format or the equation is unknown, if `labels` names nothing in the fit, or if another
+                argument is not valid.
 
         Example:
             ```python
             print(fit.table(format="latex", equation="lwage", labels={"educ": "Schooling"}))
+            print(fit.table(classical=["OLS", "2SLS"], statistics=True, reduced_form=True))
             ```
         """
         from ivbma_jax.output.tables.fit_table import table
 
-        return table(self, format, equation, digits, labels, notes)
+        return table(
+            self,
+            format=format,
+            equation=equation,
+            digits=digits,
+            labels=labels,
+            notes=notes,
+            classical=classical,
+            statistics=statistics,
+            with_reduced_form=reduced_form,
+        )
 
-    def report(self, path: str | os.PathLike, *, two_stage_bma: bool = False) -> None:
+    def report(
+        self, path: str | os.PathLike, *, two_stage_bma: bool = False, labels: Mapping[str, str] | None = None
+    ) -> None:
         """Write one self-contained HTML page, with the effects, warnings, tables and plots, and how to rerun the fit.
 
         If a part cannot be made, the page says so, a `DataWarning` is issued, and the rest is still written.
@@ -59,13 +80,14 @@ class TableMethods(Posterior):
         Args:
             path: the file to write. One that exists is replaced.
             two_stage_bma: whether to add the estimates of two-stage Bayesian model averaging.
+            labels: a mapping from variables' names to what the page calls them. Its code keeps the names.
 
         Raises:
-            InputError: if the file cannot be written.
+            InputError: if the file cannot be written, or if `labels` names nothing in the fit.
         """
         from ivbma_jax.output.report.report import write_report
 
-        write_report(self, path, two_stage_bma=two_stage_bma)
+        write_report(self, path, two_stage_bma=two_stage_bma, labels=labels)
 
     __maketables_default_stat_keys__: ClassVar[list[str]] = ["N", "strength", "se_type", "prior"]
 

@@ -1,8 +1,11 @@
 """Anderson-Rubin confidence sets, which hold however weak the instruments are.
 
 An effect b is in the set when the instruments do not explain y - b x. With several endogenous variables, the
-other effects take the values that favour b most (Guggenberger, Kleibergen, Mavroeidis and Chen, 2012). Each way
-of solving this finds the points where membership may change, and `_accepted_intervals` tries what lies between them.
+other effects take the values that favour b most. For homoskedastic errors each of them then costs the test a degree of
+freedom (Guggenberger, Kleibergen, Mavroeidis and Chen, 2012). That result does not cover robust or clustered errors,
+whose test keeps a degree of freedom for every instrument. Their set is thus the projection of the joint set, and is
+conservative. Each way of solving this finds the points where membership may change, and `_accepted_intervals` tries
+what lies between them.
 
 Throughout, the responses are [x, y], `sums` holds their products with the q instruments, and `blocks[a, b]` is the
 covariance of the sums for responses a and b.
@@ -85,7 +88,7 @@ def in_words(intervals: Intervals) -> str:
 
 def _critical_value(full: FullModel) -> float:
     """Return the Wald statistic's critical value: an F's or, since clusters give few sums, Hotelling's."""
-    k = full.restrictions + 1
+    k = full.instruments.shape[1] if uses_sandwich(full.data) else full.restrictions + 1
     clusters = min(cluster_counts(full.data), default=None)
     if clusters is None:
         return k * fdtri(k, full.residual_df, _LEVEL)

@@ -5,13 +5,15 @@ import pandas as pd
 
 from ivbma_jax.analysis.classical import ESTIMATORS
 from ivbma_jax.analysis.classical.anderson_rubin import MOST_SEARCHED, Intervals, anderson_rubin, in_words
+from ivbma_jax.analysis.classical.estimators import overidentification
 from ivbma_jax.analysis.classical.full import full_model
+from ivbma_jax.analysis.classical.sandwich import uses_sandwich
 from ivbma_jax.analysis.classical.two_stage_bma import two_stage_bma
-from ivbma_jax.analysis.diagnostics.instruments import valid_instrument_model
+from ivbma_jax.analysis.diagnostics.instruments import SARGAN_LEVEL, name_of_test, valid_instrument_model
 from ivbma_jax.analysis.diagnostics.second_opinion import read_second_opinion, second_opinion
 from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.analysis.memo import memoise
-from ivbma_jax.analysis.reading import Reading, listing
+from ivbma_jax.analysis.reading import Reading, listing, p_text
 from ivbma_jax.analysis.summaries.effects import are_separate, observed_effects
 from ivbma_jax.analysis.summaries.summary import term_index
 from ivbma_jax.errors import InputError
@@ -78,6 +80,7 @@ def _read_distance(table: pd.DataFrame, doubtful: bool) -> list[Reading]:
     return [Reading(text) for text in texts]
 
 
+@memoise
 def confidence_sets(posterior: Posterior) -> tuple[dict[str, Intervals], list[Reading]]:
     """Compute and describe the Anderson-Rubin sets, with the probably invalid instruments as controls."""
     model = valid_instrument_model(posterior)
@@ -93,12 +96,27 @@ def confidence_sets(posterior: Posterior) -> tuple[dict[str, Intervals], list[Re
     for name, pieces in sets.items():
         meaning = ""
         if not pieces:
-            meaning = " No effect fits all the instruments, so they disagree."
+            meaning = f" {_why_empty(posterior)}"
         elif np.isinf(pieces).any():
             meaning = " The instruments cannot bound this effect; only the prior does."
         readings.append(Reading(f"{name}: {in_words(pieces)}.{meaning}"))
+    if len(sets) > 1 and uses_sandwich(posterior.data):
+        readings.append(Reading("Each is a projection of the joint set, and so covers with at least 95%."))
     if model is not full_model(posterior.data):
         readings.append(Reading("The instruments that are probably invalid are taken as controls."))
     if posterior.model.likelihood.is_latent[0]:
         readings.append(Reading("These are for a linear model of the observed outcome."))
     return sets, readings
+
+
+def _why_empty(posterior: Posterior) -> str:
+    """Explain an empty set. It is taken to show a conflict only if the test of the same instruments finds one too."""
+    if posterior.model.likelihood.is_latent[0]:
+        return "No linear effect fits all the instruments, which a nonlinear outcome can cause even if they are valid."
+    p = overidentification(valid_instrument_model(posterior))
+    if not p >= SARGAN_LEVEL:
+        return "No effect fits all the instruments, so they disagree."
+    return (
+        f"{name_of_test(posterior.data)} does not reject ({p_text(p)}), so this alone shows no conflict: the "
+        "Anderson-Rubin test rejects too often with many instruments, few clusters or influential rows."
+    )

@@ -25,6 +25,7 @@ from ivbma_jax.analysis.reading import Parts, Reading, listing, merged, p_text
 from ivbma_jax.run.posterior import Posterior
 
 _LEAST_TESTABLE = 0.05  # with less of the posterior over-identified, a failed test raises no warning
+_BLIND_SPOT = "It tests only the instruments that each model uses, and so can miss the conflict among them all."
 
 _Test = tuple[dict[str, float], list[Reading]]  # a test's figures and its readings, either of which may be empty
 
@@ -98,7 +99,15 @@ def _averaged_test(posterior: Posterior, tested: pd.DataFrame, matters: bool) ->
     if posterior.model.likelihood.is_latent[0] or uses_sandwich(posterior.data) or tested.empty:
         return {}, []
     p = tested["sargan"].mean()
-    return {"sargan_p": p}, [_read_test("Sargan's test averaged over models", p, matters)]
+    name = "Sargan's test averaged over models"
+    if p >= SARGAN_LEVEL and _conflict_is_found(posterior):
+        return {"sargan_p": p}, [Reading(f"{name}: {p_text(p)}. {_BLIND_SPOT}")]
+    return {"sargan_p": p}, [_read_test(name, p, matters)]
+
+
+def _conflict_is_found(posterior: Posterior) -> bool:
+    """Tell whether the test with every named instrument rejects."""
+    return full_model_p(posterior.data) < SARGAN_LEVEL
 
 
 def _full_model_test(posterior: Posterior) -> _Test:
@@ -132,6 +141,8 @@ def _bayesian_test(posterior: Posterior, tested: pd.DataFrame, matters: bool) ->
         f"Bayesian Sargan test: the data {'favour' if log_factor > 0 else 'do not favour'} a direct "
         f"effect of the instruments on the outcome (probability {expit(log_factor):.2f}, from even odds)."
     )
+    if log_factor <= 0 and _conflict_is_found(posterior):
+        text += f" {_BLIND_SPOT}"
     figures = {"log_bayes_factor": log_factor, "probability_invalid": expit(log_factor)}
     return figures, [Reading(text, matters and log_factor > 0)]
 

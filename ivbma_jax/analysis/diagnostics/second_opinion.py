@@ -191,7 +191,7 @@ def _likely_cause(posterior: Posterior, effect: int, mean: float, estimate: floa
             "partly taken. The linear fit, without families, takes it from the instruments alone."
         )
     if likelihood.needs_rows:
-        return f"The likely cause is errors={likelihood.errors!r}, which gives less weight to rows with large errors."
+        return f"The likely cause is the {likelihood.errors} errors, which give less weight to rows with large errors."
     if len(acting) < len(available) and explains(liml(acting, kept_controls)):
         return "The likely cause is the choice among the instruments, which do not all point to the same effect."
     return "The likely cause is the prior. See how the effect moves in ivb.sensitivity."

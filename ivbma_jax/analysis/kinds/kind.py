@@ -1,17 +1,27 @@
 """The parts of the analysis that depend on the kind of data."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
+from ivbma_jax.analysis.classical.estimators import Estimates
 from ivbma_jax.analysis.diagnostics.instruments import Strength
 from ivbma_jax.analysis.reading import Parts, Reading
+from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.run.posterior import Posterior
 
 
 class DataKind(ABC):
-    """The analysis of one posterior, where it depends on the kind of data. Get one from `kind_of`."""
+    """The analysis of one posterior, where it depends on the kind of data. Get one from `kind_of`.
+
+    Attributes:
+        estimators: the classical estimators of the effects, by name. Each takes data with one outcome.
+    """
+
+    estimators: ClassVar[Mapping[str, Callable[[Dataset], Estimates]]]
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior = posterior

@@ -35,6 +35,8 @@ _READERS = (
 class IndividualRows(DataKind):
     """Data with a row for each observation, as `fit` and `fit_arrays` take them."""
 
+    estimators = ESTIMATORS
+
     @property
     def strength_name(self) -> str:
         return f_name(self.posterior.data)

@@ -22,6 +22,8 @@ _READERS = (read_variant_strength, read_modes, read_heterogeneity)
 class SummaryStatistics(DataKind):
     """Published estimates with a row for each variant, as `fit_summary` takes them. They have one outcome."""
 
+    estimators = SUMMARY_ESTIMATORS
+
     @property
     def strength_name(self) -> str:
         return variant_f_name(self.posterior.data)

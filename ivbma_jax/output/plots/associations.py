@@ -7,14 +7,15 @@ from matplotlib.figure import Figure
 from ivbma_jax.analysis.diagnostics.instruments import probably_invalid
 from ivbma_jax.analysis.kinds import kind_of
 from ivbma_jax.errors import InputError, nearest
+from ivbma_jax.output.labels import Labels, checked_labels
 from ivbma_jax.output.plots.style import (
     CLASSICAL,
     EXCLUDED,
     GUIDE,
     INSTRUMENT,
     POSTERIOR,
+    labelled,
     legend,
-    literal,
     new_figure,
     tidy,
 )
@@ -23,11 +24,12 @@ from ivbma_jax.run.posterior import Posterior
 _MOST_NAMED = 10
 
 
-def plot_associations(fit: Posterior, exposure: str | None = None) -> Figure:
+def plot_associations(fit: Posterior, exposure: str | None = None, labels: Labels = None) -> Figure:
     """Plot the variants' associations, with the lines that the posterior and the classical estimates imply.
 
     Each variant's sign is chosen so that it raises the exposure.
     """
+    labels = checked_labels(labels, [fit])
     data, names = fit.data, fit.layout.names
     if data.associations is None:
         raise InputError("plot_associations shows summary statistics, and this fit is to rows. See ivb.fit_summary.")
@@ -45,10 +47,10 @@ def plot_associations(fit: Posterior, exposure: str | None = None) -> Figure:
 
     figure = new_figure(6.5, 4.8)
     axes = figure.subplots()
-    ylabel = f"With {literal(names.outcome)}"
+    ylabel = f"With {labelled(names.outcome, labels)}"
     if len(names.endogenous) > 1:
         ylabel += ", less the other exposures' share"
-    tidy(axes, "Associations of the variants, with 95% intervals", f"With {literal(exposure)}", ylabel)
+    tidy(axes, "Associations of the variants, with 95% intervals", f"With {labelled(exposure, labels)}", ylabel)
     axes.axhline(0, color=GUIDE, linewidth=0.8)
     axes.errorbar(x, y, yerr=half_widths[:, 0], xerr=half_widths[:, j + 1], fmt="none", ecolor=EXCLUDED, zorder=1)
     entries: dict[str, Artist] = {"variant": axes.scatter(x[~is_invalid], y[~is_invalid], 14, GUIDE)}
@@ -56,7 +58,7 @@ def plot_associations(fit: Posterior, exposure: str | None = None) -> Figure:
         entries["probably pleiotropic"] = axes.scatter(x[is_invalid], y[is_invalid], 22, INSTRUMENT, marker="D")
     for name in invalid[:_MOST_NAMED]:
         row = names.instruments.index(name)
-        axes.annotate(literal(name), (x[row], y[row]), (4, 3), textcoords="offset points", size=7)
+        axes.annotate(labelled(name, labels), (x[row], y[row]), (4, 3), textcoords="offset points", size=7)
 
     ends = np.array([0, axes.get_xlim()[1]])
     mean = effects[:, j].mean()

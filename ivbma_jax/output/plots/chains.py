@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ivbma_jax.analysis.convergence.verdict import LEAST_ESS, MOST_R_HAT, verdict
-from ivbma_jax.output.plots.style import GUIDE, POSTERIOR, literal, new_figure, shades, tidy
+from ivbma_jax.output.labels import Labels, checked_labels
+from ivbma_jax.output.plots.style import GUIDE, POSTERIOR, labelled, new_figure, shades, tidy
 from ivbma_jax.run.posterior import Posterior, by_term, terms
 
 _MOST_EFFECTS = 3
@@ -14,12 +15,13 @@ _MOST_CHAINS = 8
 _MOST_POINTS = 500
 
 
-def plot_convergence(fit: Posterior) -> Figure:
+def plot_convergence(fit: Posterior, labels: Labels = None) -> Figure:
     """Trace the slowest effects and the slowest other coefficient, and then compare the chains on every term."""
-    labels = terms(fit.layout)
+    labels = checked_labels(labels, [fit])
+    names = terms(fit.layout)
     coef = fit.mixing("coef")
     slowest = np.argsort(coef.ess)  # a coefficient that never varies has NaN, and sorts last
-    is_effect = np.array([variable in fit.layout.names.endogenous for _, variable in labels])[slowest]
+    is_effect = np.array([variable in fit.layout.names.endogenous for _, variable in names])[slowest]
     traced = [*slowest[is_effect][:_MOST_EFFECTS], *slowest[~is_effect][:1]]
     chains = min(fit.shape[0], _MOST_CHAINS)
     draws = {name: values[:chains] for name, values in fit.draws.items()}
@@ -34,8 +36,8 @@ def plot_convergence(fit: Posterior) -> Figure:
             running.plot(steps, values.cumsum()[steps] / (steps + 1), color=colour, linewidth=1)
         if coef.sd[term] > 0:
             running.set_ylim(coef.mean[term] - coef.sd[term], coef.mean[term] + coef.sd[term])
-        equation, variable = labels[term]
-        tidy(trace, f"{literal(variable, 24)} in {literal(equation, 24)}", "Draw")
+        equation, variable = names[term]
+        tidy(trace, f"{labelled(variable, labels, 24)} in {labelled(equation, labels, 24)}", "Draw")
         tidy(running, "Running means, within one posterior sd", "Draw")
 
     pooled = fit.mixing("probability").mean

@@ -15,6 +15,7 @@ from ivbma_jax.analysis.summaries.summary import summarise
 from ivbma_jax.data.reduction import arrange
 from ivbma_jax.errors import InputError, nearest
 from ivbma_jax.output.equations import chosen_equations
+from ivbma_jax.output.labels import Labels, checked_labels
 from ivbma_jax.output.plots.style import (
     CLASSICAL,
     EXCLUDED,
@@ -22,8 +23,8 @@ from ivbma_jax.output.plots.style import (
     POSTERIOR,
     PRIOR,
     ROW_INCHES,
+    labelled,
     legend,
-    literal,
     name_rows,
     panels,
     shown,
@@ -37,16 +38,17 @@ _HEADROOM = 1.05
 _MOST_WIDENING = 2  # widths of the density, by which a classical interval may stretch the axis on each side
 
 
-def plot_coefficient(fit: Posterior, variable: str, equation: str | None = None) -> Figure:
+def plot_coefficient(fit: Posterior, variable: str, equation: str | None = None, labels: Labels = None) -> Figure:
     """Plot a coefficient's posterior, with a panel for each chosen equation."""
+    labels = checked_labels(labels, [fit])
     equations = chosen_equations(fit, equation)
     figure, parts = panels(len(equations), 6.5, 4)
     for part, name in zip(parts, equations, strict=True):
-        _draw_coefficient(part, fit, variable, name)
+        _draw_coefficient(part, fit, variable, name, labels)
     return figure
 
 
-def _draw_coefficient(figure: FigureBase, fit: Posterior, variable: str, equation: str) -> None:
+def _draw_coefficient(figure: FigureBase, fit: Posterior, variable: str, equation: str, labels: dict[str, str]) -> None:
     """Draw one coefficient's posterior and its mass at zero, and for an effect its prior and classical estimates."""
     layout = fit.layout
     names = terms_of(layout, equation)
@@ -60,8 +62,9 @@ def _draw_coefficient(figure: FigureBase, fit: Posterior, variable: str, equatio
     is_latent = fit.model.likelihood.is_latent[layout.equations.index(equation)]
 
     axes = figure.subplots()
-    title = "The effect of {} on {}" if is_effect else "{} in the equation of {}"
-    tidy(axes, title.format(literal(variable), literal(equation)), f"Coefficient{latent_remark(is_latent)}", "Density")
+    form = "The effect of {} on {}" if is_effect else "{} in the equation of {}"
+    title = form.format(labelled(variable, labels), labelled(equation, labels))
+    tidy(axes, title, f"Coefficient{latent_remark(is_latent)}", "Density")
     entries = _draw_posterior(axes, coef.astype(float), included)
     if is_effect:
         single = single_equation(fit, equation)
@@ -136,19 +139,20 @@ def _draw_zero(axes: Axes, probability: float) -> dict[str, Artist]:
     return {f"exactly zero ({probability:.2f})": line}
 
 
-def plot_forest(fit: Posterior, equation: str | None = None, most: int = 100) -> Figure:
+def plot_forest(fit: Posterior, equation: str | None = None, most: int = 100, labels: Labels = None) -> Figure:
     """Plot the `most` probable coefficients with their intervals, with a panel for each chosen equation."""
     layout = fit.layout
     most = whole_number("most", most, 1)
+    labels = checked_labels(labels, [fit])
     equations = chosen_equations(fit, equation)
     rows = min(len(terms_of(layout, equations[0])) - layout.intercept, most)
     figure, parts = panels(len(equations), 7, 1.4 + ROW_INCHES * rows)
     for part, name in zip(parts, equations, strict=True):
-        _draw_forest(part, fit, name, most)
+        _draw_forest(part, fit, name, most, labels)
     return figure
 
 
-def _draw_forest(figure: FigureBase, fit: Posterior, equation: str, most: int) -> None:
+def _draw_forest(figure: FigureBase, fit: Posterior, equation: str, most: int, labels: dict[str, str]) -> None:
     """Draw one equation's coefficients per standard deviation of each variable, which puts them on one axis."""
     layout, reduction = fit.layout, fit.data.reduction
     centred = arrange(reduction, layout.names, layout.intercept, True)[0][:, : len(layout.columns)]
@@ -169,9 +173,9 @@ def _draw_forest(figure: FigureBase, fit: Posterior, equation: str, most: int) -
             scaled["mean"][chosen], rows[chosen], 22, facecolors=face, edgecolors=POSTERIOR, zorder=3
         )
     is_latent = fit.model.likelihood.is_latent[layout.equations.index(equation)]
-    title = f"Coefficients in the equation of {literal(equation)}{latent_remark(is_latent)}"
+    title = f"Coefficients in the equation of {labelled(equation, labels)}{latent_remark(is_latent)}"
     tidy(axes, title, "Per standard deviation of the variable" + shown(len(kept), len(table)))
-    name_rows(axes, kept.index)
+    name_rows(axes, [labels.get(name, name) for name in kept.index])
     right = axes.secondary_yaxis("right")
     rules = rule_labels(fit, equation)
     right.set_yticks(rows, [f"{value:.2f} {rules[name]}" for name, value in kept["pip"].items()])

@@ -14,6 +14,7 @@ from ivbma_jax.analysis.summaries.rules import rule_labels
 from ivbma_jax.analysis.summaries.summary import summarise
 from ivbma_jax.output.categories import category_labels
 from ivbma_jax.output.equations import chosen_equations
+from ivbma_jax.output.labels import Labels, checked_labels
 from ivbma_jax.output.plots.style import (
     EXCLUDED,
     GUIDE,
@@ -24,6 +25,7 @@ from ivbma_jax.output.plots.style import (
     POSTERIOR_SHADES,
     PRIOR,
     ROW_INCHES,
+    labelled,
     legend,
     literal,
     name_rows,
@@ -38,7 +40,7 @@ _MOST_PANELS = 5
 _MOST_MAP_ROWS = 100
 
 
-def plot_inclusion(fit: Posterior, most: int = 100) -> Figure:
+def plot_inclusion(fit: Posterior, most: int = 100, labels: Labels = None) -> Figure:
     """Plot the `most` probable variables' inclusion probabilities: as bars, or as a heat map for many equations."""
     layout, names = fit.layout, fit.layout.names
     summary = summarise(fit)
@@ -46,8 +48,10 @@ def plot_inclusion(fit: Posterior, most: int = 100) -> Figure:
         summary[name].unstack("equation").reindex(index=layout.columns, columns=layout.equations)
         for name in ("pip", "prior_pip")
     )
-    labels = category_labels(fit)
-    is_first = ~pip.rename(index=labels).index.duplicated()  # a category's dummies move together
+    labels = checked_labels(labels, [fit])
+    categories = category_labels(fit)
+    is_first = ~pip.rename(index=categories).index.duplicated()  # a category's dummies move together
+    row_labels = labels | {dummy: labels.get(category, category) for dummy, category in categories.items()}
     pip, prior = pip[is_first], prior[is_first]
     # Variables are chosen by their highest probability, and shown by role: endogenous, instruments, then controls.
     role = np.select([pip.index.isin(names.endogenous), pip.index.isin(names.instruments)], [0, 1], 2)
@@ -57,7 +61,7 @@ def plot_inclusion(fit: Posterior, most: int = 100) -> Figure:
     order = kept.sort_values(["role", "outcome", "best"]).index
     label = "Posterior inclusion probability" + shown(len(order), len(pip))
     if len(layout.equations) > _MOST_PANELS:
-        return _heat_map(pip.loc[order].rename(index=labels), label)
+        return _heat_map(pip.loc[order].rename(index=row_labels, columns=labels), label)
 
     figure = new_figure(2.2 + 2.1 * len(layout.equations), 1.4 + ROW_INCHES * len(order))
     panels = figure.subplots(1, len(layout.equations), sharey=True)
@@ -71,29 +75,30 @@ def plot_inclusion(fit: Posterior, most: int = 100) -> Figure:
             axes.text(0.02, row, rule, color="white", fontsize=7, va="center_baseline")
         axes.set_xticks([0, 0.5, 1], ["0", "0.5", "1"])
         axes.set_xlim(0, 1.02)
-        tidy(axes, f"{'Outcome' if is_outcome(layout, equation) else 'First stage'}\n{literal(equation, 24)}")
-        name_rows(axes, [labels.get(name, name) for name in order])
+        tidy(axes, f"{'Outcome' if is_outcome(layout, equation) else 'First stage'}\n{labelled(equation, labels, 24)}")
+        name_rows(axes, [row_labels.get(name, name) for name in order])
     figure.suptitle(label, fontsize=11)
     mark = Line2D([], [], color=PRIOR, marker="|", linestyle="")
     legend(figure, {"regressor": Patch(color=POSTERIOR), "named instrument": Patch(color=INSTRUMENT), "prior": mark})
     return figure
 
 
-def plot_models(fit: Posterior, equation: str | None = None, most: int = 50) -> Figure:
+def plot_models(fit: Posterior, equation: str | None = None, most: int = 50, labels: Labels = None) -> Figure:
     """Map the `most` probable models of each of the first equations, or of the chosen ones."""
     layout = fit.layout
+    labels = checked_labels(labels, [fit])
     equations = layout.equations[:_MOST_PANELS] if equation is None else chosen_equations(fit, equation)
     heights = [0.5 + ROW_INCHES * min(len(terms_of(layout, name)), _MOST_MAP_ROWS) for name in equations]
     figure = new_figure(8, 0.4 + sum(heights) + 0.5 * len(heights))
     panels = figure.subplots(len(equations), squeeze=False, height_ratios=heights)
     for (axes,), name in zip(panels, equations, strict=True):
-        _map_models(axes, fit, name, most)
+        _map_models(axes, fit, name, most, labels)
     colours = {"positive": POSITIVE, "negative": NEGATIVE, "out": EXCLUDED}
     legend(figure, {label: Patch(color=colour) for label, colour in colours.items()})
     return figure
 
 
-def _map_models(axes: Axes, fit: Posterior, equation: str, most: int) -> None:
+def _map_models(axes: Axes, fit: Posterior, equation: str, most: int, labels: dict[str, str]) -> None:
     """Draw a column for each of an equation's most probable models, as wide as its probability."""
     layout = fit.layout
     masks, ranks = ranked_models(fit, equation, most)
@@ -116,9 +121,9 @@ def _map_models(axes: Axes, fit: Posterior, equation: str, most: int) -> None:
         linewidth=0.3,
     )
     kind = "outcome equations" if is_outcome(layout, equation) else "first stages"
-    title = f"The most probable {kind} for {literal(equation)}: {len(masks):,} of {ranks.max() + 1:,} visited"
+    title = f"The most probable {kind} for {labelled(equation, labels)}: {len(masks):,} of {ranks.max() + 1:,} visited"
     tidy(axes, title, "Cumulative posterior probability" + shown(len(order), len(names)))
-    name_rows(axes, names[order].tolist())
+    name_rows(axes, [labels.get(name, name) for name in names[order].tolist()])
 
 
 def _heat_map(pip: pd.DataFrame, label: str) -> Figure:

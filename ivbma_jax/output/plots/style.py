@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,11 @@ def literal(name: Any, longest: int = _LONGEST_NAME) -> str:
     if len(text) > longest:
         text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
     return text.replace("$", r"\$")
+
+
+def labelled(name: str, labels: Mapping[str, str], longest: int = _LONGEST_NAME) -> str:
+    """Return a variable's label, or else its name, as `literal` writes it."""
+    return literal(labels.get(name, name), longest)
 
 
 def tidy(axes: Axes, title: str = "", xlabel: str = "", ylabel: str = "") -> None:

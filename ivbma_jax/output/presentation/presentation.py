@@ -72,8 +72,11 @@ class Presentation(ABC):
         """
 
     @abstractmethod
-    def report_plots(self, variable: str) -> dict[str, Callable[[], "Figure"]]:
-        """Return, by title, the functions that draw the report's further plots of an endogenous variable."""
+    def report_plots(self, variable: str) -> dict[str, Callable[..., "Figure"]]:
+        """Return, by title, the functions that draw the report's further plots of an endogenous variable.
+
+        Each takes `labels`.
+        """
 
     @abstractmethod
     def call(self) -> Call:

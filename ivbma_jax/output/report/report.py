@@ -17,11 +17,14 @@ from ivbma_jax.analysis.diagnostics.comparison import two_stage_table
 from ivbma_jax.analysis.draws.outcomes import joint_posterior, outcome_names
 from ivbma_jax.analysis.draws.selection import is_outcome
 from ivbma_jax.analysis.summaries import models
+from ivbma_jax.analysis.summaries.reduced_form import reduced_form
 from ivbma_jax.analysis.summaries.rules import held_by
 from ivbma_jax.analysis.summaries.summary import summarise
 from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError
 from ivbma_jax.output import display, facts
 from ivbma_jax.output.diagnostics import Diagnostics
+from ivbma_jax.output.findings import labelled_prose
+from ivbma_jax.output.labels import Labels, checked_labels, names_in, with_labels
 from ivbma_jax.output.presentation import presentation_of
 from ivbma_jax.output.report import rerun
 from ivbma_jax.output.sections import WARNING, Section, formatted
@@ -61,6 +64,7 @@ def write_report(
     source: str | os.PathLike | None = None,
     reading: Mapping[str, Any] | None = None,
     two_stage_bma: bool = False,
+    labels: Labels = None,
 ) -> None:
     """Write a fit's report as one self-contained HTML page.
 
@@ -70,24 +74,29 @@ def write_report(
         source: the data file, to name in the instructions for a rerun.
         reading: the options that `read_table` was given for it.
         two_stage_bma: whether to add 2SBMA's estimates.
+        labels: what to call the variables.
     """
     import jinja2
 
+    labels = checked_labels(labels, [fit])
+    names = names_in(fit)
     alerts = [*facts.worries(fit), *(text for text, _ in cautions(fit))]
     if not verdict(fit).converged:
         alerts.append(str(verdict(fit)))
     chapters = {
-        chapter: [block for name, build in parts.items() for block in _attempt(name, build, alerts)]
-        for chapter, parts in _contents(fit, two_stage_bma).items()
+        chapter: [
+            _labelled(block, names, labels) for name, build in parts.items() for block in _attempt(name, build, alerts)
+        ]
+        for chapter, parts in _contents(fit, two_stage_bma, labels).items()
     }
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["formatted"] = formatted
     environment.tests["picture"] = lambda block: isinstance(block, Picture)
     template = environment.from_string(files(__package__).joinpath("report.html.jinja").read_text("utf-8"))
     page = template.render(
-        outcome=" and ".join(outcome_names(fit)),
+        outcome=" and ".join(labels.get(name, name) for name in outcome_names(fit)),
         formula=fit.data.formula,
-        alerts=list(dict.fromkeys(alerts)),
+        alerts=[labelled_prose(alert, names, labels) for alert in dict.fromkeys(alerts)],
         chapters=chapters,
         warning=WARNING,
         provenance=rerun.provenance(joint_posterior(fit), source),
@@ -97,29 +106,34 @@ def write_report(
     _write(Path(path), page)
 
 
-def _contents(fit: Posterior, two_stage_bma: bool) -> dict[str, dict[str, Callable[[], Any]]]:
+def _contents(fit: Posterior, two_stage_bma: bool, labels: dict[str, str]) -> dict[str, dict[str, Callable[[], Any]]]:
     """List each chapter's parts, by name. A part is a function that makes a figure or a list of sections."""
     from ivbma_jax.output.plots import chains, coefficients, inclusion
 
     plotted = fit.layout.names.endogenous[:_MOST_DENSITIES]
     effects: dict[str, Callable[[], Any]] = {"Effects": lambda: display.sections(fit)}
     for name in plotted:
-        effects[f"Posterior of the effect of {name}"] = functools.partial(coefficients.plot_coefficient, fit, name)
+        effects[f"Posterior of the effect of {name}"] = functools.partial(
+            coefficients.plot_coefficient, fit, name, labels=labels
+        )
     for name in plotted:
-        effects |= presentation_of(fit).report_plots(name)
-    effects["Forest plot"] = lambda: coefficients.plot_forest(fit)
+        for title, plot in presentation_of(fit).report_plots(name).items():
+            effects[title] = functools.partial(plot, labels=labels)
+    effects["Forest plot"] = lambda: coefficients.plot_forest(fit, labels=labels)
     diagnostics: dict[str, Callable[[], Any]] = {"Diagnostics": lambda: _diagnostics(fit)}
+    if fit.data.associations is None and fit.layout.names.instruments:
+        diagnostics["Reduced form"] = lambda: _reduced_form(fit)
     if two_stage_bma:
         diagnostics["2SBMA"] = lambda: _two_stage(fit)
     return {
         "Effects": effects,
         "Diagnostics": diagnostics,
         "Models": {
-            "Inclusion probabilities": lambda: inclusion.plot_inclusion(fit),
-            "Map of the most probable models": lambda: inclusion.plot_models(fit),
+            "Inclusion probabilities": lambda: inclusion.plot_inclusion(fit, labels=labels),
+            "Map of the most probable models": lambda: inclusion.plot_models(fit, labels=labels),
             "Models": lambda: [*_top_models(fit), *_model_summaries(fit), *_jointness(fit)],
         },
-        "Convergence": {"Convergence across chains": lambda: chains.plot_convergence(fit)},
+        "Convergence": {"Convergence across chains": lambda: chains.plot_convergence(fit, labels)},
         "All coefficients": {"Summary": lambda: _coefficients(fit)},
     }
 
@@ -130,6 +144,36 @@ def _diagnostics(fit: Posterior) -> list[Section]:
     for message in found.warnings:
         warnings.warn(message, DataWarning, stacklevel=1)
     return found.sections()
+
+
+def _reduced_form(fit: Posterior) -> list[Section]:
+    """Lay out each outcome equation's reduced form."""
+    table, notes = reduced_form(fit)
+    return [
+        Section(f"Reduced form of {name}", None if table.empty else table.loc[name], tuple(notes))
+        for name in fit.layout.names.outcomes
+    ]
+
+
+def _labelled(block: Section | Picture, names: list[str], labels: dict[str, str]) -> Section | Picture:
+    """Put the labels in a block's heading, table and sentences."""
+    if isinstance(block, Picture):
+        return block._replace(description=with_labels(block.description, labels))
+    if not labels:
+        return block
+
+    def label(cell: Any) -> Any:
+        return labels.get(cell, with_labels(cell, labels)) if isinstance(cell, str) else cell
+
+    table = block.table
+    if table is not None:
+        if "variables" in table:
+            table = table.assign(variables=table["variables"].map(label))
+        headings = {name: label(name) for name in table.columns if "for " in str(name)}  # the others name statistics
+        if {*table.columns} <= {*names}:
+            headings = labels
+        table = formatted(table).rename(index=label, columns=headings)
+    return Section(label(block.heading), table, tuple(labelled_prose(line, names, labels) for line in block.lines))
 
 
 def _two_stage(fit: Posterior) -> list[Section]:

@@ -8,39 +8,22 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ivbma_jax.analysis.summaries.effects import endogenous_effects
-from ivbma_jax.analysis.summaries.rules import NEEDED
 from ivbma_jax.errors import DataWarning, InputError, nearest
-from ivbma_jax.output.equations import Outcome, by_outcome, with_signs
-from ivbma_jax.output.facts import table_facts, table_warnings
+from ivbma_jax.output.equations import by_outcome, with_signs
+from ivbma_jax.output.labels import Labels, checked_labels
 from ivbma_jax.output.sections import Section, as_html, as_text
-from ivbma_jax.output.tables.comparison_rows import average_rows, coefficient_rows, stacked_averages, written_cells
-from ivbma_jax.output.tables.fit_table import (
-    Labels,
-    Notes,
-    checked_labels,
-    checked_notes,
-    foot_rows,
-    latent_note,
-    rule_notes,
-)
-from ivbma_jax.output.tables.markup import (
-    NumberCell,
-    Sheet,
-    as_csv,
-    as_latex,
-    as_markdown,
-    check_format,
-    plain,
-)
-from ivbma_jax.output.wording import base_notes, needed_notes
+from ivbma_jax.output.tables.classical import STATISTICS, Choice, chosen_estimators, chosen_names
+from ivbma_jax.output.tables.comparison_rows import stacked_averages
+from ivbma_jax.output.tables.comparison_table import Contents, comparison_csv, comparison_sheet, has_latent_outcome
+from ivbma_jax.output.tables.fit_table import Notes, checked_notes
+from ivbma_jax.output.tables.markup import as_latex, as_markdown, check_format, plain
 from ivbma_jax.run.posterior import Posterior
+from ivbma_jax.run.settings import whole_number
 
 if TYPE_CHECKING:
     import matplotlib.figure
 
-_LONGEST_FACT = 20
 _SCALES = ("average", "coefficient")
-_KEY = "Posterior means over all models, with standard deviations in parentheses and 95% intervals in brackets."
 
 
 def compare(fits: Mapping[str, Posterior] | Sequence[Posterior]) -> "Comparison":
@@ -125,11 +108,14 @@ class Comparison:
         digits: int = 3,
         labels: Labels = None,
         notes: Notes = (),
+        classical: Choice = False,
+        statistics: Choice = False,
+        reduced_form: bool = False,
     ) -> str:
         """Write a regression table with a column for each fit's outcome equation.
 
         Its foot gives each fit's number of rows, instruments' strength, fixed effects, clustering and prior, and its
-        notes give any warnings.
+        notes give any warnings. Fits to the same data share their classical columns.
 
         Args:
             format: "markdown", "latex" or "csv". LaTeX needs the booktabs package. CSV has a row for each
@@ -138,25 +124,38 @@ class Comparison:
             digits: the number of significant digits, and of decimals for inclusion probabilities.
             labels: a mapping from variables' names to what the table calls them.
             notes: a sentence, or a list of them, to add below the table.
+            classical: True to add a column for each of "OLS", "2SLS", "LIML" and "UJIVE", or a list of those to add.
+                Summary statistics have "IVW".
+            statistics: True to add a row for each of "anderson_rubin", "overidentification" and "outcome_mean", or a
+                list of those to add.
+            reduced_form: whether to add each instrument's effect on the outcome, as `Fit.reduced_form` gives it.
 
         Returns:
             The table as text.
 
         Raises:
             InputError: if the format is unknown, if no fit has one of the `variables`, if `labels` names nothing in
-                the fits, or if `digits` or `notes` is not valid.
+                the fits, or if another argument is not valid.
 
         Example:
             ```python
             comparison.table(format="latex", variables=["exper"], notes="Men aged 24 to 34.")
+            comparison.table(classical=["OLS", "2SLS"], statistics=True)
             ```
         """
         check_format(format)
-        labels = checked_labels(labels, self.fits.values())
-        chosen = self._chosen(variables)
+        contents = Contents(
+            variables=self._chosen(variables),
+            digits=whole_number("digits", digits, 1, 17),
+            labels=checked_labels(labels, self.fits.values()),
+            notes=checked_notes(notes),
+            estimators=chosen_estimators(classical, self.fits.values()),
+            statistics=chosen_names("statistics", statistics, STATISTICS),
+            reduced_form=reduced_form,
+        )
         if format == "csv":
-            return self._csv(chosen, digits, labels, checked_notes(notes))
-        sheet = self._sheet(chosen, digits, labels, checked_notes(notes))
+            return comparison_csv(self.fits, contents)
+        sheet = comparison_sheet(self.fits, contents)
         return as_latex(sheet) if format == "latex" else as_markdown(sheet)
 
     def plot(self, *, labels: Labels = None, scale: str | None = None) -> "matplotlib.figure.Figure":
@@ -177,7 +176,7 @@ class Comparison:
 
         if scale is not None and scale not in _SCALES:
             raise InputError(f"There is no scale={scale!r}. {nearest(str(scale), _SCALES)}")
-        are_averages = self._has_latent_outcome if scale is None else scale == "average"
+        are_averages = has_latent_outcome(self.fits) if scale is None else scale == "average"
         effects = self.average_effects() if are_averages else self.effects()
         return plot_comparison(effects, by_outcome(self.fits), checked_labels(labels, self.fits.values()), are_averages)
 
@@ -191,10 +190,6 @@ class Comparison:
     def _endogenous(self) -> list[str]:
         """The variables that are endogenous in any of the fits."""
         return list(dict.fromkeys(name for fit in self.fits.values() for name in fit.layout.names.endogenous))
-
-    @property
-    def _has_latent_outcome(self) -> bool:
-        return any(fit.model.likelihood.is_latent[: fit.layout.outcomes].any() for fit in self.fits.values())
 
     def _effect_notes(self) -> list[str]:
         """List what must be said of the average effects, after the title of the fit that it concerns."""
@@ -219,49 +214,9 @@ class Comparison:
             chosen += known[name]
         return list(dict.fromkeys(chosen))
 
-    def _sheet(self, chosen: list[str], digits: int, labels: dict[str, str], notes: list[str]) -> Sheet:
-        """Lay out the table: the coefficients, the facts at its foot, and its notes."""
-        columns = by_outcome(self.fits)
-        fits = [column.fit for column in columns.values()]
-        cells = [written_cells(column, chosen, digits) for column in columns.values()]
-        body = [row for name in chosen for row in coefficient_rows(name, labels.get(name, name), fits, cells)]
-        if self._has_latent_outcome:
-            body += average_rows(columns, digits, labels)
-        outcomes = [labels.get(name, name) for _, name in columns.values()]
-        foot, long_facts = foot_rows([table_facts(fit, labels) for fit in fits], _LONGEST_FACT)
-        remarks = [_KEY + "".join(dict.fromkeys(latent_note(fit, labels) for fit in fits))]
-        remarks += dict.fromkeys(note for fit in fits for note in base_notes(fit.layout.names, fit.layout.equations))
-        remarks += self._effect_notes() if self._has_latent_outcome else []
-        marks = {cell.mark for row in body for cell in row if isinstance(cell, NumberCell)}
-        remarks += rule_notes(rule for found in cells for rule in found["rule"] if rule[:1] in marks)
-        if NEEDED[0] in marks:
-            remarks += [f"{title}: {note}" for title, fit in self.fits.items() for note in needed_notes(fit, labels)]
-        panels = [("", body), ("", [["Outcome", *outcomes], *foot])]
-        return Sheet(["", *columns], panels, [*remarks, *long_facts, *self._warnings(labels), *notes])
-
-    def _warnings(self, labels: dict[str, str]) -> list[str]:
-        """List each warning once, after the titles of the fits that have it."""
-        titles: dict[str, list[str]] = {}
-        for title, fit in self.fits.items():
-            for text in table_warnings(fit, labels):
-                titles.setdefault(text, []).append(title)
-        return [f"{', '.join(found)}: {text}" for text, found in titles.items()]
-
-    def _csv(self, chosen: list[str], digits: int, labels: dict[str, str], notes: list[str]) -> str:
-        """Render the table with a row for each (fit, variable), so that every figure stays a number."""
-        parts = {
-            title: written_cells(Outcome(fit, name), chosen, digits)
-            .assign(Outcome=labels.get(name, name), **table_facts(fit, labels))
-            .assign(N=len(fit.data.y), Notes=" ".join([*table_warnings(fit, labels), *notes]))
-            .rename(index=labels)
-            for title, (fit, name) in by_outcome(self.fits).items()
-        }
-        table = pd.concat(parts, names=["fit"]).fillna("")
-        return as_csv(table.loc[:, :"q97.5"], table.loc[:, "rule":])
-
     def _sections(self) -> list[Section]:
         """Lay out the effects for printing."""
-        header, panels, notes = self._sheet(self._endogenous, 3, {}, [])
+        header, panels, notes = comparison_sheet(self.fits, Contents(self._endogenous, 3, {}))
         rows = [list(map(plain, row)) for _, panel in panels for row in panel]
         table = pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], header[1:])
         return [Section("Effects", table, tuple(notes))]

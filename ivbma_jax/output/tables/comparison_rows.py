@@ -1,6 +1,6 @@
 """The body of a table that sets several fits side by side."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import pandas as pd
 
@@ -12,11 +12,11 @@ from ivbma_jax.output.tables.fit_table import (
     written,
 )
 from ivbma_jax.output.tables.markup import (
+    MISSING,
     NumberCell,
     Row,
     number,
 )
-from ivbma_jax.run.posterior import Posterior
 
 
 def written_cells(column: Outcome, chosen: list[str], digits: int) -> pd.DataFrame:
@@ -26,26 +26,30 @@ def written_cells(column: Outcome, chosen: list[str], digits: int) -> pd.DataFra
     return cells.loc[[name for name in chosen if name in cells.index]]
 
 
-def coefficient_rows(name: str, label: str, fits: list[Posterior], cells: list[pd.DataFrame]) -> list[Row]:
+def coefficient_rows(name: str, label: str, cells: list[pd.DataFrame], is_effect: bool) -> list[Row]:
     """Lay out a variable's mean, sd and inclusion probability, and an effect's interval.
 
-    The inclusion probability is left out for an effect that every fit forces in.
+    The inclusion probability is left out where there is none, and for an effect that every fit forces in.
     """
     by_fit = [table.loc[name] if name in table.index else None for table in cells]
 
-    def row(heading: str, make_cell: Callable[[pd.Series], NumberCell]) -> Row:
-        return [heading, *("" if figures is None else make_cell(figures) for figures in by_fit)]
+    def cell(figures: pd.Series | None, form: str, *columns: str) -> str | NumberCell:
+        if figures is None or not figures[columns[0]]:
+            return ""
+        if figures[columns[0]] == MISSING:
+            return MISSING if columns == ("mean",) else ""
+        mark = figures["rule"][:1] if columns == ("pip",) else ""
+        return NumberCell(form.format(*figures[list(columns)]), mark)
 
-    rows = [
-        row(label, lambda figures: NumberCell(figures["mean"])),
-        row("", lambda figures: NumberCell(f"({figures['sd']})")),
-    ]
-    is_effect = any(name in fit.layout.names.endogenous for fit in fits)
+    def row(heading: str, form: str, *columns: str) -> Row:
+        return [heading, *(cell(figures, form, *columns) for figures in by_fit)]
+
+    rows = [row(label, "{}", "mean"), row("", "({})", "sd")]
     if is_effect:
-        rows.append(row("", lambda figures: NumberCell(f"[{figures['q2.5']}, {figures['q97.5']}]")))
-    is_always_forced = all(figures["rule"] == FORCED for figures in by_fit if figures is not None)
-    if not (is_effect and is_always_forced):
-        rows.append(row(f"{label}, inclusion", lambda figures: NumberCell(figures["pip"], mark=figures["rule"][:1])))
+        rows.append(row("", "[{}, {}]", "q2.5", "q97.5"))
+    rules = {figures["rule"] for figures in by_fit if figures is not None and figures["pip"]}
+    if rules and not (is_effect and rules == {FORCED}):
+        rows.append(row(f"{label}, inclusion", "{}", "pip"))
     return rows
 
 
@@ -56,13 +60,13 @@ def stacked_averages(columns: Mapping[str, Outcome]) -> pd.DataFrame:
     return table.iloc[table.index.get_level_values(0).factorize()[0].argsort(kind="stable")]
 
 
-def average_rows(columns: Mapping[str, Outcome], digits: int, labels: dict[str, str]) -> list[Row]:
+def average_rows(columns: Mapping[str, Outcome], titles: list[str], digits: int, labels: dict[str, str]) -> list[Row]:
     """Lay out the average effects, which unlike the coefficients are on one scale whatever the family."""
     rows: list[Row] = []
     for name, table in stacked_averages(columns).groupby("variable", sort=False):
         figures = table.droplevel("variable")
         means = {title: NumberCell(number(mean, digits)) for title, mean in figures["mean"].items()}
         sds = {title: NumberCell(f"({number(sd, digits)})") for title, sd in figures["sd"].items()}
-        rows.append([f"{labels.get(name, name)}, average effect", *(means.get(title, "") for title in columns)])
-        rows.append(["", *(sds.get(title, "") for title in columns)])
+        rows.append([f"{labels.get(name, name)}, average effect", *(means.get(title, "") for title in titles)])
+        rows.append(["", *(sds.get(title, "") for title in titles)])
     return rows

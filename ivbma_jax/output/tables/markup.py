@@ -16,7 +16,9 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}"}
 )
+_LATEX_SYMBOLS = str.maketrans({"∞": r"\infty", "\N{UNION}": r"\cup"})
 _LEAST_NOTE_WIDTH = 60
+MISSING = "n/a"
 
 
 class NumberCell(NamedTuple):
@@ -119,8 +121,10 @@ def as_csv(frame: pd.DataFrame, texts: pd.DataFrame | None = None) -> str:
 
 def _latex_cell(cell: str | NumberCell) -> str:
     """Write a cell as LaTeX: text is escaped, and numbers are set as mathematics."""
-    if not isinstance(cell, NumberCell):
+    if not isinstance(cell, NumberCell) or not cell.text:
         return plain(cell).translate(_LATEX)
     text = re.sub(r"e([-+]\d+)", lambda match: rf" \times 10^{{{int(match[1])}}}", cell.text)
+    text = text.translate(_LATEX_SYMBOLS)
     mark = rf"\rlap{{\textsuperscript{{{cell.mark}}}}}" if cell.mark else ""
+    text = text.replace(" (", r"\ (") if text[:1] not in "([" else text  # a standard error, after its estimate
     return f"${text}${mark}"

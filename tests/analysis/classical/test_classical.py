@@ -143,7 +143,8 @@ def test_robust_sets_hold_what_a_wald_test_accepts(errors, relevance, direct, pi
 def test_a_robust_set_for_one_of_two_effects_takes_the_other_at_its_best(errors):
     d = simulate()
     pieces, _ = anderson_rubin(full_model(from_formula(TWO, d, **ERRORS[errors])))
-    critical = 2 * stats.f.ppf(0.95, 2, 695) if errors == "robust" else 2 * 39 / 38 * stats.f.ppf(0.95, 2, 38)
+    # The joint test's, with a degree of freedom for each instrument.
+    critical = 3 * stats.f.ppf(0.95, 3, 695) if errors == "robust" else 3 * 39 / 37 * stats.f.ppf(0.95, 3, 37)
 
     def least(b):
         found = optimize.minimize_scalar(lambda c: wald(d.y - b * d.a - c * d.b, d[["one", "w"]], d, errors), (-1, 1))
@@ -152,7 +153,7 @@ def test_a_robust_set_for_one_of_two_effects_takes_the_other_at_its_best(errors)
     for end in np.ravel(pieces):
         assert least(end) == pytest.approx(critical, rel=1e-5)
     assert any(low < 1 < high for low, high in pieces) == (least(1) < critical)
-    assert len(pieces) == (errors == "one way")  # the rows are clustered, so the merely robust test rejects all
+    assert len(pieces) == 1
 
 
 def figures(data):

@@ -93,7 +93,7 @@ def test_instruments_nested_in_the_clusters_have_no_f(invent, cluster):
     frame = pd.DataFrame({"y": rng.normal(size=1200), "x": rng.normal(size=1200) + 0.15 * rng.normal(size=30)[judge]})
     draws = {"outcome_coef": [1, 1], "first_stage_coef": [np.ones(30)], "error_cov": np.eye(2)}
     fit = invent("y ~ [x ~ C(judge)]", frame.assign(judge=judge, court=judge // 3), cluster=cluster, **draws)
-    assert f"nested in the clusters of '{cluster}'" in fit.table() and "n/a" in fit.table()
+    assert f"nested in the clusters of {cluster}" in fit.table() and "n/a" in fit.table()
     assert "robust=True" in " ".join(fit.notes) and "pass the rule" not in str(fit)
     assert not fit.diagnostics().anderson_rubin
     assert str(fit).count("C(judge)[") <= 8 and "C(judge) (29 columns)" in fit.table()

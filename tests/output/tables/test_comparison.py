@@ -61,6 +61,7 @@ def test_the_csv_keeps_numbers_as_numbers_and_text_as_text(both):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_the_latex_compiles(both, panel, tmp_path):
     options = {"format": "latex", "labels": {"x": NASTY, "firm": NASTY}, "notes": NASTY}
+    options |= {"classical": True, "statistics": True, "reduced_form": True}
     body = both.table(**options) + panel.table(**options)
     (tmp_path / "t.tex").write_text(
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
