@@ -9,7 +9,8 @@ from ivbma_jax.analysis.summaries.effects import endogenous_effects
 from ivbma_jax.output.findings import finding
 from ivbma_jax.output.labels import names_in
 from ivbma_jax.output.presentation import presentation_of
-from ivbma_jax.output.wording import capitalised, exposure_text, prior_text
+from ivbma_jax.output.prior_words import prior_in_words
+from ivbma_jax.output.wording import capitalised, exposure_text
 from ivbma_jax.run.posterior import Posterior
 
 
@@ -55,8 +56,9 @@ def table_facts(posterior: Posterior, labels: dict[str, str]) -> dict[str, str]:
         heading = f"{f_heading}, {labels.get(name, name)}" if len(strengths) > 1 else f_heading
         facts[heading] = text
     facts |= presentation.design_facts(labels)
-    facts["Likelihood"] = presentation.likelihood_text()
-    facts["Prior"] = prior_text(posterior)
+    phrases = [phrase.partition(" ") for phrase in presentation.likelihood_text().split(", ")]  # as in "y probit"
+    facts["Likelihood"] = ", ".join(labels.get(name, name) + space + rest for name, space, rest in phrases)
+    facts["Prior"] = prior_in_words(posterior, labels)
     return {heading: text for heading, text in facts.items() if text}
 
 

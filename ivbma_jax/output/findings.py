@@ -7,8 +7,8 @@ from ivbma_jax.output.labels import with_labels
 
 _PYTHON = re.compile(r"\b(?:ivb|fit)\.\w|\w=(?!=)|[a-z]_[a-z]|\w\(\)")
 _ADVICE = re.compile(
-    r"(?:If|To|Otherwise|(?i:check|compare|consider|drop|fit|give|leave|look|merge|pass|put|raise|replace|report|see"
-    r"|set|try|use))\b"
+    r"(?:If|To|Otherwise|(?i:check|compare|compute|consider|correct|declare|drop|fit|give|leave|look|merge|pass|put"
+    r"|raise|read|replace|report|see|set|try|use|write))\b"
 )
 _QUOTED = r"""(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)"""
 

@@ -53,7 +53,7 @@ def with_labels(text: str, labels: Mapping[str, str]) -> str:
 
 def _of_categories(posterior: Posterior, labels: dict[str, str]) -> dict[str, str]:
     """Label each category's column after its variable, as in "Region: South"."""
-    found = {}
+    found: dict[str, str] = {}
     for name, levels, columns in posterior.layout.names.choices:
         if name in labels:
             found |= {column: f"{labels[name]}: {level}" for level, column in zip(levels[1:], columns, strict=True)}

@@ -42,11 +42,11 @@ def base_text(names: Names, response: str) -> str:
     return "the base"
 
 
-def base_notes(names: Names, columns: Iterable[str]) -> tuple[str, ...]:
+def base_notes(names: Names, columns: Iterable[str], labels: Mapping[str, str] | None = None) -> tuple[str, ...]:
     """Write a sentence on the base category of each multinomial response among some columns."""
     responses = names.responses(columns)
     return tuple(
-        f"Each category of {name} is set against {base_text(names, name)}."
+        f"Each category of {(labels or {}).get(name, name)} is set against {base_text(names, name)}."
         for name, *_ in names.choices
         if name in responses
     )

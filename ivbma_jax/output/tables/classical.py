@@ -98,7 +98,8 @@ def statistic_facts(
             facts[f"Anderson-Rubin 95% set{suffix}"] = _set_cell(sets[name], digits) if sets else MISSING
         remarks = readings[len(sets) :]  # each set's own reading comes first, and only an empty one needs its words
         remarks += [reading for reading, pieces in zip(readings, sets.values(), strict=False) if not pieces]
-        notes += [f"Anderson-Rubin sets. {finding(text, names_in(single), labels)}" for text, _ in remarks]
+        lead = "Anderson-Rubin sets. " if sets else ""
+        notes += [f"{lead}{finding(text, names_in(single), labels)}" for text, _ in remarks]
     if "overidentification" in chosen:
         p = np.nan if single.model.likelihood.is_latent[0] else full_model_p(data)
         facts[f"{name_of_test(data)}, p"] = _p_cell(p, digits)

@@ -78,7 +78,9 @@ def comparison_sheet(fits: Mapping[str, Posterior], contents: Contents) -> Sheet
 
     remarks = [_KEY + "".join(dict.fromkeys(latent_note(fit, labels) for fit in posteriors))]
     remarks += classical_notes(posteriors, contents.estimators)
-    remarks += dict.fromkeys(note for fit in posteriors for note in base_notes(fit.layout.names, fit.layout.equations))
+    remarks += dict.fromkeys(
+        note for fit in posteriors for note in base_notes(fit.layout.names, fit.layout.equations, labels)
+    )
     marks = {cell.mark for row in body for cell in row if isinstance(cell, NumberCell)}
     remarks += rule_notes(rule for found in cells for rule in found["rule"] if rule and rule[0] in marks)
     if NEEDED[0] in marks:

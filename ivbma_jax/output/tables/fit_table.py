@@ -79,7 +79,7 @@ def table(
         *(reduced_form_notes(posterior, labels) if with_reduced_form else ()),
         *remarks,
         *needed_notes(posterior, labels),
-        *base_notes(layout.names, layout.equations),
+        *base_notes(layout.names, layout.equations, labels),
         *table_warnings(posterior, labels),
         *checked_notes(notes),
     ]

@@ -8,7 +8,8 @@ from ivbma_jax.analysis.kinds import kind_of
 from ivbma_jax.output.equations import with_signs
 from ivbma_jax.output.facts import strength_texts
 from ivbma_jax.output.presentation import presentation_of
-from ivbma_jax.output.wording import capitalised, prior_text
+from ivbma_jax.output.prior_words import prior_in_words
+from ivbma_jax.output.wording import capitalised
 from ivbma_jax.run.posterior import Posterior
 
 
@@ -34,7 +35,7 @@ def statistics(posterior: Posterior) -> dict[str, Any]:
         "strength": ", ".join(strength_texts(posterior).values()),
         "first_stage_f": float(kind_of(posterior).strength().f.min()),
         "se_type": presentation_of(posterior).errors_label(),
-        "prior": prior_text(posterior),
+        "prior": prior_in_words(posterior, {}),
     }
 
 

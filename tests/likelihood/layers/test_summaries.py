@@ -111,7 +111,9 @@ def test_a_pleiotropic_variant_is_found_and_reported(fitted, tmp_path):
     assert fitted.diagnostics().validity["cochran_p"] < 1e-6
     assert "overdispersion" in fitted.to_arviz().posterior
     assert [text.get_text() for text in fitted.plot_associations().axes[0].texts] == ["rs2"]
-    fitted.report(tmp_path / "report.html")
+    paper = fitted.table(classical=True, statistics=True)
+    assert "| 97.5% | IVW |" in paper and "| Cochran's Q test, p | <0.001 |" in paper
+    fitted.report(tmp_path / "report.html", labels={"x": "Cholesterol"})
     page = (tmp_path / "report.html").read_text()
     assert "could not be made" not in page
     assert "ivb.fit_summary(" in page

@@ -190,3 +190,11 @@ def test_a_categorys_label_reaches_its_levels(invent, data):
     assert {"Region: 1", "Region: 2"} <= rows_of(fit.table(labels={"g": "Region"})).keys()
     ticks = fit.plot_inclusion(labels={"g": "Region"}).axes[0].get_yticklabels()
     assert "Region (2 columns)" in [tick.get_text() for tick in ticks]
+
+
+def test_the_prior_is_given_in_words(invent, formula, data):
+    prior = ivb.Prior(slab_scale=2.0, always=["w1"], groups={"taxes": ["z1", "z2"]}, keep_needed_controls=False)
+    table = read(invent(formula, data, prior=prior, **DRAW).table(format="csv", labels={"w1": "Income"}))
+    assert table["Prior"].iloc[0] == (
+        "default; slab scale: 2; always included: Income; groups: taxes (z1, z2); no rule that keeps needed controls"
+    )
