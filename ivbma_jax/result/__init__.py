@@ -22,6 +22,7 @@ from ivbma_jax.result.prediction import PredictionMethods
 from ivbma_jax.result.saving import SavingMethods
 from ivbma_jax.result.summaries import SummaryMethods
 from ivbma_jax.result.tables import TableMethods
+from ivbma_jax.run.callers import user_stacklevel
 from ivbma_jax.run.from_states import posterior_of
 from ivbma_jax.run.length import Length
 from ivbma_jax.run.posterior import Posterior
@@ -73,9 +74,9 @@ class Fit(SummaryMethods, DiagnosticMethods, PredictionMethods, PlotMethods, Tab
         if warn:
             for note in fit.notes:
                 if note not in told:
-                    warnings.warn(note, DataWarning, stacklevel=4)
+                    warnings.warn(note, DataWarning, stacklevel=user_stacklevel())
             if not fit.convergence.converged:
-                warnings.warn(str(fit.convergence), ConvergenceWarning, stacklevel=4)
+                warnings.warn(str(fit.convergence), ConvergenceWarning, stacklevel=user_stacklevel())
         return fit
 
     @classmethod

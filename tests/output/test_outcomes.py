@@ -177,7 +177,7 @@ def test_the_command_and_the_snippet_ask_for_the_same_model(joint, wide, tmp_pat
     monkeypatch.setattr("ivbma_jax.output.report.report.write_folder", lambda *_, **__: None)
     monkeypatch.chdir(tmp_path)
     wide.to_csv("data.csv", index=False)
-    assert cli.main(shlex.split(rerun.command(fit, "data.csv", {}))[1:]) == 0
+    assert cli.main(shlex.split(rerun.commands(fit, "data.csv", {})["Linux and macOS"])[1:]) == 0
     exec(rerun.python_snippet(fit.outcome("mode"), "data.csv", {}), scope := {})
     assert scope["fit"].outcomes == ("mode",) and len(asked) == 2
     for data, options in asked:

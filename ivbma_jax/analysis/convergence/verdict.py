@@ -43,6 +43,8 @@ class Convergence:
         separated: whether the effective sample size is very low, and a regressor separates a response.
         frozen: the continuous quantities that have one value in every draw, although the model leaves them free.
         from_states: whether the chains are a user's own, so that `fit`'s options are no remedy.
+        kernel: the kernel that was used, so that the remedy does not offer it.
+        dtype: the precision that was used, likewise.
 
     Example:
         ```python
@@ -62,6 +64,8 @@ class Convergence:
     separated: bool = False
     frozen: tuple[str, ...] = ()
     from_states: bool = False
+    kernel: str = "scan"
+    dtype: str = "float64"
 
     @property
     def converged(self) -> bool:
@@ -76,22 +80,24 @@ class Convergence:
         if self.ess == 0:
             remedy = _RUN_LONGER if self.from_states else "Raise draws, or call fit.extend(draws)."
             return f"NOT converged: there are too few draws to tell. {remedy}"
+        use_scan = [] if self.kernel == "scan" else ["use kernel='scan'"]
         if self.frozen:
+            use_doubles = [] if self.dtype == "float64" else ["use dtype='float64'"]
             return (
                 f"NOT converged: {listing(self.frozen)} never moved, so the draws say nothing of the posterior. More "
-                "draws will not help. Use kernel='scan' and dtype='float64' if you did not, or drop an option."
+                f"draws will not help. {_remedies(*use_scan, *use_doubles, 'drop an option')}"
             )
         if self.modes:
             return (
                 f"NOT converged: the chains sit in {len(self.modes)} different modes, whose weights the draws do not "
-                f"give, so the summary mixes them arbitrarily. {describe(self.modes)} Use kernel='scan' if you did "
-                "not; otherwise report the modes apart, or choose between them in the prior."
+                f"give, so the summary mixes them arbitrarily. {describe(self.modes)} "
+                + _remedies(*use_scan, "report the modes apart", "choose between them in the prior")
             )
         if self.stuck:
             others = f" and of {len(self.stuck) - 1} more" if len(self.stuck) > 1 else ""
             return (
                 f"NOT converged: the inclusion of {self.stuck[0]}{others} is stuck, although its conditional "
-                "probability says that it should move. Use kernel='scan' if you did not, or raise thin."
+                f"probability says that it should move. {_remedies(*use_scan, 'raise thin')}"
             )
         r_hat = "nested R-hat" if self.nested else "R-hat"
         figures = f"least effective sample size {self.ess:,.0f} ({self.slowest}), greatest {r_hat} {self.r_hat:.3f}"
@@ -105,6 +111,12 @@ class Convergence:
         if self.separated:
             remedy = "A response is separated, so more draws will hardly help. fit.notes gives the remedy."
         return f"NOT converged: {figures} ({self.least_settled}); the limits are {LEAST_ESS} and {MOST_R_HAT}. {remedy}"
+
+
+def _remedies(*remedies: str) -> str:
+    """Join alternative remedies into a sentence."""
+    text = ", or ".join(remedies)
+    return f"{text[0].upper()}{text[1:]}."
 
 
 class _Quantity(NamedTuple):
@@ -124,7 +136,12 @@ def verdict(posterior: Posterior) -> Convergence:
 def assess(posterior: Posterior) -> Convergence:
     """Judge every coefficient and inclusion that is not rare, and what the likelihood asks to have monitored."""
     if "convergence" not in posterior.computed:
-        posterior.computed["convergence"] = replace(_assess(posterior), from_states=posterior.is_from_states)
+        posterior.computed["convergence"] = replace(
+            _assess(posterior),
+            from_states=posterior.is_from_states,
+            kernel=posterior.settings.kernel,
+            dtype=posterior.settings.dtype,
+        )
     return posterior.computed["convergence"]
 
 

@@ -29,6 +29,7 @@ from ivbma_jax.output.presentation import presentation_of
 from ivbma_jax.output.report import rerun
 from ivbma_jax.output.sections import WARNING, Section, formatted
 from ivbma_jax.output.tables.markup import as_csv
+from ivbma_jax.run.callers import user_stacklevel
 from ivbma_jax.run.posterior import Posterior
 from ivbma_jax.run.saving.storage import save
 
@@ -100,7 +101,7 @@ def write_report(
         chapters=chapters,
         warning=WARNING,
         provenance=rerun.provenance(joint_posterior(fit), source),
-        command=rerun.command(joint_posterior(fit), source, reading or {}),
+        commands=rerun.commands(joint_posterior(fit), source, reading or {}),
         snippet=rerun.python_snippet(fit, source, reading or {}),
     )
     _write(Path(path), page)
@@ -242,7 +243,7 @@ def _attempt(name: str, build: Callable[[], Any], alerts: list[str]) -> list[Sec
     for warning in caught:
         if issubclass(warning.category, DataWarning | ConvergenceWarning):
             alerts.append(str(warning.message))
-            warnings.warn(warning.message, stacklevel=2)
+            warnings.warn(warning.message, stacklevel=user_stacklevel())
     return blocks
 
 

@@ -3,7 +3,6 @@
 import json
 import os
 import platform
-import shlex
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 from ivbma_jax import __version__
 from ivbma_jax.analysis.draws.outcomes import is_marginal, joint_posterior, outcome_names
 from ivbma_jax.output.presentation import presentation_of
+from ivbma_jax.output.report.shells import by_shell
 from ivbma_jax.output.wording import latent_families
 from ivbma_jax.run.posterior import Posterior
 from ivbma_jax.run.settings import Settings
@@ -57,18 +57,18 @@ def python_snippet(posterior: Posterior, source: str | os.PathLike | None, readi
     return "\n".join([*lines, f"fit = ivb.{call.function}(", *(f"    {argument}," for argument in arguments), ")"])
 
 
-def command(posterior: Posterior, source: str | os.PathLike | None, reading: Mapping[str, Any]) -> str | None:
-    """Write the shell command that gives the fit again, or return None if the command line cannot express it."""
+def commands(posterior: Posterior, source: str | os.PathLike | None, reading: Mapping[str, Any]) -> dict[str, str]:
+    """Write, for each shell, the command that gives the fit again. There is none if no command can express it."""
     call = presentation_of(posterior).call()
     if call.subcommand is None or posterior.data.formula is None:
-        return None
+        return {}
     preset, changes = posterior.settings.prior.nearest_preset()
     words = ["ivbma", call.subcommand, Path(source or _PLACEHOLDER).name, posterior.data.formula, f"--prior={preset}"]
     words += call.placeholder_flags
     words += [f"--set={field}={json.dumps(value)}" for field, value in changes.items()]
     for name, value in {**reading, **_options(posterior, call.options)}.items():
         words += _flags(name, value)
-    return shlex.join([*words, "--out=results"])
+    return by_shell([*words, "--out=results"])
 
 
 def _flags(name: str, value: Any) -> list[str]:

@@ -1,5 +1,10 @@
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
+
+import ivbma_jax as ivb
 
 DRAW = {"outcome_coef": [0.5, 2, 1, 0], "first_stage_coef": [[1, 0.5, 0, 0.8, 0.2]], "error_cov": np.eye(2)}
 
@@ -32,3 +37,23 @@ def test_an_empty_linear_set_says_nothing_of_a_probit(invent, formula, make_fram
     frame = make_frame(1000).eval("y = (y + 2 * z2 > 2.5) * 1")
     fit = invent(formula, frame, families={"y": "probit"}, **DRAW)
     assert "No linear effect fits" in page(fit) and "they disagree" not in page(fit)
+
+
+@pytest.mark.parametrize("trouble", [{"stuck": ("w1 in y",)}, {"frozen": ("x in y",)}])
+def test_a_remedy_offers_only_what_was_not_used(invent, formula, frame, trouble):
+    def words(**options):
+        return str(replace(invent(formula, frame, **options, **DRAW).convergence, **trouble))
+
+    assert "NOT converged" in words() and "kernel" not in words() and "dtype" not in words()
+    assert "Use kernel='scan', or" in words(kernel="mc3")
+    assert ("dtype='float64'" in words(dtype="float32")) == ("frozen" in trouble)
+
+
+def test_warnings_point_at_the_line_that_called_extend(invent, formula, frame, monkeypatch):
+    fit = invent(formula, frame.assign(g=np.arange(200) % 12), cluster="g", count=20, **DRAW)
+    monkeypatch.setattr("ivbma_jax.result.sample", lambda *_, earlier, **__: earlier)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit.extend(5)
+    ours = {(found.category, found.filename) for found in caught if found.category.__module__ == "ivbma_jax.errors"}
+    assert ours == {(ivb.DataWarning, __file__), (ivb.ConvergenceWarning, __file__)}

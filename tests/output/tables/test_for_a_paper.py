@@ -181,7 +181,7 @@ def test_the_report_takes_labels_and_its_code_keeps_the_names(fit, formula, tmp_
     assert "Reduced form of Sales" in prose and "&lt;Price&gt;" in prose and "could not be made" not in prose
     unlabelled = re.findall(r"[^ >]*\b(?:x|y|w1|z1)\b[^ <]*", prose.split("</nav>")[1])
     assert set(unlabelled) == {"fit.plot_coefficient(&#39;x&#39;)."}
-    assert formula in code
+    assert formula in code and f"&#34;{formula}&#34;" in code.split("Windows Command Prompt")[1]
 
 
 def test_a_categorys_label_reaches_its_levels(invent, data):
