@@ -7,6 +7,7 @@ from ivbma_jax.errors import DataWarning, InputError
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.rounding import rounding_errors
 from ivbma_jax.prior.prior import Prior
+from ivbma_jax.run.callers import user_stacklevel
 
 
 def working_dtype(models: Sequence[Model], dtype: str) -> str:
@@ -15,7 +16,7 @@ def working_dtype(models: Sequence[Model], dtype: str) -> str:
         return dtype
     for model in models:
         for trouble in rounding_errors(model, dtype):
-            warnings.warn(f"{trouble} This fit samples in float64 instead.", DataWarning, stacklevel=6)
+            warnings.warn(f"{trouble} This fit samples in float64 instead.", DataWarning, stacklevel=user_stacklevel())
             return "float64"
     return dtype
 
@@ -30,6 +31,6 @@ def check_precision(model: Model, prior: Prior) -> None:
         if model.slab.gram is not None and not model.slab.scales_with_error:
             independent = model.slab.ridge + model.slab.covered / prior.slab_scale**2
             if not any(rounding_errors(model, "float64", independent * model.units.residual[:, None] ** 2)):
-                warnings.warn(f"{trouble} Rounding may affect the results.", DataWarning, stacklevel=6)
+                warnings.warn(f"{trouble} Rounding may affect the results.", DataWarning, stacklevel=user_stacklevel())
                 return
         raise InputError(trouble)

@@ -10,6 +10,7 @@ from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.errors import ConvergenceWarning, InputError
 from ivbma_jax.model.model import Model
 from ivbma_jax.options import MOST_ITERATIONS, whole_number
+from ivbma_jax.run.callers import user_stacklevel
 from ivbma_jax.run.chains.progress import with_progress
 from ivbma_jax.run.chains.store import Store
 from ivbma_jax.run.length import Length, Verdict, is_stalled
@@ -83,7 +84,7 @@ def sample(
             f"Interrupted after {chains.draws:,} of {total:,} draws per chain. They are kept; "
             "fit.extend(draws) adds more."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warnings.warn(message, ConvergenceWarning, stacklevel=user_stacklevel())
         posterior = so_far()
         prepare_prior([posterior])
         return posterior
@@ -144,7 +145,7 @@ def _warn_if_short(length: Length, verdicts: dict[int, Verdict], final: Verdict)
         )
     else:
         return
-    warnings.warn(message, ConvergenceWarning, stacklevel=5)
+    warnings.warn(message, ConvergenceWarning, stacklevel=user_stacklevel())
 
 
 def _check_iterations(settings: Settings, draws: int) -> None:

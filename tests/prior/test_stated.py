@@ -1,5 +1,6 @@
 """Normal priors on named coefficients, and priors whose numbers are traced. The sampler's part is in test_geweke."""
 
+import contextlib
 import json
 import pickle
 
@@ -153,8 +154,12 @@ def test_every_numeric_field_gives_the_same_model_traced_or_as_an_array(rows):
         jax.jit(lambda prior: model.with_prior(prior))(ivb.Prior(max_size=3))
     with pytest.raises(ivb.InputError, match="single numbers"):
         jax.jit(lambda g: model.with_prior(ivb.Prior(g_prior=g)))(np.ones(2))
-    with pytest.raises(ivb.InputError, match="exogeneity is not supported"):
-        jax.jit(lambda p: from_rows(rows, errors="mixture").with_prior(ivb.Prior(exogeneity=p)))(0.5)
+    with_mixture = jax.jit(lambda p: from_rows(rows, errors="mixture").with_prior(ivb.Prior(exogeneity=p)))
+    jax.block_until_ready(with_mixture(0.0))
+    with pytest.raises(Exception, match="exogeneity is not supported"):  # JAX wraps the InputError
+        jax.block_until_ready(with_mixture(0.5))
+    with contextlib.suppress(Exception):  # or it is raised again when Python exits
+        jax.effects_barrier()
 
 
 @pytest.mark.parametrize("slab", ["correlated", "independent"])

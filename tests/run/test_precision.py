@@ -1,9 +1,12 @@
 """What the slab's collinear columns do to the choice of floating-point type."""
 
+import jax
+import numpy as np
 import pytest
 
 import ivbma_jax as ivb
 from ivbma_jax.data.formula import from_formula
+from ivbma_jax.model.rounding import rounding_errors
 from ivbma_jax.run.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -32,7 +35,6 @@ def test_what_only_the_default_slab_makes_doubtful_in_float64_gets_a_warning(for
             dtype_for(formula, close.assign(y=frame.x + 1e-6 * frame.y), prior=ivb.Prior(slab=slab))
 
 
-@pytest.mark.filterwarnings("error:.*collinear")
 def test_more_columns_than_rows_are_no_rounding_trouble_where_the_prior_has_a_ridge():
     rng = np.random.default_rng(0)
     w, z, (eta, nu) = rng.normal(size=(50, 120)), rng.normal(size=(50, 3)), rng.normal(size=(2, 50))

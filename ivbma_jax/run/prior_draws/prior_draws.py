@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ivbma_jax.errors import ConvergenceWarning
+from ivbma_jax.run.callers import user_stacklevel
 from ivbma_jax.run.chains.store import Store
 from ivbma_jax.run.compiled.loop import Record
 from ivbma_jax.run.posterior import Posterior, by_term
@@ -78,5 +79,5 @@ def _by_chains(posterior: Posterior) -> Record:
         draws *= 2
     if error > _TOLERATED_ERROR:
         message = f"prior_pip has a Monte Carlo error of up to {error:.2f}. The posterior is not affected."
-        warnings.warn(message, ConvergenceWarning, stacklevel=6)
+        warnings.warn(message, ConvergenceWarning, stacklevel=user_stacklevel())
     return {name: values.copy() for name, values in kept.items() if name.endswith(("included", "probability"))}
