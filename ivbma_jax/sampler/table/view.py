@@ -19,8 +19,8 @@ class Column(NamedTuple):
     offset: int
 
     def read(self, vector: Array) -> Array:
-        """Return a vector's entry, or a matrix's row."""
-        return take(vector[self.offset :], self.start)
+        """Return a vector's entry, or a matrix's row. Past the end, that is the last."""
+        return take(vector[min(self.offset, len(vector) - 1) :], self.start)
 
     def among(self, size: int) -> Mask:
         """Mark it among so many columns."""
