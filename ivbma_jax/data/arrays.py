@@ -60,6 +60,10 @@ def from_arrays(
     cluster_labels = {name: as_given for name, (as_given, _) in ways.items()}
     cluster_categories = {name: categories for name, (_, categories) in ways.items()}
     notes = check_alignment({"y": y} | given | cluster_labels)
+    for name, categories in cluster_categories.items():
+        from ivbma_jax.data.frames.levels import missing_label_notes  # pandas is slow to import
+
+        notes += missing_label_notes(name, categories, is_grouping=True)
     names = _name_columns(given, blocks)
     check_names(names, intercept)
 

@@ -57,6 +57,7 @@ class Dataset:
         exposure: what the mean of every count is proportional to, or None.
         variables: the formula's variables and a panel's unit, by name, for average effects. Numbers that are used only
             as they are, and so are columns already, are left out. It is empty for arrays, and in older files.
+        odds_ratios: for summary statistics, whether the outcome is in log odds, so that odds ratios are shown too.
 
     Example:
         ```python
@@ -89,6 +90,7 @@ class Dataset:
     associations: Associations | None = None
     exposure: Real[np.ndarray, " rows"] | None = None
     variables: "Variables" = field(default_factory=dict)
+    odds_ratios: bool = False
 
     def __repr__(self) -> str:
         return f"Dataset({len(self.y)} rows, {self.names})"
@@ -257,6 +259,8 @@ class Dataset:
         }
         if self.clustered or self.robust:
             meta |= {"clustered": self.clustered, "robust": self.robust}
+        if self.odds_ratios:
+            meta["odds_ratios"] = True
         if self.given:
             meta["given"] = _names_to_json(self.given)
         arrays = {name: getattr(self, name) for name in (*ROW_ARRAYS, "index")}
@@ -319,6 +323,7 @@ class Dataset:
                 robust=meta.get("robust", False),
                 given=_names_from_json(meta["given"]) if "given" in meta else None,
                 associations=associations,
+                odds_ratios=bool(meta.get("odds_ratios")),
                 variables=variables.from_storage(meta.get("variables", []), arrays),
             )
         except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:

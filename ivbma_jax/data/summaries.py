@@ -1,50 +1,60 @@
 """Build a `Dataset` from published estimates: a row for each variant, with its associations and standard errors."""
 
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ivbma_jax.data.associations import Associations
-from ivbma_jax.data.checks.values import check_names, dropped_note, listing
+from ivbma_jax.data.checks import limits
+from ivbma_jax.data.checks.values import check_distinct, dropped_note, listing
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.data.frames.frame import Frame
 from ivbma_jax.data.names import Names
 from ivbma_jax.data.reduction import Reduction
+from ivbma_jax.data.variants import table
+from ivbma_jax.data.variants.correlation import aligned_correlation, check_correlation, square_notes
+from ivbma_jax.data.variants.ratios import likely_ratios, ratio_note
 from ivbma_jax.errors import InputError
 
-MOST_VARIANTS = 2000
-_ROUNDING = 1e-3  # in a published correlation
-_LEAST_EIGENVALUE, _SHAKY_EIGENVALUE = 1e-8, 1e-2
 _NAME = r"\s*(`[^`]+`|[^`~+\[\]|*]+?)\s*"
 
 
 def from_summaries(
-    formula: str, data: Any, se: Mapping[str, str], correlation: Any = None, variants: str | None = None
+    formula: str,
+    data: Any,
+    se: Mapping[str, str] | None = None,
+    correlation: Any = None,
+    variants: str | None = None,
+    odds_ratios: bool = False,
 ) -> Dataset:
-    """Read and check the arguments of `fit_summary`. A variant with a missing number is dropped."""
+    """Read and check the arguments of `fit_summary`. A variant with a missing number, or not to be kept, is dropped."""
     frame = Frame(data)
     responses = [frame.require(name) for name in _parse(formula)]
     columns = _error_columns(se, responses, frame)
+    if se is None and variants is None:  # as in TwoSampleMR's table
+        variants = frame.find(table.NAMES)
     numbers = np.column_stack([frame.numbers(name) for name in (*responses, *columns)])
-    labels, gaps = _variant_names(frame, variants), np.isnan(numbers)
-    complete = ~gaps.any(1)
-    missing_counts = dict(zip((*responses, *columns), gaps.sum(0).tolist(), strict=True))
-    kept = tuple(np.array(labels)[complete].tolist())
+    keep, notes = table.rows_to_keep(frame)
+    labels, gaps = table.variant_names(frame, variants, keep), np.isnan(numbers)
+    used = keep & ~gaps.any(1)
+    missing_counts = dict(zip((*responses, *columns), gaps[keep].sum(0).tolist(), strict=True))
+    kept = tuple(np.array(labels)[used].tolist())
     names = Names(responses[0], tuple(responses[1:]), kept, ())
-    _check_count(names, len(labels))
-    check_names(names, intercept=False)
-    estimates, errors = np.hsplit(numbers[complete], 2)
+    _check_count(names, len(labels), correlation is not None)
+    check_distinct(names)
+    estimates, errors = np.hsplit(numbers[used], 2)
     _check_numbers(estimates, errors, responses, columns, kept)
 
-    notes = frame.check_used() + dropped_note(complete, missing_counts)
+    notes += frame.check_used() + dropped_note(used[keep], missing_counts)
+    notes += map(ratio_note, likely_ratios(responses, estimates, errors))
+    notes += table.repetition_notes(frame, used, numbers[used], kept) + table.allele_notes(frame, used, labels)
     if correlation is not None:
-        correlation = _aligned_correlation(correlation, labels, complete)
-        notes += _check_correlation(correlation, kept)
+        correlation, matching_notes = aligned_correlation(correlation, frame, labels, used)
+        notes += matching_notes + check_correlation(correlation, kept)
+        notes += square_notes(correlation, estimates[:, 1] / errors[:, 1])
         correlation = (correlation + correlation.T) / 2
         np.fill_diagonal(correlation, 1)
     associations = Associations(errors, correlation, columns, variants)
@@ -60,10 +70,11 @@ def from_summaries(
         intercept=False,
         reduction=Reduction(float(count), float(count), np.zeros(width), np.pad(rows, ((0, width - count), (0, 0)))),
         dropped=len(labels) - count,
-        index=None if complete.all() else np.flatnonzero(complete),
+        index=None if used.all() else np.flatnonzero(used),
         notes=tuple(notes),
         formula=formula,
         associations=associations,
+        odds_ratios=bool(odds_ratios),
     )
 
 
@@ -82,8 +93,11 @@ def _parse(formula: str) -> list[str]:
     return [name.strip("`") for name in re.findall(rf"{_NAME}(?:[~+]|$)", formula)]
 
 
-def _error_columns(se: Mapping[str, str], responses: Sequence[str], frame: Frame) -> tuple[str, ...]:
-    """Name each response's column of standard errors."""
+def _error_columns(se: Mapping[str, str] | None, responses: Sequence[str], frame: Frame) -> tuple[str, ...]:
+    """Name each response's column of standard errors. By default that of beta.outcome is se.outcome, and so on."""
+    if se is None:
+        usual = {name: frame.find(f"se{name[4:]}") for name in responses if name.lower().startswith("beta")}
+        se = {name: column for name, column in usual.items() if column is not None}
     given = {frame.find(str(name)): column for name, column in se.items()} if isinstance(se, Mapping) else {}
     for name in responses:
         if not isinstance(given.get(name), str):
@@ -91,32 +105,22 @@ def _error_columns(se: Mapping[str, str], responses: Sequence[str], frame: Frame
     return tuple(frame.require(given[name]) for name in responses)
 
 
-def _variant_names(frame: Frame, variants: str | None) -> list[str]:
-    """Name the variants from a column, or else from an index of text, or else Z1, Z2, ...."""
-    if variants is not None:
-        given = frame.series(variants)
-    elif frame.index is not None and frame.index.inferred_type == "string":
-        given = frame.index.to_series()
-    else:
-        return list(Names.numbered(1, len(frame), 0).instruments)
-    source, labels = "The index" if variants is None else repr(variants), [str(label) for label in given]
-    if given.isna().any():
-        raise InputError(f"{source} gives some variant no name. Name every one.")
-    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
-        raise InputError(f"{source} repeats {listing(repeated)}. Give each variant one row.")
-    return labels
-
-
-def _check_count(names: Names, given: int) -> None:
-    """Refuse too few or too many variants."""
+def _check_count(names: Names, given: int, are_correlated: bool) -> None:
+    """Refuse too few variants, or too many for the limit or for the free memory."""
     count, exposures = len(names.instruments), len(names.endogenous)
     if count < exposures:
         raise InputError(
-            f"{count} of the {given} variants have all their numbers, and each of the {exposures} exposures needs one. "
-            "Add variants, or drop an exposure."
+            f"{count} of the {given} variants are kept and have all their numbers, and each of the {exposures} "
+            "exposures needs one. Add variants, or drop an exposure."
         )
-    if count > MOST_VARIANTS:
-        raise InputError(f"There are {count:,} variants, and the limit is {MOST_VARIANTS:,}. Keep the strongest.")
+    if are_correlated and count > limits.MAX_CORRELATED_VARIANTS:
+        raise InputError(
+            f"There are {count:,} correlated variants, and the limit is {limits.MAX_CORRELATED_VARIANTS:,}. Keep the "
+            f"strongest, or prune them to at most {limits.MAX_VARIANTS:,} independent ones and leave out correlation."
+        )
+    if count > limits.MAX_VARIANTS:
+        raise InputError(f"There are {count:,} variants, and the limit is {limits.MAX_VARIANTS:,}. Keep the strongest.")
+    limits.check_variant_memory(count, exposures)
 
 
 def _check_numbers(
@@ -140,54 +144,3 @@ def _check_numbers(
     exposures = estimates[:, 1:] / errors[:, :1]
     if np.linalg.matrix_rank(exposures / np.linalg.norm(exposures, axis=0)) < exposures.shape[1]:
         raise InputError(f"The associations with {listing(responses[1:])} are collinear. Drop an exposure.")
-
-
-def _aligned_correlation(correlation: Any, labels: list[str], complete: Bool[np.ndarray, " given"]) -> np.ndarray:
-    """Select the kept variants' correlations: by name if a frame's columns name them, and otherwise by position."""
-    size, order = len(labels), np.flatnonzero(complete)
-    if isinstance(correlation, pd.DataFrame):
-        if correlation.shape[1] == len(correlation) + 1:  # as read from a file, with the rows' names first
-            correlation = correlation.set_index(correlation.columns[0])
-        headers, index = (list(map(str, axis)) for axis in (correlation.columns, correlation.index))
-        if sorted(index) == sorted(headers):
-            correlation = correlation.iloc[[index.index(name) for name in headers]]
-        if set(headers) & set(labels):
-            if lacking := [labels[row] for row in order if labels[row] not in headers]:
-                raise InputError(f"correlation has no column for {listing(lacking)}. Add them, or drop them.")
-            size, order = len(headers), np.array([headers.index(labels[row]) for row in order])
-    try:
-        matrix = np.asarray(correlation, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"correlation must be a matrix of numbers ({error}).") from error
-    if matrix.shape != (size, size):
-        raise InputError(
-            f"correlation has shape {matrix.shape}. It needs a row and a column for each of {size} variants."
-        )
-    return matrix[np.ix_(order, order)]
-
-
-def _check_correlation(matrix: Float[np.ndarray, "variants variants"], labels: Sequence[str]) -> list[str]:
-    """Refuse what is no correlation matrix, and return a note on one that is nearly singular."""
-    for wrong, fault in (
-        (~np.isfinite(matrix), "is missing or infinite"),
-        (np.diag(np.abs(np.diag(matrix) - 1) > _ROUNDING), "is not 1 on its diagonal"),
-        (np.abs(matrix) > 1 + _ROUNDING, "lies outside -1 to 1"),
-        (np.abs(np.nan_to_num(matrix) - np.nan_to_num(matrix).T) > _ROUNDING, "is not symmetric"),
-    ):
-        for row, column in np.argwhere(wrong):
-            raise InputError(
-                f"correlation {fault}: it is {matrix[row, column]:g} for {labels[row]!r} and {labels[column]!r}. "
-                "Give the variants' signed correlations, not their squares or covariances."
-            )
-    eigenvalues, eigenvectors = np.linalg.eigh((matrix + matrix.T) / 2 + np.diag(1 - np.diag(matrix)))
-    worst = listing(labels[index] for index in np.argsort(-np.abs(eigenvectors[:, 0]))[:2])
-    if eigenvalues[0] < _LEAST_EIGENVALUE:
-        raise InputError(
-            f"correlation is not positive definite (an eigenvalue is {eigenvalues[0]:.2g}), chiefly through {worst}. "
-            "Drop variants that others determine, and take all the correlations from one sample."
-        )
-    note = (
-        f"correlation is nearly singular (an eigenvalue is {eigenvalues[0]:.2g}), chiefly through {worst}. Small "
-        "errors in it or in the estimates can then move the answer far. Compare a fit with fewer variants."
-    )
-    return [note] if eigenvalues[0] < _SHAKY_EIGENVALUE else []

@@ -13,6 +13,7 @@ from ivbma_jax.analysis.diagnostics.instruments import (
 from ivbma_jax.analysis.reading import Parts, Reading, listing, p_text
 from ivbma_jax.analysis.summaries.summary import summarise
 from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.data.variants.ratios import likely_ratios, ratio_note
 from ivbma_jax.run.posterior import Posterior
 
 
@@ -64,8 +65,14 @@ def read_variant_strength(posterior: Posterior) -> list[Reading]:
 
 
 def read_heterogeneity(posterior: Posterior) -> list[Reading]:
-    """Name the variants that are probably pleiotropic, and say whether the variants agree."""
-    readings = []
+    """Name the variants that are probably pleiotropic, and say whether the variants agree.
+
+    Odds ratios in place of their logarithms look like pleiotropy, so that doubt comes first.
+    """
+    data = posterior.data
+    assert data.associations is not None
+    ratios = likely_ratios(posterior.layout.equations, np.column_stack([data.y, data.x]), data.associations.errors)
+    readings = [Reading(ratio_note(name), worrying=True) for name in ratios]
     invalid = probably_invalid(posterior).sort_values(ascending=False)
     if len(invalid):
         named = listing(f"{name} ({share:.2f})" for name, share in invalid.items())

@@ -1,10 +1,13 @@
 """Sizes past which input is refused, before the time and memory are spent."""
 
+import math
+import sys
 from pathlib import Path
 
 from ivbma_jax.errors import InputError
 
 MAX_COLUMNS = 2_000  # in all roles together, after categories and interactions are expanded
+MAX_VARIANTS, MAX_CORRELATED_VARIANTS = 4_000, 2_000  # of summary statistics
 MAX_LEVELS = 1_000  # of one category in a formula
 MAX_CATEGORIES = 20  # of a multinomial response
 MAX_FORMULA_LENGTH = 100_000  # characters
@@ -30,10 +33,24 @@ def check_width(columns: int) -> None:
 
 
 def available_memory() -> int:
-    """Return the bytes that this process can still take: the machine's, or fewer in a container or a batch job."""
+    """Return the bytes that this process can still take: the machine's, or fewer in a container or under ulimit."""
     import psutil
 
-    return min([psutil.virtual_memory().available, *cgroup_headroom(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))])
+    in_groups = cgroup_headroom(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
+    return min([psutil.virtual_memory().available, *in_groups, *ulimit_headroom()])
+
+
+def ulimit_headroom() -> list[int]:
+    """Return the bytes left under any `ulimit -v` and `ulimit -d`, which only Linux enforces."""
+    if sys.platform != "linux":
+        return []
+    import resource
+
+    import psutil
+
+    used = psutil.Process().memory_info()
+    limits = ((resource.getrlimit(resource.RLIMIT_AS), used.vms), (resource.getrlimit(resource.RLIMIT_DATA), used.data))
+    return [max(limit - taken, 0) for (limit, _), taken in limits if limit != resource.RLIM_INFINITY]
 
 
 def cgroup_headroom(membership: Path, mount: Path) -> list[int]:
@@ -73,4 +90,16 @@ def check_memory(rows: int, columns: int) -> None:
         raise InputError(
             f"{rows:,} rows of {columns:,} columns need {needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB "
             f"is free. Use fewer columns or rows. {_LARGE_CATEGORIES}"
+        )
+
+
+def check_variant_memory(variants: int, exposures: int) -> None:
+    """Refuse summary statistics whose model the free memory cannot hold."""
+    matrices = 45 + 6 * exposures  # dense, of doubles, with a row and a column for each variant, at the model's peak
+    needed, available = 8 * matrices * variants**2, available_memory()
+    if needed > available:
+        raise InputError(
+            f"{variants:,} variants and {exposures} exposure(s) need about {needed / 1e9:.2f} GB, and "
+            f"{available / 1e9:.2f} GB is free, which is enough for {math.isqrt(available // (8 * matrices)):,} "
+            "variants. Keep the strongest, or give the fit more memory."
         )

@@ -29,15 +29,20 @@ def check_names(names: Names, intercept: bool) -> None:
         raise InputError("There is no endogenous variable. Give at least one.")
     if intercept and INTERCEPT in names.columns:
         raise InputError(f"The name {INTERCEPT!r} is taken by the intercept. Remove or rename that column.")
-    name, count = Counter(names.columns).most_common(1)[0]
-    if count > 1:
-        raise InputError(f"{name!r} appears {count} times. Give each variable one role and its own name.")
+    check_distinct(names)
     candidates = len(names.instruments) + len(names.controls)
     if candidates < len(names.endogenous):
         raise InputError(
             f"The model is not identified: {listing(names.endogenous)} need(s) {len(names.endogenous)} "
             f"instrument(s), and there are {candidates} candidate(s). Add instruments."
         )
+
+
+def check_distinct(names: Names) -> None:
+    """Refuse a name that is used twice."""
+    name, count = Counter(names.columns).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{name!r} appears {count} times. Give each variable one role and its own name.")
 
 
 def check_alignment(columns: Mapping[str, Any]) -> list[str]:
@@ -115,6 +120,7 @@ def check_values(blocks: Sequence[Real[np.ndarray, "rows ..."]], names: Sequence
         if (looks_like_code(least) or looks_like_code(most)) and (codes := codes_in(column)):
             notes.append(
                 f"{name!r} has the value {' and the value '.join(f'{code:.10g}' for code in codes)}, far from its "
-                "others, which looks like a code for missing. If it is one, replace it with an empty value."
+                "others, which looks like a code for missing. If it is one, replace it with an empty value, or give it "
+                "to the missing option when reading the file."
             )
     return notes

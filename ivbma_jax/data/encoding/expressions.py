@@ -11,6 +11,7 @@ from jaxtyping import Bool
 
 from ivbma_jax.data.encoding.lags import lag_functions, outermost_lags
 from ivbma_jax.data.encoding.operators import Comparer, number, truth
+from ivbma_jax.data.encoding.splines import extrapolating
 
 State = dict[str, dict[str, Any]]  # what each stateful call has learnt, such as the mean in center(x)
 
@@ -25,6 +26,7 @@ class MarkedCategory(NamedTuple):
 
 NAMESPACE = {
     **{name: value for name, value in TRANSFORMS.items() if name not in ("hashed", "exp10")},
+    **{name: extrapolating(TRANSFORMS[name]) for name in ("bs", "cr", "cs")},
     "C": MarkedCategory,
     "sqrt": np.sqrt,
     **lag_functions(),

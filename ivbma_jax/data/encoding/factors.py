@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from ivbma_jax.data.encoding.operators import Comparer, number
+from ivbma_jax.data.encoding.splines import warn_of_extrapolation
 from ivbma_jax.data.frames.frame import Frame
 from ivbma_jax.data.frames.values import Categories, Column, interpret, is_inexact, label
 from ivbma_jax.errors import InputError
@@ -77,6 +78,8 @@ class Factor:
         kind = frame.series(name).dtype.kind
         if name in self.orders:
             return frame.categories(name).recode(self.orders[name], name)
+        if frame.date_unit(name) and not has_text and ".dt." not in str(self.code):
+            return frame.values(name)
         if kind in "mM":
             return frame.series(name).reset_index(drop=True)
         return frame.categories(name) if has_text and kind not in "biuf" else frame.values(name)
@@ -103,7 +106,6 @@ class Factor:
             for flipped in range(comparer.count if self.is_lagged else 0):
                 other = self._run(self.code, inputs, rows, context, Comparer(flipped))[0]
                 values = blank(values, ~agree(values, other))
-            return Evaluated(values, contrasts, comparer.unknown)
         except InputError:
             raise
         except Exception as error:  # the code is the user's, and may raise anything
@@ -114,6 +116,8 @@ class Factor:
                 f"Cannot evaluate {self.name!r}: {' '.join(reason.split()).rstrip('.')}. "
                 f"{remedy}, or compute it as a column of the data."
             ) from error
+        warn_of_extrapolation(self.name, self.state)
+        return Evaluated(values, contrasts, comparer.unknown)
 
     def _run(
         self,

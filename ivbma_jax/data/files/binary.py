@@ -1,6 +1,8 @@
 """The formats that a library reads whole: spreadsheets, Arrow's, and those of Stata, SPSS and SAS."""
 
+import codecs
 import datetime
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,8 +16,11 @@ from ivbma_jax.data.files.grid import tidy
 from ivbma_jax.data.files.options import Options
 from ivbma_jax.data.frames.frame import VALUE_NOTES, leave_note
 from ivbma_jax.data.frames.values import as_series, is_inexact
+from ivbma_jax.errors import InputError
 
 STATISTICAL = {".dta": "dta", ".sav": "sav", ".zsav": "sav", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
+_WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)}
+_ICONV_NAMES = {"mac-roman": "MACINTOSH", "shift_jis": "SHIFT_JIS", "utf-8-sig": "UTF-8"}
 
 
 def read_workbook(file: Path, options: Options) -> pd.DataFrame:
@@ -31,7 +36,7 @@ def read_workbook(file: Path, options: Options) -> pd.DataFrame:
             not_empty = [name for name in names if widths[name]]
             names = tables or not_empty or names[:1]
         rows = book.get_sheet_by_name(options.choose(names, "sheet")).to_python(skip_empty_area=False)
-    return tidy([[_cell(cell) for cell in row] for row in rows], options.decimal, ".")
+    return tidy([[_cell(cell) for cell in row] for row in rows], options.decimal, ".", options.missing)
 
 
 def _cell(value: Any) -> Any:
@@ -63,12 +68,59 @@ def read_statistical(file: Path, options: Options) -> pd.DataFrame:
     import pyreadstat
 
     kind = STATISTICAL[file.suffix.lower()]
-    encoding = {"encoding": options.encoding} if options.encoding and kind != "por" else {}
-    read = partial(getattr(pyreadstat, f"read_{kind}"), str(file), **encoding)
+
+    def read_as(encoding: str | None) -> pd.DataFrame:
+        stated = {"encoding": _iconv_name(encoding)} if encoding and kind != "por" else {}
+        read = partial(getattr(pyreadstat, f"read_{kind}"), str(file), **stated)
+        try:
+            return read()[0]
+        except UnicodeDecodeError:
+            raise
+        except (OverflowError, ValueError):
+            return _read_around_dates(read)
+
     try:
-        return read()[0]
-    except (OverflowError, ValueError):
-        return _read_around_dates(read)
+        return read_as(options.encoding)
+    except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
+        if not isinstance(error, UnicodeDecodeError) and not re.search("encoding|character set", str(error)):
+            raise
+        if options.encoding or kind == "por":
+            raise InputError(
+                f"its text cannot be read as {options.encoding or 'it declares'}. "
+                "Give another encoding, such as 'utf-8' or 'cp1252', or save it as CSV."
+            ) from None
+    return _decode_each_text(read_as("latin-1"))
+
+
+def _iconv_name(encoding: str) -> str:
+    """Spell one of Python's encodings as the C library iconv does. A name that Python lacks is left for it to try."""
+    try:
+        name = codecs.lookup(encoding).name
+    except LookupError:
+        return encoding
+    return _ICONV_NAMES.get(name, name.replace("iso8859", "iso-8859").replace("_", "-").upper())
+
+
+def _decode_each_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """Decode the texts of a frame that was read as Latin-1, which keeps every byte: as UTF-8, or else Windows-1252."""
+    guessed: list[str] = []
+
+    def decode(text: str) -> str:
+        try:
+            return text.encode("latin-1").decode()
+        except UnicodeDecodeError:
+            guessed.append(text.translate(_WINDOWS_1252))
+            return guessed[-1]
+
+    frame.columns = pd.Index([decode(name) for name in frame.columns])
+    for name in frame.columns:
+        if pd.api.types.infer_dtype(frame[name]) == "string":
+            guessed.clear()
+            frame[name] = frame[name].map({text: decode(text) for text in frame[name].dropna().unique()})
+            if guessed:
+                note = f"{name!r} is read as Windows-1252, as in {guessed[0]!r}. If that is wrong, set the encoding."
+                leave_note(frame, VALUE_NOTES, name, note)
+    return frame
 
 
 def _read_around_dates(read: Callable[..., Any]) -> pd.DataFrame:

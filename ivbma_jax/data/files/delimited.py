@@ -53,7 +53,7 @@ def read_delimited(file: Path, options: Options) -> pd.DataFrame:
         if (frame := read_rectangle(text, header, delimiter)) is not None:
             return frame
     usual_decimal = "." if delimiter in (",", "\t") else None
-    return tidy(_split(text, delimiter), decimal, usual_decimal)
+    return tidy(_split(text, delimiter), decimal, usual_decimal, options.missing)
 
 
 def _split(text: str, delimiter: str) -> list[list[str]]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ivbma_jax.data.files.cells import MISSING, TextCell, is_name, is_text
 from ivbma_jax.data.files.columns import read_columns
+from ivbma_jax.data.files.missing import MissingCodes
 from ivbma_jax.errors import InputError
 
 TOTALS = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
@@ -17,13 +18,14 @@ YEAR = re.compile(r"(1[5-9]|2[01])\d\d")
 Row = Sequence[Any]
 
 
-def tidy(grid: Sequence[Row], decimal: str | None, usual: str | None) -> pd.DataFrame:
+def tidy(grid: Sequence[Row], decimal: str | None, usual: str | None, missing: MissingCodes) -> pd.DataFrame:
     """Make a frame of a grid, leaving out blank rows, titles above the header and notes below the data.
 
     Args:
         grid: the cells, row by row.
         decimal: the decimal mark, if the user gave it.
         usual: the mark to assume when no number in the grid settles it; None if there is no safe guess.
+        missing: the user's codes for missing.
     """
     lines = {number: [_trimmed(cell) for cell in row] for number, row in enumerate(grid, start=1)}
     lines = {number: row for number, row in lines.items() if not _is_blank(row) and not _is_comment(row)}
@@ -40,7 +42,8 @@ def tidy(grid: Sequence[Row], decimal: str | None, usual: str | None) -> pd.Data
         header
     ):
         header = ["", *header]  # R writes row names without a heading
-    return read_columns(_columns(header, body), decimal, usual)
+    columns = [(name, missing.blank_cells(name, cells)) for name, cells in _columns(header, body)]
+    return read_columns(columns, decimal, usual)
 
 
 def _columns(header: Row, body: Mapping[int, Row]) -> list[tuple[str, Row]]:

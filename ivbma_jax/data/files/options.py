@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ivbma_jax.data.files.missing import MissingCodes
 from ivbma_jax.errors import InputError, nearest
 
 
@@ -12,6 +13,7 @@ class Options(NamedTuple):
     encoding: str | None
     delimiter: str | None
     decimal: str | None
+    missing: MissingCodes = MissingCodes()
 
     def choose(self, names: list[str], kind: str) -> str:
         """Return the part of a file that `sheet` names, or the only one. `kind` is its word in messages."""

@@ -1,6 +1,8 @@
 """R's files. rdata parses them; the classes that real data frames hold are put together here."""
 
 import codecs
+import copy
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,9 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivbma_jax.data.files import r_classes
 from ivbma_jax.data.files.archives import read_unpacked
 from ivbma_jax.data.files.options import Options
+from ivbma_jax.data.frames.frame import DATE_UNITS
 from ivbma_jax.errors import InputError
+
+_REPEAT = re.compile("\0\\d+;")  # sets a repeated name apart, since no text of R's can hold a NUL
 
 
 def read_r(file: Path, options: Options) -> pd.DataFrame:
@@ -25,7 +31,11 @@ def read_r(file: Path, options: Options) -> pd.DataFrame:
     frames = [_as_frame(str(name), part) for name, part in parts.items()]
     if len({len(frame) for frame in frames}) != 1:
         raise InputError("its list has parts of different lengths. Save a data frame instead.")
-    return pd.concat(frames, axis=1)
+    frame = pd.concat(frames, axis=1)
+    frame.columns = pd.Index([_REPEAT.sub("", str(name)) for name in frame.columns])
+    if units := {str(name).strip(): unit for name, column in frame.items() if (unit := r_classes.unit_of(column))}:
+        frame.attrs[DATE_UNITS] = units
+    return frame
 
 
 def _load(file: Path, encoding: str | None) -> Any:
@@ -38,15 +48,47 @@ def _load(file: Path, encoding: str | None) -> Any:
         "ts": lambda values, _: values,
         "integer64": _integer64,
         "haven_labelled_spss": _without_declared_missing,
+        "factor": r_classes.factor,
+        "ordered": r_classes.factor,
+        "Date": r_classes.dates,
+        "POSIXct": r_classes.times,
+        "POSIXlt": r_classes.clock_times,
     }
     with warnings.catch_warnings(action="ignore"):  # rdata warns of every class that it does not know
         warnings.filterwarnings("error", "Exception while decoding")
         parsed = rdata.parser.parse_data(read_unpacked(file), extension=file.suffix.lower())
+        _set_repeated_names_apart(parsed.object)
         encoding = encoding or _declared_encoding(parsed.extra.encoding)
         try:
             return rdata.conversion.convert(parsed, classes, default_encoding=encoding)
         except UserWarning:
             raise InputError(f"its text is not {encoding}. Name its encoding with the encoding option.") from None
+
+
+def _set_repeated_names_apart(root: Any) -> None:
+    """Mark each repeat among a list's names. rdata turns a list into a dictionary, which would keep only the last."""
+    pending = [root]
+    while pending:
+        node = pending.pop()
+        if node.info.type.name in ("LIST", "VEC"):
+            pending.extend(node.value)
+        if node.info.type.name == "VEC" and (names := _attribute(node, b"names")) is not None:
+            seen = set()
+            for position, name in enumerate(names.value):
+                if name.value in seen:
+                    names.value[position] = copy.copy(name)
+                    names.value[position].value = (name.value or b"") + b"\0%d;" % position
+                seen.add(name.value)
+
+
+def _attribute(node: Any, name: bytes) -> Any:
+    """Find an attribute of a parsed object, or return None."""
+    pair = node.attributes
+    while pair is not None and pair.info.type.name == "LIST":
+        if (pair.tag.referenced_object or pair.tag).value.value == name:
+            return pair.value[0]
+        pair = pair.value[1]
+    return None
 
 
 def _declared_encoding(encoding: str | None) -> str:

@@ -2,12 +2,14 @@
 
 import os
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
 
 from ivbma_jax.data.files import archives, binary
 from ivbma_jax.data.files.delimited import read_delimited
+from ivbma_jax.data.files.missing import Codes, MissingCodes
 from ivbma_jax.data.files.options import Options
 from ivbma_jax.data.files.r import read_r
 from ivbma_jax.errors import InputError
@@ -29,6 +31,7 @@ def read_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    missing: Codes | Mapping[str, Codes] | None = None,
 ) -> pd.DataFrame:
     """Read a data file as a frame, in the format that its extension names.
 
@@ -43,6 +46,8 @@ def read_table(
         encoding: the text's encoding, if it is not Unicode or Windows-1252.
         delimiter: the character between fields, or "tab" or "space". By default it is detected.
         decimal: the decimal mark, "." or ",". By default it is detected.
+        missing: further codes that mean missing: for every column, as in [-999, "refused"], or by column, as in
+            {"age": [98, 99]}. In a list, "age=99" is a code for that column alone.
 
     Returns:
         A pandas frame. Any doubt about how a column was read becomes a warning when a fit uses that column.
@@ -62,8 +67,9 @@ def read_table(
         raise InputError(f"{str(file)!r} {problem}. Give the path of a data file.")
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal is {decimal!r}. Choose '.' or ','.")
+    codes = MissingCodes.of(missing)
     try:
-        frame = _unpack_and_read(file, Options(sheet, encoding, delimiter, decimal))
+        frame = _unpack_and_read(file, Options(sheet, encoding, delimiter, decimal, codes))
     except InputError as error:
         raise InputError(f"{file.name}: {error}") from None
     except Exception as error:  # each format's library has its own errors for a damaged file
@@ -74,6 +80,7 @@ def read_table(
     if frame.empty:
         raise InputError(f"{file.name} has no rows of data. Give a header and a row for each observation.")
     frame.columns = pd.Index([str(name).strip() for name in frame.columns])
+    codes.blank(frame)
     return frame
 
 

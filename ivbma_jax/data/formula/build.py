@@ -26,6 +26,7 @@ from ivbma_jax.data.formula.learning import Learnt, bind_factor, learn, learn_ra
 from ivbma_jax.data.formula.roles import CONTROL, ENDOGENOUS, INSTRUMENT, OUTCOME, Roles, check_roles
 from ivbma_jax.data.formula.syntax import Parsed, parse
 from ivbma_jax.data.frames.frame import Frame
+from ivbma_jax.data.frames.levels import text_code_notes
 from ivbma_jax.data.frames.values import Column
 from ivbma_jax.data.names import INTERCEPT, Names
 from ivbma_jax.data.reduction import reduce_rows
@@ -100,7 +101,8 @@ def from_formula(
         check_weights(row_weights, str(weights))
     if row_exposures is not None:
         check_exposure(row_exposures, str(exposure))
-    notes += learnt.notes + _ratio_notes(parsed, factors) + label_notes(frame, absorbed, clustered)
+    notes += learnt.notes + _ratio_notes(parsed, factors) + label_notes(frame, placing, absorbed, clustered)
+    notes += _text_code_notes(roles, factors, frame, families)
     notes += lag_notes(factors, frame, placing, absorbed, clustered)
 
     terms, names, matrix = _design(roles, factors, learnt, has_constant)
@@ -250,6 +252,14 @@ def _variables(
     if (panel := encoding.panel) and not any(panel.unit_name in factor.sources for factor in factors):
         variables |= take_rows({panel.unit_name: panel.units(frame)}, keep)
     return variables
+
+
+def _text_code_notes(roles: Roles, factors: Mapping[str, Factor], frame: Frame, families: Any) -> list[str]:
+    """Note each regressor that is a column of text, written bare and without a family, and is used as a number."""
+    names = dict.fromkeys(name for role in roles if role != OUTCOME for term in roles[role] for name in term)
+    bare = [factors[name] for name in names if factors[name].code is None and name not in (families or ())]
+    columns = [factor.sources[0] for factor in bare if factor.levels is None]
+    return [note for name in columns for note in text_code_notes(name, frame.series(name), frame.values(name))]
 
 
 def _ratio_notes(parsed: Parsed, factors: Mapping[str, Factor]) -> list[str]:

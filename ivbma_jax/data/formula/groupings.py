@@ -55,12 +55,14 @@ class Groupings(NamedTuple):
         return np.column_stack(list(self.codes.values())) if self.parts else None
 
 
-def label_notes(frame: Frame, *groupings: Groupings) -> list[str]:
-    """Note groupings whose labels may have been merged or misspelt."""
+def label_notes(frame: Frame, panel: Panel | None, *groupings: Groupings) -> list[str]:
+    """Note groupings whose labels may have been merged or misspelt, or stand for missing values."""
     notes = []
     crossings = [columns for grouping in groupings for columns in grouping.parts.values()]
+    crossings += [list(panel.unit)] if panel else []
     for name in dict.fromkeys(column for columns in crossings for column in columns):
         notes += frame.label_notes(name) + levels.spelling_notes(name, frame.categories(name))
+        notes += levels.missing_label_notes(name, frame.categories(name), is_grouping=True)
     return notes
 
 

@@ -105,10 +105,10 @@ def learn(
             notes += choice_notes + levels.spelling_notes(name, given)
         elif name in uncoded and isinstance(categories := values[name], Categories):
             factor.levels = list(categories.levels)
-            notes += levels.spelling_notes(name, categories)
+            notes += levels.spelling_notes(name, categories) + levels.missing_label_notes(name, categories, True)
         elif isinstance(categories := values[name], Categories):
             _learn_levels(factor, categories, results[name].contrasts)
-            notes += _level_notes(factor, categories, frame)
+            notes += _level_notes(factor, categories, frame) + levels.missing_label_notes(name, categories)
     return Learnt(values, keep, dropped_note(keep, missing_counts) + notes, choices)
 
 

@@ -17,6 +17,8 @@ from ivbma_jax.errors import InputError, nearest
 # A file's reader leaves its doubts in the frame's `attrs`, by column, to be passed on if that column is used.
 VALUE_NOTES = "ivbma_value_notes"  # in any way
 LABEL_NOTES = "ivbma_label_notes"  # as labels
+# R's dates are numbers too. By column, the unit in which R counts them from 1970: "days" or "seconds".
+DATE_UNITS = "ivbma_date_units"
 
 
 def leave_note(frame: pd.DataFrame, kind: str, column: str, note: str) -> None:
@@ -42,6 +44,12 @@ class Frame:
         self._series: dict[str, pd.Series] = {}
         self._values: dict[str, Column] = {}
         self._categories: dict[str, Categories] = {}
+        self._counted_dates: dict[str, str] = {}
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns, and then of the index's levels."""
+        return [*self._keys, *self._levels]
 
     def __contains__(self, name: str) -> bool:
         return name in self._keys or name in self._levels
@@ -96,6 +104,25 @@ class Frame:
             self._series[name] = series
         return self._series[name]
 
+    def peek(self, name: str) -> pd.Series | None:
+        """Return a column that the user did not ask for, or None if it is absent or lacks one value for each row."""
+        try:
+            series = as_series(self._column(name), name) if name in self else None
+        except ValueError:
+            return None
+        return series if series is not None and len(series) == len(self) else None
+
+    def date_unit(self, name: str) -> str | None:
+        """Name the unit of a column of R's dates or times, or return None for any other column."""
+        return self._attrs.get(DATE_UNITS, {}).get(self.require(name)) if self.series(name).dtype.kind == "M" else None
+
+    def _countable(self, name: str) -> pd.Series:
+        """Return a column, with R's dates as the numbers that they are in R."""
+        if (unit := self.date_unit(name)) is None:
+            return self.series(name)
+        self._counted_dates[name] = unit
+        return (self.series(name).dt.tz_localize(None) - np.datetime64(0, "s")) / pd.Timedelta(1, unit)
+
     def _column(self, name: str) -> Any:
         if self.index is not None and name in self._levels:
             return pd.Series(self.index.get_level_values(self._levels[name]))
@@ -105,7 +132,7 @@ class Frame:
     def values(self, name: str) -> Column:
         """Return a column as numbers if it reads as numbers, and otherwise as categories."""
         if name not in self._values:
-            self._values[name] = interpret(self.series(name), name)
+            self._values[name] = interpret(self._countable(name), name)
         return self._values[name]
 
     def categories(self, name: str) -> Categories:
@@ -116,13 +143,18 @@ class Frame:
 
     def numbers(self, name: str) -> Float[np.ndarray, " rows"]:
         """Return a column as numbers, and refuse it if it holds text."""
-        return as_numbers(self.series(name), name)
+        return as_numbers(self._countable(name), name)
 
     def check_used(self) -> list[str]:
         """Refuse a mapping whose series are out of step, and return notes on the columns read so far."""
         used = {name: self._data[self._keys[name]] for name in self._series if isinstance(self._data, Mapping)}
         doubts = self._attrs.get(VALUE_NOTES, {})
-        return check_alignment(used) + [doubts[name] for name in self._series if name in doubts]
+        counted = [
+            f"{name!r} holds R's dates, and is used as a number: the {unit} since 1970. For a dummy for each date, "
+            f"write C({name})."
+            for name, unit in self._counted_dates.items()
+        ]
+        return check_alignment(used) + [doubts[name] for name in self._series if name in doubts] + counted
 
     def label_notes(self, name: str) -> list[str]:
         """Note a column that is used as labels, if different ones may have become the same number."""

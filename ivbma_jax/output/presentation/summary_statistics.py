@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from ivbma_jax.analysis.classical.associations import SUMMARY_ESTIMATORS
@@ -42,11 +43,18 @@ class SummaryPresentation(Presentation):
         return {}
 
     def beside_effects(self, index: pd.Index) -> pd.DataFrame:
-        """Return each classical estimate of the effects, and its standard error."""
-        columns = {}
+        """Return each classical estimate of the effects, and its standard error, and any odds ratios."""
+        columns = self._odds_ratios() if self.posterior.data.odds_ratios else {}
         for name, estimator in SUMMARY_ESTIMATORS.items():
             columns[name], columns[f"{name} se"] = estimator(self.posterior.data)
         return pd.DataFrame(columns, index)
+
+    def _odds_ratios(self) -> dict[str, np.ndarray]:
+        """Return the posterior median and 95% interval of the odds ratio for a unit of each exposure."""
+        effects = self.posterior.pooled("outcome_coef")[:, : len(self.posterior.layout.names.endogenous)]
+        with np.errstate(over="ignore"):
+            ratios = np.exp(np.quantile(effects, [0.5, 0.025, 0.975], axis=0))
+        return dict(zip(("odds ratio", "OR q2.5", "OR q97.5"), ratios, strict=True))
 
     def report_plots(self, variable: str) -> dict[str, Callable[[], "Figure"]]:
         from ivbma_jax.output.plots.associations import plot_associations
@@ -58,11 +66,17 @@ class SummaryPresentation(Presentation):
         options: dict[str, Any] = {"se": dict(zip(self.posterior.layout.equations, associations.columns, strict=True))}
         if associations.variants is not None:
             options["variants"] = associations.variants
-        is_correlated = associations.correlation is not None
+        arguments, flags = [], []
+        if associations.correlation is not None:
+            arguments.append("correlation=correlation")
+            flags.append("--correlation=YOUR_CORRELATIONS.csv")
+        if self.posterior.data.odds_ratios:
+            arguments.append("odds_ratios=True")
+            flags.append("--odds-ratios")
         return Call(
             function="fit_summary",
             subcommand="fit-summary",
             options=options,
-            placeholder_arguments=["correlation=correlation"] if is_correlated else [],
-            placeholder_flags=["--correlation=YOUR_CORRELATIONS.csv"] if is_correlated else [],
+            placeholder_arguments=arguments,
+            placeholder_flags=flags,
         )

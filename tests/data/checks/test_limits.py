@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 
 from ivbma_jax.data.checks import limits
@@ -35,3 +38,17 @@ def test_the_guard_obeys_the_container(monkeypatch):
     monkeypatch.setattr(limits, "cgroup_headroom", lambda *paths: [10**8])
     with pytest.raises(InputError, match=r"0\.1 GB is free"):
         limits.check_memory(10**6, 20)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
+@pytest.mark.parametrize(("limit", "use"), [("RLIMIT_AS", "vms"), ("RLIMIT_DATA", "data")])
+def test_the_guard_obeys_ulimit(limit, use):
+    program = f"""
+import psutil, resource
+from ivbma_jax.data.checks.limits import available_memory
+taken = psutil.Process().memory_info().{use}
+resource.setrlimit(resource.{limit}, (taken + 10**8, resource.getrlimit(resource.{limit})[1]))
+print(available_memory())
+"""
+    available = int(subprocess.run([sys.executable, "-c", program], capture_output=True, check=True).stdout)
+    assert 0.9e8 < available <= 1e8

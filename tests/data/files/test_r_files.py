@@ -4,9 +4,12 @@ import gzip
 import struct
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from ivbma_jax.data.files import read_table
+from ivbma_jax.data.formula import from_formula
+from ivbma_jax.data.frames.frame import Frame
 from ivbma_jax.errors import InputError
 
 NA, NAN = -(2**31), np.nan
@@ -86,3 +89,48 @@ def test_the_declared_encoding(tmp_path):
     assert read(tmp_path, data_frame(town=strings("Köln", "Bonn", "Ulm")), "ANSI_X3.4-1968")["town"][0] == "Köln"
     with pytest.raises(InputError, match="encoding option"):
         read(tmp_path, body)
+
+
+def test_a_repeated_name_keeps_both_columns_and_is_refused_when_used(tmp_path):
+    attrs = {"names": strings("x", "y", "x"), "kind": strings("data.frame"), "row_names": integer([NA, -3])}
+    frame = read(tmp_path, node(19, 3, real([1, 2, 3]) + real([4, 5, 6]) + real([7, 8, 9]), attrs))
+    assert (list(frame.columns), frame.iloc[0].tolist()) == (["x", "y", "x"], [1, 4, 7])
+    with pytest.raises(InputError, match="2 columns named 'x'"):
+        Frame(frame).values("x")
+
+
+def test_dates_and_times(tmp_path):
+    day = integer([18500, NA, -1], kind=strings("IDate", "Date"))
+    time = real([0.5, NAN, np.inf], kind=strings("POSIXct", "POSIXt"), tzone=strings("Asia/Tokyo"))
+    frame = read(tmp_path, data_frame(day=day, time=time))
+    assert frame.day.tolist() == [pd.Timestamp("2020-08-26"), pd.NaT, pd.Timestamp("1969-12-31")]
+    assert frame.time.tolist() == [pd.Timestamp("1970-01-01 09:00:00.5"), pd.NaT, pd.NaT]
+
+
+def test_a_date_is_still_a_number_where_a_formula_needs_one(tmp_path):
+    days = 18500 + np.arange(30.0)
+    y, x, z = map(real, np.random.default_rng(0).normal(size=(3, 30)))
+    frame = read(tmp_path, data_frame(y=y, x=x, z=z, day=real(days, kind=strings("Date"))))
+    for term, expected in {
+        "day": days,
+        "I(day - 18500)": days - 18500,
+        "I(day - day.min())": days - 18500,
+        "I(day > '2020-08-31')": days > 18505,
+        "I(day.dt.month)": 8 + (days > 18505),
+    }.items():
+        data = from_formula(f"y ~ {term} + [x ~ z]", frame)
+        np.testing.assert_array_equal(data.w[:, 0], expected)
+        np.testing.assert_array_equal(data.encode(frame[3:]).w[:, 0], expected[3:])
+    assert "the days since 1970" in from_formula("y ~ day + [x ~ z]", frame).notes[0]
+
+
+def test_a_level_that_is_na_is_missing(tmp_path):
+    levels = node(16, 3, char("low") + words(9, -1) + char("high"), {})
+    grade = read(
+        tmp_path, data_frame(grade=integer([3, 2, NA], levels=levels, kind=strings("ordered", "factor")))
+    ).grade
+    assert (grade.cat.codes.tolist(), list(grade.cat.categories), grade.cat.ordered) == (
+        [1, -1, -1],
+        ["low", "high"],
+        True,
+    )
