@@ -1,8 +1,10 @@
 """The joint log density of the data and a state."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +32,9 @@ def log_density(state: State, model: Model) -> Float[Array, ""]:
     It is a density in the data's units over the included coefficients, the distinct entries of Σ, the state's
     scale factors and any latent responses and fixed effects; a probit equation enters at its working scale. Two
     constants are left out: a flat intercept's, and the normaliser that the rules and size weights give the prior
-    over models. It is differentiable in the state, the data and the prior's numbers.
+    over models. It is differentiable in the state, the data and the prior's numbers. An excluded coefficient counts
+    as zero, whatever the state holds. A covariance counts as the mean of its two triangles, so its gradient is
+    symmetric.
 
     Args:
         state: from `init` or `step`.
@@ -51,8 +55,9 @@ def log_density(state: State, model: Model) -> Float[Array, ""]:
         slope = jax.grad(objective)(1.0)
         ```
     """
+    state = canonical(state)
     # From the rows themselves: gradients through their triangular factor fail for a rank-deficient design.
-    columns = model.columns if model.rows is None else model.units.columns(model.rows)
+    columns = model.columns_of_rows()
     working, choices = standardise(state, model, columns=columns), model.space.choices
     parameters, layers = working.parameters, model.likelihood.layers
     normaliser = jnp.where(choices.counted, jax.nn.softplus(choices.log_odds), 0).sum()
@@ -64,6 +69,25 @@ def log_density(state: State, model: Model) -> Float[Array, ""]:
     return total + _log_likelihood(state, working, columns.count, model)
 
 
+def canonical(state: State) -> State:
+    """Put a state's excluded coefficients at zero, and make its covariances symmetric."""
+
+    def symmetric(holder: Any, field: str) -> Any:
+        if holder is None:
+            return None
+        matrices = getattr(holder, field)
+        return dataclasses.replace(holder, **{field: (matrices + matrices.mT) / 2})
+
+    return dataclasses.replace(
+        symmetric(state, "error_cov"),
+        outcome_coef=jnp.where(state.outcome_included, state.outcome_coef, 0),
+        first_stage_coef=jnp.where(state.first_stage_included, state.first_stage_coef, 0),
+        effects=symmetric(state.effects, "covs"),
+        mixture=symmetric(state.mixture, "covs"),
+        instrument_correlation=symmetric(state.instrument_correlation, "matrix"),
+    )
+
+
 def _log_likelihood(state: State, working: Working, count: Float[Array, ""], model: Model) -> Float[Array, ""]:
     """Compute the log density of the responses, latent and observed, with the prior of the families' parameters."""
     for index, layer in enumerate(model.likelihood.layers):
@@ -71,14 +95,15 @@ def _log_likelihood(state: State, working: Working, count: Float[Array, ""], mod
             return of_layer
     covariance, size = working.parameters.covariance, len(model.layout.equations)
     log_volume = -log_determinant(covariance.outcome_precision) - log_determinant(covariance.first_stage_precision)
-    total = size / 2 * jnp.log(working.observations.row_weights).sum()
+    weights = working.observations.row_weights if model.weights is None else model.weights
+    total = size / 2 * jnp.log(jnp.where(weights == 0, 1, weights)).sum()
     total -= count * ((log_volume + size * _LOG_TWO_PI) / 2 + jnp.log(model.units.response_spread).sum())
     if (latent := state.latent) is not None:
         responses = latent.responses.T * latent.working_sd[:, None]
         for index, family in enumerate(model.likelihood.responses):
             observed, parameters = model.observed[index], working.family_parameters[index]
             values = family.complete(observed, responses[index]) + model.offset(index, responses)
-            total += family.log_probability(observed, values, parameters).sum()
+            total += working.observations.where_present(family.log_probability(observed, values, parameters)).sum()
             if parameters is not None:
                 log_jacobian = jnp.log(increments(parameters)).sum()
                 total += log_parameter_prior(parameters, model.likelihood.guesses[index]) - log_jacobian
@@ -92,8 +117,7 @@ def log_prior_given_model(parameters: Parameters, model: Model) -> Float[Array, 
     total = _log_error_prior(parameters, model) + prior.log_kernel(parameters.coef)
     if not slab.scales_with_error:
         return total
-    sizes = (parameters.included & slab.covered[None]).sum(1).astype(model.dtype)
-    return total + (sizes * jnp.log(prior.strength)).sum() / 2
+    return total + (slab.sizes(parameters.included) * jnp.log(prior.strength)).sum() / 2
 
 
 def _log_slab(parameters: Parameters, model: Model) -> Float[Array, ""]:

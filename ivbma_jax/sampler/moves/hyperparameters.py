@@ -75,16 +75,14 @@ def update_hyperparameters(
         return parameters, {}
     slab, m = problem.model.slab, problem.model.layout.outcomes
     if slab.instruments is None:  # then it is each equation's g that is learnt
-        assert slab.gram is not None
-        squares, sizes = _squares_and_sizes(
-            parameters.coef, parameters.included & slab.covered[None], slab.gram, slab.g
-        )
+        squares = (slab.gram_times(parameters.coef) * parameters.coef).sum(1) / slab.g
+        sizes = slab.sizes(parameters.included)
         squares *= parameters.covariance.noise_precision
         return parameters.replace(g_factor=_draw_hyper_g(noise.scales, parameters.g_factor, squares, sizes)), {}
     if noise.correlation is not None:
         return _update_correlated_instruments(noise.scales, noise.correlation, parameters, slab.instruments, problem)
-    included = parameters.included[m:] & slab.instruments.columns[None]
-    squares, sizes = _squares_and_sizes(parameters.coef[m:], included, slab.instruments.gram, slab.g[m:])
+    coef, included = parameters.coef[m:], parameters.included[m:] & slab.instruments.columns[None]
+    squares, sizes = slab.instruments.squares(coef) / slab.g[m:], included.sum(1).astype(coef.dtype)
     drawn = _draw_hyper_g(noise.scales, parameters.g_factor[m:], squares, sizes)
     return parameters.replace(g_factor=jnp.append(parameters.g_factor[:m], drawn)), {}
 
@@ -102,16 +100,6 @@ def _draw_endogeneity_factors(noise: GammaNoise, parameters: Parameters, problem
     df = prior.endogeneity_df + jnp.where(prior.holds_at_zero(covariance), 0, covariance.endogeneity.size)
     factors = (prior.endogeneity_df + squares) / (2 * gamma(noise, jnp.full_like(squares, df / 2)))
     return parameters.replace(endogeneity_factor=factors.reshape(parameters.endogeneity_factor.shape))
-
-
-def _squares_and_sizes(
-    coef: Float[Array, "equations columns"],
-    included: Bool[Array, "equations columns"],
-    gram: Float[Array, "columns columns"],
-    g: Float[Array, " equations"],
-) -> tuple[Float[Array, " equations"], Float[Array, " equations"]]:
-    """Compute each equation's θᵀ gram θ / g, and its number of coefficients."""
-    return ((coef @ gram) * coef).sum(1) / g, included.sum(1).astype(coef.dtype)
 
 
 def _draw_hyper_g(
@@ -148,19 +136,19 @@ def _update_correlated_instruments(
     """
     correlation = parameters.instrument_correlation
     m, r = problem.model.layout.outcomes, problem.model.layout.endogenous
-    assert correlation is not None and instruments.root is not None
-    root, columns = instruments.root[r:, r:], instruments.columns[r:]
+    assert correlation is not None
+    columns, dtype = instruments.columns[r:], problem.model.dtype
     included = parameters.included[m:, r:] & columns[None]
-    indices = parameters.coef[m:, r:] @ root.T * lax.rsqrt(problem.model.slab.g[m:, None])
+    indices = instruments.coordinates(parameters.coef[m:]) * lax.rsqrt(problem.model.slab.g[m:, None])
 
-    sizes = included.sum(1).astype(root.dtype)
+    sizes = included.sum(1).astype(dtype)
     variances = _update_variances(noise, parameters.g_factor[m:], correlation, indices, sizes)
-    complete = _impute_excluded(noise.completion, variances, correlation, indices, included, root, problem)
+    complete = _impute_excluded(noise.completion, variances, correlation, indices, included, instruments, problem)
     complete *= columns[None]
 
     # H given the complete coefficients, with the common parts integrated out.
-    df = r + 1 + columns.sum().astype(root.dtype)
-    shapes = jnp.stack([jnp.full(r, (r + 3) / 2, root.dtype), (df + Wishart(r).df_offsets.astype(root.dtype)) / 2])
+    df = r + 1 + columns.sum().astype(dtype)
+    shapes = jnp.stack([jnp.full(r, (r + 3) / 2, dtype), (df + Wishart(r).df_offsets.astype(dtype)) / 2])
     auxiliary, half_chi_squares = gamma(gammas, shapes)
     auxiliary /= 1 + diagonal(inverse(correlation.matrix)) / variances
     scale = jnp.diag(2 * auxiliary) + complete @ complete.T
@@ -212,7 +200,7 @@ def _impute_excluded(
     correlation: InstrumentCorrelation,
     indices: Coordinates,
     included: Bool[Array, "endogenous first_stage_terms"],
-    root: Float[Array, "first_stage_terms first_stage_terms"],
+    instruments: InstrumentSlab,
     problem: Problem,
 ) -> Coordinates:
     """Add to each first stage's index a draw in the directions that its included instruments do not span.
@@ -223,8 +211,11 @@ def _impute_excluded(
     """
     fresh = correlation.common + jnp.sqrt(unique_variances(correlation.matrix))[:, None] * normal
     fresh *= jnp.sqrt(variances)[:, None]
-    assert problem.model.slab.instruments is not None
-    gram = problem.model.slab.instruments.gram[-len(root) :, -len(root) :]
+    if instruments.are_orthogonal:
+        return jnp.where(included, indices, fresh)
+    assert instruments.root is not None
+    r = len(indices)
+    root, gram = instruments.root[r:, r:], instruments.gram[r:, r:]
     zeros = jnp.zeros_like(root[0])
 
     def project(of_stage: tuple[Array, Array]) -> Array:
