@@ -110,9 +110,10 @@ def fit_summary(
     formula: str,
     data: Any,
     *,
-    se: Mapping[str, str],
+    se: Mapping[str, str] | None = None,
     correlation: Any = None,
     variants: str | None = None,
+    odds_ratios: bool = False,
     **options: Unpack[SummaryOptions],
 ) -> Fit:
     """Average over models for published estimates from separate samples, as in two-sample Mendelian randomisation.
@@ -121,10 +122,15 @@ def fit_summary(
 
     Args:
         formula: "outcome ~ exposure + exposure", naming the columns of the variants' associations with each.
-        data: a frame or a mapping of columns, with a row for each variant.
-        se: for the outcome and each exposure, the column of its standard errors.
+        data: a frame or a mapping of columns, with a row for each variant, such as TwoSampleMR's harmonised table.
+            If it has a column mr_keep, only the rows in which that is true are used.
+        se: for the outcome and each exposure, the column of its standard errors. By default se.outcome for
+            beta.outcome, and likewise for any name that begins with beta.
         correlation: the variants' correlation matrix, if the estimates are marginal and the variants not independent.
-        variants: a column of their names. By default an index of text, or else Z1, Z2, ....
+            If it has labels, it is matched to the variants by name.
+        variants: a column of their names. By default SNP if `se` is left out too, or else an index of text, or else
+            Z1, Z2, ....
+        odds_ratios: the outcome's estimates are log odds ratios, so print the effects as odds ratios too.
 
     Returns:
         The `Fit`, in which the variants are the instruments. Whatever needs individuals' rows, such as `Fit.predict`,
@@ -142,7 +148,7 @@ def fit_summary(
     """
     from ivbma_jax.data.summaries import from_summaries
 
-    dataset = from_summaries(formula, data, se, correlation, variants)
+    dataset = from_summaries(formula, data, se, correlation, variants, odds_ratios)
     return _fit(dataset, for_many_variants(len(dataset.y), correlation is None, options))
 
 

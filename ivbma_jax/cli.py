@@ -17,6 +17,7 @@ from ivbma_jax import __version__
 from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
 from ivbma_jax.options import (
     ChainOptions,
+    CheckOptions,
     FitOptions,
     FormulaOptions,
     LengthOptions,
@@ -24,12 +25,13 @@ from ivbma_jax.options import (
     Option,
     SummaryOptions,
     described,
+    split,
 )
 
 DEMO_FORMULA = (
     "lwage ~ exper + expersq + black + smsa + south + smsa66 + momdad14 + sinmom14 + [educ ~ nearc2 + nearc4]"
 )
-_READING = ("sheet", "encoding", "delimiter", "decimal")  # the options of `read_table`
+_READING = ("sheet", "encoding", "delimiter", "decimal", "missing")  # the options of `read_table`
 _AT_FIRST_EQUALS = re.compile(r"(.*?)=(.*)", re.DOTALL)
 # A formula's term may hold an "=", and so may a base category, after the family's colon.
 _AT_LAST_EQUALS = re.compile(r"(.*)=(\s*multinomial:.*)|(.*)=(.*)", re.DOTALL)
@@ -89,8 +91,14 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     fit = commands.add_parser("fit", help="fit a formula to a data file")
-    fit.add_argument("file", help="CSV, TSV, Excel, Stata, SPSS, Parquet or R")
-    fit.add_argument("formula", help="such as 'y ~ w1 + w2 + [x ~ z1 + z2]', or 'y + v ~ ...' for several outcomes")
+    check = commands.add_parser(
+        "check", help="print a formula's roles, notes and classical estimates, without sampling"
+    )
+    for command in (fit, check):
+        command.add_argument("file", help="CSV, TSV, Excel, Stata, SPSS, Parquet or R")
+        command.add_argument("formula", help="such as 'y ~ w1 + w2 + [x ~ z1 + z2]', or 'y + v ~ ...' for two outcomes")
+    check.set_defaults(run=_check, out=None)
+    _add_options(check, CheckOptions)
     pooling = fit.add_argument_group("pooling over sites")
     pooling.add_argument("--by", metavar="COLUMN", help="give each site its own model, and pool their effects")
     pooling.add_argument("--sd-scale", type=float, metavar="X", help="the scale of the prior on the sd between sites")
@@ -98,14 +106,13 @@ def _parser() -> argparse.ArgumentParser:
     summary.add_argument("file", help="with a row for each variant")
     summary.add_argument("formula", help="such as 'outcome ~ exposure'")
     summary.add_argument(
-        "--se", action="append", required=True, metavar="COLUMN=COLUMN", help="estimates, and their standard errors"
+        "--se", action="append", metavar="COLUMN=COLUMN", help="estimates, and their standard errors (beta.X=se.X)"
     )
     summary.add_argument("--correlation", metavar="FILE", help="the variants' correlation matrix, under a header")
     summary.add_argument("--variants", metavar="COLUMN", help="the variants' names")
-    for command in (fit, summary):
-        reading = command.add_argument_group("reading the file (each is detected unless given)")
-        for name in _READING:
-            reading.add_argument(f"--{name}")
+    summary.add_argument("--odds-ratios", action="store_true", help="the outcome is in log odds: add odds ratios")
+    for command in (fit, check, summary):
+        _add_reading(command)
     demo = commands.add_parser("demo", help="fit Card's data on the return to schooling")
     for command, action in ((fit, _fit), (summary, _fit_summary), (demo, _demo)):
         command.set_defaults(run=action)
@@ -118,6 +125,21 @@ def _parser() -> argparse.ArgumentParser:
     reproduce.add_argument("--seed", type=int, default=0, metavar="N")
     reproduce.set_defaults(run=_reproduce)
     return parser
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    """Give a subcommand a flag for each option of `read_table`."""
+    reading = command.add_argument_group("reading the file")
+    for name in _READING:
+        if name != "missing":
+            reading.add_argument(f"--{name}", help="detected unless given")
+    reading.add_argument(
+        "--missing",
+        action="extend",
+        type=lambda text: text.split(","),
+        metavar="CODE,COLUMN=CODE",
+        help="codes that mean missing, in every column or in one, as in --missing=-999,refused,age=99",
+    )
 
 
 def _add_options(command: argparse.ArgumentParser, offered: type) -> None:
@@ -198,6 +220,20 @@ def _fit(arguments: argparse.Namespace) -> None:
     show(arguments.formula, read_table(arguments.file, **_given(arguments, _READING)), arguments)
 
 
+def _check(arguments: argparse.Namespace) -> None:
+    """Run `ivbma check`. The model is built, so that it refuses what a fit would, but no sampler is compiled."""
+    from ivbma_jax.data.files import read_table
+    from ivbma_jax.data.formula import from_formula
+    from ivbma_jax.output.data_check import check_sections
+    from ivbma_jax.output.sections import as_text
+    from ivbma_jax.run.settings import Settings
+
+    reading, rest = split(_options_with_prior(arguments), FormulaOptions)
+    table = read_table(arguments.file, **_given(arguments, _READING))
+    data = from_formula(arguments.formula, table, families=rest.get("families"), **reading)
+    print(as_text(check_sections(data, Settings.parse(**rest).model(data))))
+
+
 def _fit_summary(arguments: argparse.Namespace) -> None:
     """Run `ivbma fit-summary`."""
     from ivbma_jax.api import fit_summary
@@ -205,9 +241,10 @@ def _fit_summary(arguments: argparse.Namespace) -> None:
 
     fit = functools.partial(
         fit_summary,
-        se=dict(_pairs("--se", arguments.se)),
+        se=None if arguments.se is None else dict(_pairs("--se", arguments.se)),
         correlation=None if arguments.correlation is None else read_table(arguments.correlation),
         variants=arguments.variants,
+        odds_ratios=arguments.odds_ratios,
     )
     _fit_and_show(arguments.formula, read_table(arguments.file, **_given(arguments, _READING)), arguments, fit)
 

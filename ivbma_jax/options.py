@@ -196,6 +196,10 @@ class FitOptions(FormulaOptions, SettingsOptions, LengthOptions):
     """The options of `fit`."""
 
 
+class CheckOptions(FormulaOptions, ModelOptions):
+    """The options of `ivbma check`."""
+
+
 class FitArraysOptions(ArrayOptions, SettingsOptions, LengthOptions):
     """The options of `fit_arrays`."""
 

@@ -103,6 +103,8 @@ class Dataset:
     def fingerprint(self) -> str:
         """Hash the numbers and the names, whatever their dtype and layout in memory.
 
+        It covers all that a likelihood reads, including the absorbed groups and the responses before absorbing.
+
         Returns:
             A SHA-256 digest in hexadecimal. Checkpoints and the report identify the data by it.
         """
@@ -113,7 +115,7 @@ class Dataset:
         if self.exposure is not None:
             description.append("exposure")
         digest = hashlib.sha256(json.dumps(description).encode())
-        arrays = [self.weights, self.clusters, self.exposure]
+        arrays = [self.weights, self.clusters, self.exposure, self.groups, self.observed]
         if self.associations is not None:
             arrays += [self.associations.errors, self.associations.correlation]
         optional = [array for array in arrays if array is not None]

@@ -42,7 +42,12 @@ def upgrade_data(meta: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def is_same_data(saved: Dataset, data: Dataset, version: int) -> bool:
-    """Tell whether a checkpoint was made from these data. After absorbing, format 1 agrees only up to rounding."""
+    """Tell whether a checkpoint was made from these data. After absorbing, format 1 agrees only up to rounding.
+
+    A file without the absorbed groups is compared on the rest. Its likelihood cannot have read them.
+    """
+    if saved.groups is None:
+        data = dataclasses.replace(data, groups=None, observed=None)
     if version >= 2 or not data.absorbed:
         return saved.fingerprint() == data.fingerprint()
     old, new = (np.column_stack([each.y, each.x, each.z, each.w]) for each in (saved, data))
