@@ -10,6 +10,7 @@ import numpy as np
 from ivbma_jax.errors import DataWarning
 
 _OUTSIDE = "outside"
+_NEGLIGIBLE = 1e-4  # of the range: a value that rounding has put outside deserves no warning
 
 
 def extrapolating(spline: Callable[..., Any]) -> Callable[..., Any]:
@@ -20,7 +21,8 @@ def extrapolating(spline: Callable[..., Any]) -> Callable[..., Any]:
         if "knots" in _state and "extrapolation" not in keywords:
             keywords["extrapolation"] = "extend"
             numbers = np.asarray(values, dtype=float)
-            if count := int(((numbers < _state["lower_bound"]) | (numbers > _state["upper_bound"])).sum()):
+            low, high = _state["lower_bound"], _state["upper_bound"]
+            if count := int((np.maximum(low - numbers, numbers - high) > _NEGLIGIBLE * (high - low)).sum()):
                 _state[_OUTSIDE] = count
         return spline(values, *args, _state=_state, **keywords)
 
