@@ -57,6 +57,7 @@ class Dataset:
         exposure: what the mean of every count is proportional to, or None.
         variables: the formula's variables and a panel's unit, by name, for average effects. Numbers that are used only
             as they are, and so are columns already, are left out. It is empty for arrays, and in older files.
+        odds_ratios: for summary statistics, whether the outcome is in log odds, so that odds ratios are shown too.
 
     Example:
         ```python
@@ -89,6 +90,7 @@ class Dataset:
     associations: Associations | None = None
     exposure: Real[np.ndarray, " rows"] | None = None
     variables: "Variables" = field(default_factory=dict)
+    odds_ratios: bool = False
 
     def __repr__(self) -> str:
         return f"Dataset({len(self.y)} rows, {self.names})"
@@ -101,6 +103,8 @@ class Dataset:
     def fingerprint(self) -> str:
         """Hash the numbers and the names, whatever their dtype and layout in memory.
 
+        It covers all that a likelihood reads, including the absorbed groups and the responses before absorbing.
+
         Returns:
             A SHA-256 digest in hexadecimal. Checkpoints and the report identify the data by it.
         """
@@ -111,7 +115,7 @@ class Dataset:
         if self.exposure is not None:
             description.append("exposure")
         digest = hashlib.sha256(json.dumps(description).encode())
-        arrays = [self.weights, self.clusters, self.exposure]
+        arrays = [self.weights, self.clusters, self.exposure, self.groups, self.observed]
         if self.associations is not None:
             arrays += [self.associations.errors, self.associations.correlation]
         optional = [array for array in arrays if array is not None]
@@ -257,6 +261,8 @@ class Dataset:
         }
         if self.clustered or self.robust:
             meta |= {"clustered": self.clustered, "robust": self.robust}
+        if self.odds_ratios:
+            meta["odds_ratios"] = True
         if self.given:
             meta["given"] = _names_to_json(self.given)
         arrays = {name: getattr(self, name) for name in (*ROW_ARRAYS, "index")}
@@ -319,6 +325,7 @@ class Dataset:
                 robust=meta.get("robust", False),
                 given=_names_from_json(meta["given"]) if "given" in meta else None,
                 associations=associations,
+                odds_ratios=bool(meta.get("odds_ratios")),
                 variables=variables.from_storage(meta.get("variables", []), arrays),
             )
         except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
