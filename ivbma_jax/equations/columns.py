@@ -33,4 +33,4 @@ class Columns(eqx.Module):
 
     def errors(self, coef: Float[Array, "equations columns"]) -> Float[Array, "equations rows"]:
         """Compute each equation's response less its fit."""
-        return self.responses.T - coef @ self.design.T
+        return (self.responses - self.design @ coef.T).T

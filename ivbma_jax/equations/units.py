@@ -32,6 +32,7 @@ class Units(eqx.Module):
         outcome_correlation: as `residual_correlation`, for the outcomes.
         design_effects: how much clustering multiplies the variance of each control's slope, in a regression of
             each first stage's index on the controls.
+        collinearity: the largest squared correlation between two endogenous columns, or between two others.
     """
 
     centre: Float[Array, " columns"]
@@ -46,6 +47,7 @@ class Units(eqx.Module):
     dependent: Bool[Array, "equations columns"]
     outcome_correlation: Float[Array, "outcomes outcomes"]
     design_effects: Float[Array, "endogenous columns"]
+    collinearity: Float[Array, ""]
 
     @classmethod
     def measure(
@@ -65,6 +67,8 @@ class Units(eqx.Module):
         width = columns.design.shape[1]
         dependent_in_outcome = xp.pad(outcome.dependent, (0, width - len(outcome.dependent)))
         dependent_in_stage = xp.pad(first_stages.dependent, (r, 0))
+        is_endogenous = np.arange(width) < r
+        are_rivals = np.triu(is_endogenous[:, None] == is_endogenous[None], 1)
         return cls(
             centre=centre[:-m],
             spread=spread[:-m],
@@ -78,6 +82,7 @@ class Units(eqx.Module):
             dependent=xp.stack([dependent_in_outcome] * m + [dependent_in_stage] * r),
             outcome_correlation=outcome.correlation,
             design_effects=xp.ones((r, width), spread.dtype),
+            collinearity=xp.asarray((xp.where(are_rivals, columns.gram / columns.count, 0) ** 2).max()),
         )
 
     def without_scale(self, shared: Bool[np.ndarray, "equations equations"]) -> "Units":

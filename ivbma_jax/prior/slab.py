@@ -6,12 +6,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
 from ivbma_jax.equations.parameters import InstrumentCorrelation, Parameters
-from ivbma_jax.numerics.linalg import collinear_below, diagonal, inverse_cholesky, tiled
-from ivbma_jax.numerics.xla.indexing import positions, take
+from ivbma_jax.numerics.linalg import collinear_below, diagonal, inverse_cholesky
+from ivbma_jax.numerics.xla.assembly import block_diagonal
+from ivbma_jax.numerics.xla.indexing import positions, select_rows, take
 
 Gram = Float[Array, "columns columns"]
 Coefficients = Float[Array, "equations columns"]
@@ -187,20 +187,9 @@ class CoefficientPrior(NamedTuple):
         slab, m = self.slab, self.outcomes
         if slab.gram is None:
             return None
-        if slab.stated is not None:
-            equations = jnp.where(picks, positions(picks.shape[1])[None], 0).sum(1)
-            outcomes = map(self.of_outcome, equations[:m], runs[:m])
-            return block_diag(*outcomes, *map(self.of_first_stage, equations[m:], runs[m:]))
-        strength = jnp.where(picks, self.strength[None], 0).sum(1)
-        if slab.instruments is None or self.instrument_strength is None:
-            return tiled(jnp.diag(strength), slab.gram, runs)
-        is_outcome = np.arange(len(runs)) < m
-        instrument_strength = jnp.where(picks[:, m:], self.instrument_strength[None], 0).sum(1)
-        return (
-            tiled(jnp.diag(strength * is_outcome), slab.gram, runs)
-            + tiled(jnp.diag(strength * ~is_outcome), slab.instruments.control_gram, runs)
-            + tiled(jnp.diag(instrument_strength), slab.instruments.gram, runs)
-        )
+        equations = select_rows(picks, positions(picks.shape[1]))
+        parts = [self.of_outcome] * m + [self.of_first_stage] * (len(runs) - m)
+        return block_diagonal([part(*where) for part, *where in zip(parts, equations, runs, strict=True)])
 
     def times(self, coef: Coefficients) -> Coefficients:
         """Compute each equation's Λ θ."""

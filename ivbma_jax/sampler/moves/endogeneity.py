@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.numerics.linalg import diagonal, log_determinant
 from ivbma_jax.numerics.variates import Uniform, logistic
+from ivbma_jax.numerics.xla.assembly import bordered, enlarged
 from ivbma_jax.numerics.xla.indexing import positions, put, take
 from ivbma_jax.sampler.moves.flips import FlipNoise, FlipReport, flip_together, update_model
 from ivbma_jax.sampler.moves.rules import outcome_rules
@@ -115,9 +116,9 @@ def _regression(outcome: Int[Array, ""], parameters: Parameters, problem: Proble
     if (stated := problem.model.slab.stated) is not None:
         linear += ridge * take(stated.mean, outcome)[:size]
     return Regression(
-        precision=jnp.block([[gram, with_terms[1:].T], [with_terms[1:], corner]]),
+        precision=bordered(gram, with_terms[1:], corner),
         linear=jnp.append(linear, with_eta[0] + phi_linear),
         ridge=jnp.append(ridge, phi_ridge),
-        slab=None if slab is None else jnp.pad(slab, (0, layout.endogenous)),
+        slab=None if slab is None else enlarged(slab, layout.endogenous),
         least_pivot=problem.model.slab.least_pivot,
     )

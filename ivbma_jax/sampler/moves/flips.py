@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from ivbma_jax.model.state import Acceptance
 from ivbma_jax.numerics.variates import Normal, Uniform, flip_threshold, gumbel
+from ivbma_jax.numerics.xla.assembly import enlarged
 from ivbma_jax.numerics.xla.indexing import first, largest, positions, take
 from ivbma_jax.sampler.acceptance import Acceptances
 from ivbma_jax.sampler.moves.rules import Rules
@@ -20,6 +21,7 @@ from ivbma_jax.sampler.problem import Problem
 from ivbma_jax.sampler.table.schedule import Schedule
 from ivbma_jax.sampler.table.table import Regression, Table
 from ivbma_jax.sampler.table.view import Mask, View
+from ivbma_jax.sampler.tuning import swap_rate
 
 Probabilities = Float[Array, "*equations terms"]
 
@@ -31,15 +33,18 @@ class FlipNoise(NamedTuple):
     threshold: Any
     leaving: Any
     entering: Any
+    chance: Any
 
     @classmethod
     def request(cls, problem: Problem, equations: int, terms: int) -> "FlipNoise":
         """Request them for some equations that have this many terms."""
         width = problem.schedule.width(terms)
         if not problem.model.space.has_moves:
-            return cls(Normal(equations, width), None, None, None)
+            return cls(Normal(equations, width), None, None, None, None)
         swaps = (equations, problem.schedule.effort.swaps, width)
-        return cls(Normal(equations, width), Uniform(equations, width), Uniform(*swaps), Uniform(*swaps))
+        return cls(
+            Normal(equations, width), Uniform(equations, width), Uniform(*swaps), Uniform(*swaps), Uniform(equations)
+        )
 
 
 class FlipReport(NamedTuple):
@@ -57,7 +62,7 @@ def update_model(
     The table is as wide as the noise. Its further columns, which the rules must also have, are never used.
     """
     model, schedule, extra = problem.model, problem.schedule, len(noise.coef) - len(included)
-    regression = jax.tree.map(lambda part: jnp.pad(part, (0, extra)) if jnp.ndim(part) else part, regression)
+    regression = jax.tree.map(lambda part: enlarged(part, extra) if jnp.ndim(part) else part, regression)
     included = jnp.pad(included, (0, extra))
     table = schedule.table(regression, included, noise.coef, spare=len(included) + 2 * schedule.effort.swaps)
     if not model.space.has_moves:
@@ -66,8 +71,8 @@ def update_model(
         return _propose_one_flip(noise, table, rules, schedule)
 
     table, probabilities = _scan(flip_threshold(noise.threshold), table, rules, schedule)
-    swaps = (noise.leaving, gumbel(noise.entering))
-    table = schedule.repeat(lambda table, swap: _swap(swap[0], swap[1], table, rules), table, swaps)
+    swaps, are_due = (noise.leaving, noise.entering), schedule.chance(noise.chance, swap_rate(model))
+    table = schedule.repeat(lambda table, swap: _swap(swap[0], gumbel(swap[1]), table, rules), table, swaps, are_due)
     return table, FlipReport(probabilities, {})
 
 
@@ -113,7 +118,7 @@ def _swap(leaving: Float[Array, " terms"], entering: Float[Array, " terms"], tab
     dropped = largest(jnp.where(can_leave, leaving, -1))
     table = table.flip(dropped, can_leave.any())
     log_weights = jnp.where(eligible & ~table.included, rules.log_odds(table.view) + entering, -jnp.inf)
-    added = jnp.where(log_weights.max() > -jnp.inf, largest(log_weights), dropped)
+    added = jnp.where((log_weights > -jnp.inf).any(), largest(log_weights), dropped)
     return table.flip(added, can_leave.any())
 
 

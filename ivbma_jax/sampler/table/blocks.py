@@ -16,8 +16,6 @@ from ivbma_jax.sampler.table.swept import Dense, Swept, Vector
 from ivbma_jax.sampler.table.table import Table
 from ivbma_jax.sampler.table.view import Change, Column, View, Wanted
 
-BLOCK = 6
-
 # For each update, the multiples of the earlier ones that were taken from its column's row: multiples[later][earlier].
 Multiples = list[list[Number]]
 
@@ -28,10 +26,10 @@ def settled(table: Table, start: int = 0) -> Table:
     return Table(matrices, jax.tree.map(lambda vector: vector[start:], table.readings), table.accumulated)
 
 
-def flip_block(table: Table, start: Int[Array, ""], stop: int, wanted: Wanted) -> Table:
-    """Visit a settled table's next `BLOCK` columns from `start`, but none from `stop` on, and flip those wanted."""
+def flip_block(table: Table, start: Int[Array, ""], size: int, stop: int, wanted: Wanted) -> Table:
+    """Visit a settled table's next `size` columns from `start`, but none from `stop` on, and flip those wanted."""
     width = len(table.included)
-    size = min(BLOCK, width)
+    size = min(size, width)
     first = jnp.minimum(start, width - size) if width % size else start  # a last block must not reach past the end
     columns = [Column(first, offset) for offset in range(size)]
 

@@ -5,8 +5,10 @@ chain, and a GPU would wait for the host on every trip, so a batch visits every 
 """
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
@@ -16,13 +18,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ivbma_jax.numerics.xla.indexing import first, positions, put, take
 from ivbma_jax.numerics.xla.rowwise import RowProducts, VectorProducts, WholeProducts
-from ivbma_jax.sampler.table.blocks import BLOCK, flip_block, settled
+from ivbma_jax.sampler.table.blocks import flip_block, settled
 from ivbma_jax.sampler.table.swept import Dense, Lazy, Matrix, Swept, Vector
 from ivbma_jax.sampler.table.table import Regression, Table
 from ivbma_jax.sampler.table.view import Mask, Wanted
 from ivbma_jax.sampler.tuning import LOCK_STEP_EFFORT, SEQUENTIAL_EFFORT, Effort
 
 Value = TypeVar("Value")
+Due = Bool[Array, ""] | bool
 
 
 class AcceptReject(NamedTuple):
@@ -91,8 +94,8 @@ class Schedule(ABC):
         """Flip those of a few columns that are wanted."""
 
     @abstractmethod
-    def repeat(self, body: Callable[[Value, Any], Value], value: Value, inputs: Any) -> Value:
-        """Apply `body` for each of a few inputs."""
+    def repeat(self, body: Callable[[Value, Any], Value], value: Value, inputs: Any, is_due: Due = True) -> Value:
+        """Apply `body` for each of a few inputs, if `chance` has found that due."""
 
     @abstractmethod
     def each(self, function: Callable[[Any], Any], inputs: Any) -> Any:
@@ -107,8 +110,8 @@ class Schedule(ABC):
         """Make the test and return what its `finish` gives, or `unchanged` if the test is not needed."""
 
     def chance(self, uniform: Array, rate: Array | float) -> Bool[Array, ""]:
-        """Decide whether to make a jump or a pair flip, which a lone chain does only at this rate."""
-        return jnp.array(True) if self.effort.always_jumps else uniform < rate
+        """Decide whether to make an optional move, which a lone chain does only at this rate."""
+        return jnp.array(True) if self.effort.makes_all else uniform < rate
 
 
 class Sequential(Schedule):
@@ -142,8 +145,11 @@ class Sequential(Schedule):
 
         return lax.while_loop(lambda so_far: so_far[1] < len(wanted), flip, (table, first(wanted)))[0]
 
-    def repeat(self, body: Callable[[Value, Any], Value], value: Value, inputs: Any) -> Value:
-        return lax.scan(lambda value, one: (body(value, one), None), value, inputs)[0]
+    def repeat(self, body: Callable[[Value, Any], Value], value: Value, inputs: Any, is_due: Due = True) -> Value:
+        def apply(index: Int[Array, ""], value: Value) -> Value:
+            return body(value, jax.tree.map(functools.partial(take, index=index), inputs))
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(len(jax.tree.leaves(inputs)[0])) * is_due, apply, value)
 
     def each(self, function: Callable[[Any], Any], inputs: Any) -> Any:
         return lax.map(function, inputs)
@@ -169,22 +175,32 @@ class Sequential(Schedule):
         return lax.while_loop(lambda so_far: so_far[0] < done, evaluate, start)[2]
 
 
+@dataclass(frozen=True)
 class LockStep(Schedule):
-    """For a batch: every chain visits every column and computes both sides of every branch."""
+    """For a batch: every chain visits every column and computes both sides of every branch.
+
+    Attributes:
+        cpu_block: how many columns are flipped in one pass on a CPU, which compiles and runs larger blocks more slowly.
+        accelerator_block: the same elsewhere, where each pass costs several launches.
+    """
 
     fixed_trips = True
     effort = LOCK_STEP_EFFORT
     row_products = WholeProducts()
 
+    cpu_block: int = 4
+    accelerator_block: int = 6
+
     def eliminate(self, table: Table, columns: Mask) -> Table:
         """Sweep as `Schedule.eliminate` does, but drop the columns that are done with half way."""
-        half = len(columns) // 2 // BLOCK * BLOCK + BLOCK
-        if half + BLOCK >= len(columns):
+        both_blocks = math.lcm(self.cpu_block, self.accelerator_block)
+        half = round(len(columns) / 2 / both_blocks) * both_blocks
+        if len(columns) < 1.5 * both_blocks:
             return super().eliminate(table, columns)
         return super().eliminate(settled(super().eliminate(table, columns[:half]), half), columns[half:])
 
     def width(self, terms: int) -> int:
-        return -(-terms // BLOCK) * BLOCK  # whole vectors on a CPU
+        return -(-terms // self.cpu_block) * self.cpu_block  # whole vectors on a CPU
 
     def _stored(self, matrix: Matrix, squares: Vector, spare: int = 0) -> Swept:
         return Dense.start(matrix, squares)
@@ -192,16 +208,20 @@ class LockStep(Schedule):
     def visit(self, table: Table, wanted: Wanted) -> Table:
         size = len(jax.eval_shape(wanted, table.view))
 
-        def visit_block(so_far: tuple[Int[Array, ""], Table]) -> tuple[Int[Array, ""], Table]:
-            start, table = so_far
-            return start + BLOCK, flip_block(table, start, size, wanted)
+        def by_blocks(block: int, table: Table) -> Table:
+            def visit_block(so_far: tuple[Int[Array, ""], Table]) -> tuple[Int[Array, ""], Table]:
+                start, table = so_far
+                return start + block, flip_block(table, start, block, size, wanted)
 
-        return lax.while_loop(lambda so_far: so_far[0] < size, visit_block, (jnp.int32(0), settled(table)))[1]
+            return lax.while_loop(lambda so_far: so_far[0] < size, visit_block, (jnp.int32(0), table))[1]
+
+        on_cpu, elsewhere = (functools.partial(by_blocks, block) for block in (self.cpu_block, self.accelerator_block))
+        return lax.platform_dependent(settled(table), cpu=on_cpu, default=elsewhere)
 
     def flip_some(self, table: Table, columns: Int[Array, " few"], wanted: Bool[Array, " few"]) -> Table:
         return self.repeat(lambda table, one: table.flip(*one), table, (columns, wanted))
 
-    def repeat(self, body: Callable[[Value, Any], Value], value: Value, inputs: Any) -> Value:
+    def repeat(self, body: Callable[[Value, Any], Value], value: Value, inputs: Any, is_due: Due = True) -> Value:
         for index in range(len(jax.tree.leaves(inputs)[0])):
             value = body(value, jax.tree.map(lambda stacked, index=index: stacked[index], inputs))
         return value

@@ -93,7 +93,12 @@ class Lazy(Swept):
 
     def paired(self, rows: slice, columns: slice) -> Float[Array, " pairs"]:
         original = diagonal(self.matrix[rows, columns]) * self.scale[rows] * self.scale[columns]
-        return original - self.strengths @ (self.updates[:, rows] * self.updates[:, columns])
+
+        def subtract(index: Array, pairs: Array) -> Array:
+            update = take(self.updates, index)
+            return pairs - update[rows] * update[columns] * take(self.strengths, index)
+
+        return lax.fori_loop(jnp.int32(0), self.count, subtract, original)
 
     def less(self, update: Vector, strength: Float[Array, ""]) -> tuple[Self, Vector]:
         updates, strengths = put(self.updates, self.count, update), put(self.strengths, self.count, strength)

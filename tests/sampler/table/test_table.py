@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ivbma_jax.sampler.table.schedule import LOCK_STEP, SEQUENTIAL
+from ivbma_jax.sampler.table.schedule import LOCK_STEP, SEQUENTIAL, LockStep
 from ivbma_jax.sampler.table.table import Regression
 
 SIZE = 6
@@ -57,7 +57,9 @@ def read(schedule, problem, detour, mask):
     )
 
 
-@pytest.mark.parametrize("schedule", [SEQUENTIAL, LOCK_STEP], ids=["sequential", "lock-step"])
+@pytest.mark.parametrize(
+    "schedule", [SEQUENTIAL, LOCK_STEP, LockStep(cpu_block=6)], ids=["sequential", "lock-step", "blocks-of-6"]
+)
 @pytest.mark.parametrize("with_slab", [False, True])
 @given(seed=st.integers(0, 1000), detour=masks, mask=masks)
 def test_any_route_to_a_model_gives_its_bayes_factors_and_posterior(schedule, with_slab, seed, detour, mask):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Shaped
 from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.model.build import NEARLY_COLLINEAR
 from ivbma_jax.numerics.variates import gumbel
-from ivbma_jax.numerics.xla.indexing import positions, ranks
+from ivbma_jax.numerics.xla.indexing import positions, ranks, select_rows
 from ivbma_jax.sampler.problem import Problem
 from ivbma_jax.sampler.table.table import Regression
 
@@ -53,8 +53,7 @@ class Block(NamedTuple):
 
     def rows(self, whole: Shaped[Array, "equations ..."]) -> Shaped[Array, "block ..."]:
         """Pick the block's rows from an array that has one for every equation."""
-        picks = self.picks.reshape(*self.picks.shape, *[1] * (whole.ndim - 1))
-        return (picks & whole[None]).any(1) if whole.dtype == bool else jnp.where(picks, whole[None], 0).sum(1)
+        return select_rows(self.picks, whole)
 
     def side_by_side(self, rows: Shaped[Array, "block columns"]) -> Shaped[Array, " terms"]:
         """Join the block's rows into one vector, each cut to its equation's candidates."""

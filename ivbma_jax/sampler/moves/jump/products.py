@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.numerics.linalg import diagonal
+from ivbma_jax.numerics.xla.assembly import bordered
 from ivbma_jax.sampler.moves.rules import Masks
 from ivbma_jax.sampler.problem import Problem
 from ivbma_jax.sampler.table.table import Table
@@ -34,7 +35,7 @@ class Products(NamedTuple):
         weighted = statistics.weigh_as_outcome(tail, covariance, 0)
         gram = statistics.gram(covariance.loadings()[:1], [slice(r, None)], covariance)
         cross = (weighted @ design)[:, r:]
-        return cls(jnp.block([[gram, cross.T], [cross, weighted @ tail.T]]), r)
+        return cls(bordered(gram, cross, weighted @ tail.T), r)
 
     def unswept(self, problem: Problem) -> Table:
         """Store the matrix for sweeping, with a tiny ridge in case the columns are dependent."""
