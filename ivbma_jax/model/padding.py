@@ -28,7 +28,9 @@ def padded(model: Model) -> Model:
     names = Names.numbered(r, width - outcome, outcome - r - layout.intercept, layout.outcomes)
 
     def lengthened(array: Any, axes: int, fill: Any) -> Any:
-        return np.pad(array, [(0, 0)] * (array.ndim - axes) + [(0, extra)] * axes, constant_values=fill)
+        longer = np.full((*array.shape[:-axes], *(size + extra for size in array.shape[-axes:])), fill, array.dtype)
+        longer[tuple(map(slice, array.shape))] = array  # several times quicker than np.pad, which a study feels
+        return longer
 
     wide = with_columns_changed(model, lengthened, Layout(names, layout.intercept, layout.doubtful))
     choices = wide.space.choices

@@ -14,7 +14,7 @@ from ivbma_jax.errors import ConvergenceWarning, InputError, nearest
 from ivbma_jax.model.model import Model
 from ivbma_jax.options import StudyOptions, spelled_out, whole_number
 from ivbma_jax.prior.prior import Prior, as_prior
-from ivbma_jax.run.chains.chains import compile_together
+from ivbma_jax.run.chains.chains import compiling_ahead
 from ivbma_jax.run.chains.progress import with_progress
 from ivbma_jax.run.posterior import terms
 from ivbma_jax.run.settings import Settings
@@ -209,18 +209,18 @@ def _run(cell: _Cell, draws: int, two_stage_bma: bool, progress: bool) -> pd.Dat
     is_effect = np.array([variable in layout.names.endogenous for _, variable in terms(layout)])
     every_term = np.ones_like(is_effect)
     two_stage = two_stage_bma_estimates(cell.datasets, settings) if two_stage_bma else None
-    tables, runs = {}, {}
-    for method, average in _AVERAGE_BY_METHOD.items():
-        models = [settings.replace(average=average).model(data) for data in cell.datasets]
-        runs[method] = settings.suited_to(models).start(models)
-    compile_together(list(runs.values()))
-    for method, chains in runs.items():
-        tally, title = Tally(chains, draws, len(is_effect)), _place(cell.labels) + method
-        for _ in with_progress(chains.run(draws, tally), 0, settings.schedule.iterations(draws), progress, title):
-            pass  # the draws go to the tally
-        scores = tally.scores()
-        converged = _verdicts(scores, is_effect, method, cell)
-        tables[method] = _table(scores._asdict() | {"converged": converged[:, None] & every_term}, cell, every_term)
+    methods = {method: settings.replace(average=average) for method, average in _AVERAGE_BY_METHOD.items()}
+    tables = dict.fromkeys(methods, pd.DataFrame())
+    with compiling_ahead([each.start([each.model(cell.datasets[0])]) for each in methods.values()]):
+        for method, each in reversed(methods.items()):  # without averaging first, since that compiles sooner
+            models = [each.model(data) for data in cell.datasets]
+            chains = each.suited_to(models).start(models)
+            tally, title = Tally(chains, draws, len(is_effect)), _place(cell.labels) + method
+            for _ in with_progress(chains.run(draws, tally), 0, settings.schedule.iterations(draws), progress, title):
+                pass  # the draws go to the tally
+            scores = tally.scores()
+            converged = _verdicts(scores, is_effect, method, cell)
+            tables[method] = _table(scores._asdict() | {"converged": converged[:, None] & every_term}, cell, every_term)
     tables |= {method: _table(figures, cell, is_effect) for method, figures in cell.estimates.items()}
     if two_stage is not None:
         tables["2sbma"] = _table(two_stage, cell, every_term)

@@ -44,16 +44,17 @@ def _numpy_seconds(name: str, iterations: int) -> float:
 
 
 def samplers(name: str) -> str:
+    """The baseline has the paper's prior, whichever ours has."""
     problem = problems.load(name)
-    ours = run(problem, prior="paper", draws=8000)
-    rate, memory = ours.ess / ours.seconds, peak_megabytes()
-    microseconds, theirs = _numpy_rate(problem, _NUMPY_ITERATIONS[name], ours)
-    return (
-        f"compile {ours.compile_seconds:.1f} s, {ours.microseconds:.1f} µs/iteration, "
-        f"{ours.ess / 64_000:.3f} effective/draw, "
-        f"{rate:,.0f} effective/s, peak {memory:,.0f} MB; NumPy {microseconds:.0f} µs, "
-        f"{theirs:.2f} effective/s: {rate / theirs:,.0f}x"
-    )
+    runs = {prior: run(problem, prior=prior, draws=8000) for prior in ("default", "paper")}
+    microseconds, theirs = _numpy_rate(problem, _NUMPY_ITERATIONS[name], runs["paper"])
+    lines = [
+        f"{prior} prior: compile {ours.compile_seconds:.1f} s, {ours.microseconds:.1f} µs/iteration, "
+        f"{ours.ess / 64_000:.3f} effective/draw, {ours.ess / ours.seconds:,.0f} effective/s, "
+        f"{ours.ess / ours.seconds / theirs:,.0f}x"
+        for prior, ours in runs.items()
+    ]
+    return "\n    ".join([f"NumPy {microseconds:.0f} µs/iteration, {theirs:.2f} effective/s", *lines])
 
 
 def rivgibbs(name: str) -> str:
@@ -112,16 +113,7 @@ def cores(name: str) -> str:
 def command(name: str) -> str:
     with tempfile.TemporaryDirectory() as folder:
         datasets.load(name).to_csv(file := Path(folder, "data.csv"), index=False)
-        arguments = [
-            sys.executable,
-            "-m",
-            "ivbma_jax",
-            "fit",
-            file,
-            datasets.APPLICATIONS[name].formula,
-            "--prior",
-            "paper",
-        ]
+        arguments = [sys.executable, "-m", "ivbma_jax", "fit", file, datasets.APPLICATIONS[name].formula]
         environment = os.environ | {"IVBMA_CACHE": folder}
         (first, output), *later = (
             timed(lambda: subprocess.check_output(arguments, env=environment, text=True)) for _ in range(4)
@@ -171,6 +163,15 @@ def columns(count: str) -> str:
         f"{rate:,.0f} effective/s, peak {peak_megabytes():,.0f} MB; "
         f"NumPy {microseconds:,.0f} µs, {theirs:.2f} effective/s: {rate / theirs:,.0f}x"
     )
+
+
+def always_in(count: str) -> str:
+    """Beside 24 candidates, this many controls are in every equation."""
+    problem, further = problems.sparse(2000, 24), np.random.default_rng(1).normal(size=(2000, int(count)))
+    always = [f"W{number + 1}" for number in range(int(count))]
+    problem = problem._replace(W=np.hstack([further, problem.W]))
+    ours = run(problem, 1, prior=ivb.Prior(always=always), chains=2, warmup=100, draws=4000)
+    return f"{ours.microseconds:,.0f} µs/iteration"
 
 
 def endogenous(count: str) -> str:

@@ -1,6 +1,9 @@
 """A set of chains, advanced chunk by chunk from Python."""
 
+import contextlib
+import functools
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -172,6 +175,10 @@ class Chains:
 
     def compile(self) -> Callable:
         """Compile the loop, as one kernel where that applies and works. Failing that, place the chains again."""
+        with _compilation_lock(self._program()):
+            return self._compile()
+
+    def _compile(self) -> Callable:
         if not self.placement.lock_step:
             if one_kernel.switch() != "off" and (whole := executable(self._program(), True)):
                 return whole
@@ -230,11 +237,23 @@ class Chains:
         return array[..., : self._terms[name]] if name in self._terms else array
 
 
-def compile_together(several: Sequence[Chains]) -> None:
-    """Compile several loops side by side. On a CPU each is one kernel, which only one core can compile."""
-    if all(chains.placement.threads > 1 for chains in several):
-        with ThreadPoolExecutor(len(several)) as pool:
-            list(pool.map(Chains.compile, several))
+@contextlib.contextmanager
+def compiling_ahead(examples: Sequence[Chains]) -> Iterator[None]:
+    """Compile some chains' loops on other cores meanwhile, for chains of the same shapes that are yet to be set up.
+
+    Only a CPU's loops can be known so early, since they do not depend on the number of chains.
+    """
+    with ThreadPoolExecutor(len(examples)) as pool:
+        for chains in examples:
+            if chains.placement.threads > 1:
+                pool.submit(chains.compile)  # any error comes up again when the loop is needed
+        yield
+
+
+@functools.lru_cache(maxsize=32)
+def _compilation_lock(_: Program) -> threading.Lock:
+    """Return the lock by which a thread waits for a program that another is compiling."""
+    return threading.Lock()
 
 
 def _true_sizes(model: Model) -> dict[str, int]:
