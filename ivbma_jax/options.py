@@ -178,7 +178,7 @@ class LengthOptions(TypedDict, total=False):
             None,
             "kept per chain: 4,000, and more until 2,000 are effective",
             range(1, MOST_ITERATIONS + 1),
-            doc="the draws to keep from each chain. By default 4,000, and then more until 2,000 are effective",
+            doc="the draws to keep from each chain. By default 4,000 (400 if wide), and more until 2,000 are effective",
         ),
     ]
     target_ess: Annotated[

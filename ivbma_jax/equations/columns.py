@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from ivbma_jax.numerics.arrays import namespace
+from ivbma_jax.numerics.xla.products import times_each
 
 
 class Columns(eqx.Module):
@@ -33,4 +34,4 @@ class Columns(eqx.Module):
 
     def errors(self, coef: Float[Array, "equations columns"]) -> Float[Array, "equations rows"]:
         """Compute each equation's response less its fit."""
-        return (self.responses - self.design @ coef.T).T
+        return self.responses.T - times_each(self.design, coef)

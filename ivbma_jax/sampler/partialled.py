@@ -21,7 +21,7 @@ from ivbma_jax.likelihood.sufficient_statistics import Errors, IndependentRows, 
 from ivbma_jax.model.partialled import Partialled
 from ivbma_jax.numerics.linalg import inverse, inverse_cholesky
 from ivbma_jax.numerics.variates import Normal, draw
-from ivbma_jax.numerics.xla.products import dot
+from ivbma_jax.numerics.xla.products import dot, times_each
 from ivbma_jax.sampler.kernels import Transition, kernel_of
 from ivbma_jax.sampler.problem import Problem
 
@@ -74,7 +74,7 @@ def net_of_controls(key: PRNGKeyArray, parameters: Parameters, problem: Problem)
     kernel_key, fit_key = jax.random.split(key)
     for_outcomes, for_all = draw(fit_key, (Normal(m, shape[1]), Normal(*shape)), smaller.dtype)
 
-    eta = partialled.responses[m:] - parameters.coef[m:] @ partialled.projection.T
+    eta = partialled.responses[m:] - times_each(partialled.projection, parameters.coef[m:])
     columns = Columns(
         design=jnp.pad(smaller.columns.design, ((0, shape[1]), (0, 0))),
         responses=jnp.vstack([smaller.columns.responses, jnp.vstack([partialled.responses[:m], eta]).T]),
@@ -87,7 +87,7 @@ def net_of_controls(key: PRNGKeyArray, parameters: Parameters, problem: Problem)
 
     new = transition.parameters
     fit = _draw_fit(for_all, partialled.responses, new.covariance.precision(), prior_precision)
-    of_controls = (fit - new.coef @ partialled.kept_projection.T) @ partialled.inverse.T
+    of_controls = times_each(partialled.inverse, fit - times_each(partialled.kept_projection, new.coef))
     return _widened(transition, of_controls, problem)
 
 

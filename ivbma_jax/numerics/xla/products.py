@@ -40,3 +40,17 @@ def dot(*factors: Float[Array, "..."]) -> Float[Array, "..."]:
         return functools.reduce(jnp.add, (outer(left[..., k], right[k]) for k in range(len(right))))
 
     return functools.reduce(times, factors)
+
+
+def times_each(matrix: Float[Array, "rows columns"], vectors: Float[Array, "few columns"]) -> Float[Array, "few rows"]:
+    """Multiply a matrix by each of some vectors. Inside one CPU kernel only a product with one vector is vectorised."""
+
+    def together(matrix: Array, vectors: Array) -> Array:
+        return vectors @ matrix.T
+
+    def one_by_one(matrix: Array, vectors: Array) -> Array:
+        return jnp.stack([matrix @ vector for vector in vectors])
+
+    if len(vectors) > _MOST_UNROLLED:
+        return together(matrix, vectors)
+    return jax.lax.platform_dependent(matrix, vectors, cpu=one_by_one, default=together)
