@@ -189,7 +189,7 @@ class CoefficientPrior(NamedTuple):
             return None
         equations = select_rows(picks, positions(picks.shape[1]))
         parts = [self.of_outcome] * m + [self.of_first_stage] * (len(runs) - m)
-        return block_diagonal([part(*where) for part, *where in zip(parts, equations, runs, strict=True)])
+        return block_diagonal([part(equation, run) for part, equation, run in zip(parts, equations, runs, strict=True)])
 
     def times(self, coef: Coefficients) -> Coefficients:
         """Compute each equation's Λ θ."""
