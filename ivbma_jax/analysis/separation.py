@@ -12,9 +12,9 @@ from ivbma_jax.analysis.draws.choices import choices_of
 from ivbma_jax.analysis.draws.observed import Columns, categories, regressors, responses
 from ivbma_jax.analysis.reading import listing
 from ivbma_jax.data.dataset import Dataset
-from ivbma_jax.likelihood.families.bounded import Bounded
+from ivbma_jax.likelihood.families.base.bounded import Bounded
+from ivbma_jax.likelihood.families.base.family import Family
 from ivbma_jax.likelihood.families.count import Count
-from ivbma_jax.likelihood.families.family import Family
 from ivbma_jax.likelihood.families.ordered import Ordered
 from ivbma_jax.model.model import Model
 

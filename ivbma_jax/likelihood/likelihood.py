@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from ivbma_jax.equations.layout import Layout
 from ivbma_jax.errors import InputError, nearest
-from ivbma_jax.likelihood.families.family import Family
-from ivbma_jax.likelihood.families.sampling import FamilyParameters
+from ivbma_jax.likelihood.families.base.family import Family
+from ivbma_jax.likelihood.families.base.sampling import FamilyParameters
 from ivbma_jax.likelihood.families.table import FAMILIES, family_named
 from ivbma_jax.likelihood.layers.layer import DataLayer, ErrorModel, Layer
 from ivbma_jax.likelihood.layers.reporting import Draws

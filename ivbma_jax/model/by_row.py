@@ -12,9 +12,9 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from ivbma_jax.errors import InputError
-from ivbma_jax.likelihood.families.confined import Confined
-from ivbma_jax.likelihood.families.family import Family
-from ivbma_jax.likelihood.families.sampling import Column, ConditionalNormal, FamilyParameters
+from ivbma_jax.likelihood.families.base.confined import Confined
+from ivbma_jax.likelihood.families.base.family import Family
+from ivbma_jax.likelihood.families.base.sampling import Column, ConditionalNormal, FamilyParameters
 from ivbma_jax.likelihood.layers.reporting import Components
 from ivbma_jax.model.density import canonical
 from ivbma_jax.model.model import Model

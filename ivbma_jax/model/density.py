@@ -12,7 +12,7 @@ from jax.scipy.special import multigammaln
 from jaxtyping import Array, Float
 
 from ivbma_jax.equations.parameters import Parameters
-from ivbma_jax.likelihood.families.sampling import increments, log_parameter_prior
+from ivbma_jax.likelihood.families.base.sampling import increments, log_parameter_prior
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import State
 from ivbma_jax.model.working import Working, standardise

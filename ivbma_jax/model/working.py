@@ -13,7 +13,7 @@ from ivbma_jax.equations.covariance import Covariance
 from ivbma_jax.equations.parameters import Parameters, join, split
 from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import DataWarning
-from ivbma_jax.likelihood.families.sampling import FamilyParameters
+from ivbma_jax.likelihood.families.base.sampling import FamilyParameters
 from ivbma_jax.likelihood.layers.layer import Context, Layer, Work
 from ivbma_jax.likelihood.observations import Observations
 from ivbma_jax.model.model import Model

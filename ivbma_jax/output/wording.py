@@ -8,7 +8,7 @@ from ivbma_jax.analysis.summaries.needed_controls import needed_controls
 from ivbma_jax.analysis.summaries.rules import FORCED, NEEDED, TIED
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.data.names import Names
-from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.families.base.family import Family
 from ivbma_jax.run.posterior import Posterior
 
 _MOST_NEEDED = 12

@@ -4,12 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ivbma_jax.analysis.classical.associations import SUMMARY_ESTIMATORS, inverse_variance_weighted, mean_f
-from ivbma_jax.analysis.diagnostics.instruments import (
-    SARGAN_LEVEL,
-    WEAK_F,
-    Strength,
-    probably_invalid,
-)
+from ivbma_jax.analysis.diagnostics.instruments import SARGAN_LEVEL, WEAK_F, Strength, probably_invalid
 from ivbma_jax.analysis.reading import Parts, Reading, listing, p_text
 from ivbma_jax.analysis.summaries.summary import summarise
 from ivbma_jax.data.dataset import Dataset

@@ -9,8 +9,8 @@ from scipy.special import gammaincinv, logsumexp, ndtr, ndtri
 
 from ivbma_jax.analysis.prediction.latents import ByDraw
 from ivbma_jax.errors import SamplingError
-from ivbma_jax.likelihood.families.family import Family
-from ivbma_jax.likelihood.families.sampling import FamilyParameters
+from ivbma_jax.likelihood.families.base.family import Family
+from ivbma_jax.likelihood.families.base.sampling import FamilyParameters
 from ivbma_jax.numerics.location_scale import Cells, LocationScale
 
 _QUANTILE_TOLERANCE = 1e-9  # in probability

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from scipy.special import gammaincinv, log_ndtr, ndtri_exp
 
 from ivbma_jax.analysis.prediction.points import Points
-from ivbma_jax.likelihood.families.family import Family
-from ivbma_jax.likelihood.families.prediction import Values
-from ivbma_jax.likelihood.families.sampling import FamilyParameters
+from ivbma_jax.likelihood.families.base.family import Family
+from ivbma_jax.likelihood.families.base.prediction import Values
+from ivbma_jax.likelihood.families.base.sampling import FamilyParameters
 from ivbma_jax.numerics.location_scale import Cells, LocationScale, Nodes
 
 ByDraw = Float[np.ndarray, "draws rows"]

@@ -15,7 +15,7 @@ from ivbma_jax.analysis.prediction.latents import ByDraw, Latents
 from ivbma_jax.analysis.prediction.points import GAUSS_NODES, Points, gauss, sobol
 from ivbma_jax.analysis.prediction.shares import CategoryProbabilities
 from ivbma_jax.errors import InputError, nearest
-from ivbma_jax.likelihood.families.prediction import NODES
+from ivbma_jax.likelihood.families.base.prediction import NODES
 from ivbma_jax.likelihood.families.probit import Probit
 from ivbma_jax.run.posterior import Posterior
 

@@ -11,7 +11,7 @@ from ivbma_jax.analysis.prediction.cases import Cases, DrawSubset
 from ivbma_jax.analysis.prediction.predictor import MOST_CELLS, Predictor
 from ivbma_jax.data.checks.limits import available_memory
 from ivbma_jax.errors import InputError
-from ivbma_jax.likelihood.families.prediction import NODES
+from ivbma_jax.likelihood.families.base.prediction import NODES
 from ivbma_jax.run.posterior import Posterior
 
 Pointwise = Float[np.ndarray, "chains draws rows endogenous"]

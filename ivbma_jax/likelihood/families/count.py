@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool
 
-from ivbma_jax.likelihood.families.linked import Linked, gammaln
-from ivbma_jax.likelihood.families.prediction import Values
-from ivbma_jax.likelihood.families.sampling import Column, FamilyParameters
+from ivbma_jax.likelihood.families.base.linked import Linked, gammaln
+from ivbma_jax.likelihood.families.base.prediction import Values
+from ivbma_jax.likelihood.families.base.sampling import Column, FamilyParameters
 from ivbma_jax.numerics.arrays import namespace
 from ivbma_jax.numerics.location_scale import Cells, LocationScale
 

@@ -9,9 +9,9 @@ import scipy
 from jaxtyping import Bool
 
 from ivbma_jax.errors import InputError
-from ivbma_jax.likelihood.families.linked import Linked, gammaln
-from ivbma_jax.likelihood.families.prediction import NODES, Values
-from ivbma_jax.likelihood.families.sampling import Column, FamilyParameters
+from ivbma_jax.likelihood.families.base.linked import Linked, gammaln
+from ivbma_jax.likelihood.families.base.prediction import NODES, Values
+from ivbma_jax.likelihood.families.base.sampling import Column, FamilyParameters
 from ivbma_jax.numerics.arrays import is_known, namespace
 from ivbma_jax.numerics.location_scale import Cells, LocationScale
 

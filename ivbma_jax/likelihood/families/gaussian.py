@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
-from ivbma_jax.likelihood.families.family import Family
-from ivbma_jax.likelihood.families.prediction import Values
-from ivbma_jax.likelihood.families.sampling import Column, ConditionalNormal, FamilyParameters
+from ivbma_jax.likelihood.families.base.family import Family
+from ivbma_jax.likelihood.families.base.prediction import Values
+from ivbma_jax.likelihood.families.base.sampling import Column, ConditionalNormal, FamilyParameters
 from ivbma_jax.numerics.location_scale import Cells, LocationScale, Nodes
 
 

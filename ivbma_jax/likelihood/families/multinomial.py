@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ivbma_jax.errors import InputError
-from ivbma_jax.likelihood.families.prediction import Values
+from ivbma_jax.likelihood.families.base.prediction import Values
+from ivbma_jax.likelihood.families.base.sampling import Column
 from ivbma_jax.likelihood.families.probit import Probit
-from ivbma_jax.likelihood.families.sampling import Column
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,15 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ivbma_jax.errors import InputError
-from ivbma_jax.likelihood.families.confined import Confined, Interval
-from ivbma_jax.likelihood.families.prediction import Values
-from ivbma_jax.likelihood.families.sampling import Column, ConditionalNormal, FamilyParameters, Proposal, increments
+from ivbma_jax.likelihood.families.base.confined import Confined, Interval
+from ivbma_jax.likelihood.families.base.prediction import Values
+from ivbma_jax.likelihood.families.base.sampling import (
+    Column,
+    ConditionalNormal,
+    FamilyParameters,
+    Proposal,
+    increments,
+)
 from ivbma_jax.numerics.arrays import is_known, namespace
 from ivbma_jax.numerics.location_scale import Cells, LocationScale, Nodes
 from ivbma_jax.numerics.newton import Newton

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from ivbma_jax.errors import InputError
-from ivbma_jax.likelihood.families.bounded import Bounded
-from ivbma_jax.likelihood.families.prediction import Values
-from ivbma_jax.likelihood.families.sampling import Column, FamilyParameters
+from ivbma_jax.likelihood.families.base.bounded import Bounded
+from ivbma_jax.likelihood.families.base.prediction import Values
+from ivbma_jax.likelihood.families.base.sampling import Column, FamilyParameters
 from ivbma_jax.numerics.location_scale import Cells, LocationScale
 
 

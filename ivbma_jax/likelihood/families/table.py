@@ -3,9 +3,9 @@
 from typing import Any
 
 from ivbma_jax.errors import InputError
+from ivbma_jax.likelihood.families.base.family import Family
 from ivbma_jax.likelihood.families.censored import Censored
 from ivbma_jax.likelihood.families.count import Count
-from ivbma_jax.likelihood.families.family import Family
 from ivbma_jax.likelihood.families.fraction import Fraction
 from ivbma_jax.likelihood.families.gaussian import Gaussian
 from ivbma_jax.likelihood.families.multinomial import Multinomial

@@ -11,7 +11,7 @@ from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.data.reduction import arrange
 from ivbma_jax.equations.units import Units
 from ivbma_jax.likelihood.clustering.reduced_form import reduced_form
-from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.families.base.family import Family
 from ivbma_jax.likelihood.layers.estimates import Estimates, refuse_rows, standardised_columns, standardised_covariance
 from ivbma_jax.likelihood.layers.layer import DataLayer
 from ivbma_jax.likelihood.sufficient_statistics import KnownPrecision

@@ -12,7 +12,7 @@ from ivbma_jax.equations.columns import Columns
 from ivbma_jax.equations.covariance import Covariance
 from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import InputError
-from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.families.base.family import Family
 from ivbma_jax.likelihood.layers.layer import Context, Layer, Work
 from ivbma_jax.likelihood.sufficient_statistics import SufficientStatistics
 

@@ -23,7 +23,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.equations.units import Units
-from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.families.base.family import Family
 from ivbma_jax.likelihood.layers.layer import Context, DataLayer, Work
 from ivbma_jax.likelihood.observations import Observations
 from ivbma_jax.numerics.arrays import namespace

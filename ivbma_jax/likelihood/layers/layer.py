@@ -14,7 +14,7 @@ from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.equations.units import Units
-from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.families.base.family import Family
 from ivbma_jax.likelihood.layers.reporting import ErrorDistribution, LayerReport
 from ivbma_jax.likelihood.observations import Observations
 from ivbma_jax.likelihood.sufficient_statistics import SufficientStatistics

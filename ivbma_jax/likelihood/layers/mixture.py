@@ -18,7 +18,7 @@ from ivbma_jax.equations.covariance import Covariance, Endogeneity
 from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.errors import InputError
-from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.families.base.family import Family
 from ivbma_jax.likelihood.layers.layer import Context, ErrorModel, Work
 from ivbma_jax.likelihood.layers.mixture_members import Means, Members, draw_labels, pairs
 from ivbma_jax.likelihood.layers.reporting import Components, Draws

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ivbma_jax.equations.layout import Layout
-from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.families.base.family import Family
 
 Draws = Mapping[str, np.ndarray]
 

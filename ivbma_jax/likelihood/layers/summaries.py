@@ -18,7 +18,7 @@ from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import InputError
-from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.families.base.family import Family
 from ivbma_jax.likelihood.layers.estimates import Estimates, refuse_rows, standardised_columns, standardised_covariance
 from ivbma_jax.likelihood.layers.layer import Context, DataLayer, Layer, Work
 from ivbma_jax.likelihood.layers.reporting import Draws

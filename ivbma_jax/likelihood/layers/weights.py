@@ -9,7 +9,7 @@ from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import InputError
-from ivbma_jax.likelihood.families.family import Family
+from ivbma_jax.likelihood.families.base.family import Family
 from ivbma_jax.likelihood.layers.layer import Context, DataLayer, Work
 from ivbma_jax.numerics.arrays import is_known
 

@@ -8,15 +8,8 @@ from ivbma_jax.analysis.summaries.effects import endogenous_effects, of_equation
 from ivbma_jax.analysis.summaries.rules import FORCED, held_by
 from ivbma_jax.analysis.summaries.summary import summarise
 from ivbma_jax.output.equations import Outcome
-from ivbma_jax.output.tables.fit_table import (
-    written,
-)
-from ivbma_jax.output.tables.markup import (
-    MISSING,
-    NumberCell,
-    Row,
-    number,
-)
+from ivbma_jax.output.tables.fit_table import written
+from ivbma_jax.output.tables.markup import MISSING, NumberCell, Row, number
 
 
 def written_cells(column: Outcome, chosen: list[str], digits: int) -> pd.DataFrame:

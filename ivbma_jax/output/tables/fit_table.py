@@ -12,10 +12,7 @@ from ivbma_jax.analysis.summaries.summary import summarise
 from ivbma_jax.errors import InputError
 from ivbma_jax.output.categories import by_category, category_labels
 from ivbma_jax.output.equations import chosen_equations
-from ivbma_jax.output.facts import (
-    table_facts,
-    table_warnings,
-)
+from ivbma_jax.output.facts import table_facts, table_warnings
 from ivbma_jax.output.findings import finding
 from ivbma_jax.output.labels import Labels, checked_labels, names_in
 from ivbma_jax.output.tables.classical import (

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ivbma_jax.likelihood.families.sampling import Column
+from ivbma_jax.likelihood.families.base.sampling import Column
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import Acceptance
 from ivbma_jax.model.working import Working

@@ -22,8 +22,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ivbma_jax.equations.covariance import Covariance
-from ivbma_jax.likelihood.families.family import Family
-from ivbma_jax.likelihood.families.sampling import Column, ConditionalNormal, FamilyParameters
+from ivbma_jax.likelihood.families.base.family import Family
+from ivbma_jax.likelihood.families.base.sampling import Column, ConditionalNormal, FamilyParameters
 from ivbma_jax.model.density import log_prior_given_model
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import Acceptance

@@ -21,8 +21,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ivbma_jax.equations.parameters import Parameters
-from ivbma_jax.likelihood.families.linked import Linked
-from ivbma_jax.likelihood.families.sampling import Column, FamilyParameters
+from ivbma_jax.likelihood.families.base.linked import Linked
+from ivbma_jax.likelihood.families.base.sampling import Column, FamilyParameters
 from ivbma_jax.model.density import log_prior_given_model
 from ivbma_jax.model.state import Acceptance
 from ivbma_jax.model.working import Working

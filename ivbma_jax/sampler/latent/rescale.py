@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ivbma_jax.likelihood.families.sampling import log_parameter_prior
+from ivbma_jax.likelihood.families.base.sampling import log_parameter_prior
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import Acceptance, State
 from ivbma_jax.model.working import Working, standardise

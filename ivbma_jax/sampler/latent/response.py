@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ivbma_jax.likelihood.families.family import Family
-from ivbma_jax.likelihood.families.sampling import Column, FamilyParameters, log_parameter_prior
+from ivbma_jax.likelihood.families.base.family import Family
+from ivbma_jax.likelihood.families.base.sampling import Column, FamilyParameters, log_parameter_prior
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.working import Working
 from ivbma_jax.numerics.xla.barriers import fusion_barrier

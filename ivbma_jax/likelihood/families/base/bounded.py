@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ivbma_jax.likelihood.families.confined import Confined, Interval
-from ivbma_jax.likelihood.families.prediction import Values
-from ivbma_jax.likelihood.families.sampling import Column, FamilyParameters
+from ivbma_jax.likelihood.families.base.confined import Confined, Interval
+from ivbma_jax.likelihood.families.base.prediction import Values
+from ivbma_jax.likelihood.families.base.sampling import Column, FamilyParameters
 from ivbma_jax.numerics.location_scale import Cells, LocationScale, Nodes
 from ivbma_jax.numerics.truncated_normal import excess, opposite
 from ivbma_jax.numerics.variates import Uniform, draw

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ivbma_jax.likelihood.families.family import Family
-from ivbma_jax.likelihood.families.sampling import Column, ConditionalNormal, FamilyParameters
+from ivbma_jax.likelihood.families.base.family import Family
+from ivbma_jax.likelihood.families.base.sampling import Column, ConditionalNormal, FamilyParameters
 from ivbma_jax.numerics import special
 from ivbma_jax.numerics.truncated_normal import excess
 from ivbma_jax.numerics.xla.barriers import as_float32, fusion_barrier

@@ -12,9 +12,9 @@ import numpy as np
 import scipy
 from jaxtyping import PRNGKeyArray
 
-from ivbma_jax.likelihood.families.family import Family
-from ivbma_jax.likelihood.families.prediction import Values
-from ivbma_jax.likelihood.families.sampling import Column, ConditionalNormal, FamilyParameters
+from ivbma_jax.likelihood.families.base.family import Family
+from ivbma_jax.likelihood.families.base.prediction import Values
+from ivbma_jax.likelihood.families.base.sampling import Column, ConditionalNormal, FamilyParameters
 from ivbma_jax.numerics import special
 from ivbma_jax.numerics.arrays import namespace
 from ivbma_jax.numerics.location_scale import LocationScale, Nodes

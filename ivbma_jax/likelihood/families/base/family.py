@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ivbma_jax.errors import InputError
-from ivbma_jax.likelihood.families.prediction import ObservedDistribution, Values
-from ivbma_jax.likelihood.families.sampling import Column, LatentSampler
+from ivbma_jax.likelihood.families.base.prediction import ObservedDistribution, Values
+from ivbma_jax.likelihood.families.base.sampling import Column, LatentSampler
 
 
 class Family(LatentSampler, ObservedDistribution):

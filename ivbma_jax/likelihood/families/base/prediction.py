@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from ivbma_jax.likelihood.families.sampling import FamilyParameters
+from ivbma_jax.likelihood.families.base.sampling import FamilyParameters
 from ivbma_jax.numerics.location_scale import Cells, LocationScale, Nodes
 
 Values = Float[np.ndarray, " rows"]
