@@ -194,7 +194,7 @@ def test_an_exposure_is_a_control_whose_coefficient_is_one(invent, rows, counted
 def test_weights_on_a_probit_come_with_a_note(invent, rows):
     frame = rows.assign(y=1 * (rows.y > 2), weight=np.linspace(1, 2, 60))
     fit = invent(SIMPLE, frame, count=2, weights="weight", families={"y": "probit"}, **TRUTH)
-    assert any("variance of 'y' 1 / weight" in note for note in fit.notes)
+    assert any("variance of 'y' by the weight" in note for note in fit.notes)
 
 
 def test_every_input_row_keeps_its_label(sampled, rows):
