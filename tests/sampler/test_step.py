@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from control_flow import counts_to_a_constant, has_fixed_control_flow, while_loops
 
 import ivbma_jax as ivb
 
@@ -124,32 +125,6 @@ KINDS = {
 }
 
 
-def while_loops(jaxpr):
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "while":
-            yield equation
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from while_loops(inner)
-
-
-def counts_to_a_constant(loop):
-    """Whether a counter goes from a constant, by a constant, to a constant. XLA then knows the number of trips."""
-    body, skipped = loop.params["body_jaxpr"].jaxpr, loop.params["body_nconsts"]
-    test, *others = loop.params["cond_jaxpr"].eqns
-    if (
-        others
-        or loop.params["cond_nconsts"]
-        or (test.primitive.name, test.invars[0]) != ("lt", loop.params["cond_jaxpr"].jaxpr.invars[0])
-    ):
-        return False
-    (step,) = (equation for equation in body.eqns if body.outvars[0] in equation.outvars)
-    constants = loop.invars[skipped], step.invars[1], test.invars[1]
-    return (step.primitive.name, step.invars[0]) == ("add", body.invars[skipped]) and all(
-        hasattr(each, "val") for each in constants
-    )
-
-
 def test_a_loop_of_unknown_length_is_told_from_one_that_counts():
     def loops(function):
         return list(map(counts_to_a_constant, while_loops(jax.make_jaxpr(jax.jit(function))(np.int32(5)).jaxpr)))
@@ -168,9 +143,7 @@ def test_a_step_has_no_conditional_no_open_loop_and_no_rounded_product(kind):
     traced = jax.jit(
         lambda key, model: ivb.step(key, ivb.init(key, model), model.with_data(y=model.rows[:, -1]))
     ).trace(key, model)
-    steps = str(traced.jaxpr)  # in which a choice of platform, settled in compiling, is written as a conditional
-    assert len(re.findall(r"\bcond\[", steps)) == steps.count("branches_platforms=")
-    assert all(map(counts_to_a_constant, while_loops(traced.jaxpr.jaxpr)))
+    assert has_fixed_control_flow(traced.jaxpr)
     program = traced.lower(lowering_platforms=("cuda",)).as_text()
     products = re.findall(r"stablehlo\.dot_general.*", program)
     assert products

@@ -5,6 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from control_flow import has_fixed_control_flow
 from generative import Case, draw_states
 from scipy import integrate, special, stats
 
@@ -119,8 +120,7 @@ def test_a_step_keeps_its_types_without_rank_promotion_or_a_conditional(dtype):
     shapes = [jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree) for tree in (state, traced.out_info[0])]
     assert shapes[0] == shapes[1]
     assert {leaf.dtype for leaf in jax.tree.leaves(state) if leaf.dtype.kind == "f"} == {np.dtype(dtype)}
-    program = str(traced.jaxpr)  # in which a choice of platform, settled in compiling, is written as a conditional
-    assert len(re.findall(r"\b(cond|while)\[", program)) == program.count("branches_platforms=")
+    assert has_fixed_control_flow(traced.jaxpr)
 
 
 @pytest.mark.parametrize("flip", [False, True])
