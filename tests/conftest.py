@@ -1,5 +1,8 @@
+import gc
 import os
+from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +11,7 @@ from hypothesis import settings
 import ivbma_jax as ivb
 from ivbma_jax.data.formula import from_formula
 from ivbma_jax.options import FormulaOptions, split
+from ivbma_jax.run.compiled.program import executable
 from ivbma_jax.run.settings import Settings
 
 os.environ.setdefault("IVBMA_CACHE", "off")  # leave the user's alone
@@ -23,6 +27,16 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--all"):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("exhaustive")])
         items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code(request):
+    """Linux allows a process 65,530 memory mappings, and each kernel of a lock-step program keeps a few."""
+    mappings = Path("/proc/self/maps")
+    if request.node.get_closest_marker("slow") and mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
+        executable.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
