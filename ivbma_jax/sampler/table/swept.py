@@ -15,8 +15,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ivbma_jax.numerics.linalg import diagonal
-from ivbma_jax.numerics.xla.barriers import fusion_barrier, numbers_barrier
-from ivbma_jax.numerics.xla.indexing import put, take
+from ivbma_jax.numerics.xla.barriers import cpu_barrier, fusion_barrier, numbers_barrier
+from ivbma_jax.numerics.xla.indexing import positions, put, take
 
 _TOGETHER = 4  # stored updates that one trip of a loop applies to a row
 
@@ -37,6 +37,10 @@ class Swept(eqx.Module):
     def numbers(values: Any) -> Any:
         """Prepare some numbers that are about to fill or multiply vectors. Their values stay the same."""
         return values
+
+    def mark(self, column: Int[Array, ""]) -> Bool[Array, " terms"]:
+        """Return the mask of one column."""
+        return positions(len(self.scale)) == column
 
     @abstractmethod
     def row(self, column: Int[Array, ""]) -> Vector:
@@ -127,6 +131,10 @@ class Dense(Swept):
     @staticmethod
     def numbers(values: Any) -> Any:
         return numbers_barrier(values)
+
+    def mark(self, column: Int[Array, ""]) -> Bool[Array, " terms"]:
+        """Compare floats. With a batch of integers and a table of eight columns, LLVM can abort on AVX-512."""
+        return lax.iota(self.scale.dtype, len(self.scale)) == cpu_barrier(column.astype(self.scale.dtype))
 
     def settled(self, start: int = 0) -> Self:
         """Apply every pending update, in one pass over the matrix. Any columns before `start` are dropped."""

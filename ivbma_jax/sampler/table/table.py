@@ -17,7 +17,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ivbma_jax.numerics.linalg import diagonal
 from ivbma_jax.numerics.variates import quick_log
-from ivbma_jax.numerics.xla.indexing import positions
 from ivbma_jax.sampler.table.readings import Active, Margin, Number, Readings
 from ivbma_jax.sampler.table.swept import Matrix, Swept, Vector
 from ivbma_jax.sampler.table.view import Mask, View
@@ -128,7 +127,7 @@ class Table(eqx.Module):
 
     def flip(self, column: Int[Array, ""], active: Active = None) -> "Table":
         """Add one column to the model, or drop it. Nothing changes if `active` is false."""
-        of_column, is_column = self.readings.at(column), positions(len(self.included)) == column
+        of_column, is_column = self.readings.at(column), self.matrices[0].mark(column)
         # With this as the update's own entry, one formula sweeps the pivot's row and column like all the others.
         own_entries = [margin.pivots - jnp.sign(margin.pivots) for margin in of_column.margins]
         flip, own_entries = self.matrices[0].numbers((of_column.flip(active), own_entries))
