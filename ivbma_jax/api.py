@@ -110,13 +110,14 @@ def fit_summary(
     formula: str,
     data: Any,
     *,
-    se: Mapping[str, str] | None = None,
+    se: Mapping[str, str | None] | None = None,
     correlation: Any = None,
+    error_correlation: Any = None,
     variants: str | None = None,
     odds_ratios: bool = False,
     **options: Unpack[SummaryOptions],
 ) -> Fit:
-    """Average over models for published estimates from separate samples, as in two-sample Mendelian randomisation.
+    """Average over models for published estimates, as in two-sample Mendelian randomisation.
 
     With more than 60 variants, the default run keeps fewer draws.
 
@@ -125,9 +126,13 @@ def fit_summary(
         data: a frame or a mapping of columns, with a row for each variant, such as TwoSampleMR's harmonised table.
             If it has a column mr_keep, only the rows in which that is true are used.
         se: for the outcome and each exposure, the column of its standard errors. By default se.outcome for
-            beta.outcome, and likewise for any name that begins with beta.
+            beta.outcome, and likewise for any name that begins with beta. An exposure with None, or with no entry, is
+            taken as exact.
         correlation: the variants' correlation matrix, if the estimates are marginal and the variants not independent.
             If it has labels, it is matched to the variants by name.
+        error_correlation: the correlation between the errors of a variant's estimates, where samples overlap. It is a
+            mapping such as `{("ldl", "hdl"): -0.1}`, a matrix with labels or in the formula's order, or with one
+            exposure a number. Pairs that it leaves out are independent.
         variants: a column of their names. By default SNP if `se` is left out too, or else an index of text, or else
             Z1, Z2, ....
         odds_ratios: the outcome's estimates are log odds ratios, so print the effects as odds ratios too.
@@ -148,7 +153,7 @@ def fit_summary(
     """
     from ivbma_jax.data.summaries import from_summaries
 
-    dataset = from_summaries(formula, data, se, correlation, variants, odds_ratios)
+    dataset = from_summaries(formula, data, se, correlation, variants, odds_ratios, error_correlation)
     return _fit(dataset, for_many_variants(len(dataset.y), correlation is None, options))
 
 
@@ -178,8 +183,8 @@ def fit_stack(
         Z: the instruments, likewise.
         W: the controls, likewise, with no column of ones. It is None if there are none.
         intercept: add a column of ones.
-        weights: the precision weights, with an entry for each data set. A row whose weight is zero is absent, so
-            data sets of unequal sizes can be padded to one array.
+        weights: precisions or, if robust, sampling weights, with an entry for each data set. A row whose weight is zero
+            is absent, so data sets of unequal sizes can be padded to one array.
         cluster: each row's cluster, in one or two ways, with an entry for each data set.
         robust: let the errors' variance differ from row to row.
         exposure: what the mean of each count is proportional to, with an entry for each data set.

@@ -4,9 +4,7 @@ import argparse
 import functools
 import gc
 import io
-import json
 import os
-import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -15,6 +13,7 @@ from typing import Any, NoReturn
 
 from ivbma_jax import __version__
 from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
+from ivbma_jax.flag_values import AT_LAST_EQUALS, read_correlations, read_field, read_pairs, read_standard_errors
 from ivbma_jax.options import (
     ChainOptions,
     CheckOptions,
@@ -32,9 +31,6 @@ DEMO_FORMULA = (
     "lwage ~ exper + expersq + black + smsa + south + smsa66 + momdad14 + sinmom14 + [educ ~ nearc2 + nearc4]"
 )
 _READING = ("sheet", "encoding", "delimiter", "decimal", "missing")  # the options of `read_table`
-_AT_FIRST_EQUALS = re.compile(r"(.*?)=(.*)", re.DOTALL)
-# A formula's term may hold an "=", and so may a base category, after the family's colon.
-_AT_LAST_EQUALS = re.compile(r"(.*)=(\s*multinomial:.*)|(.*)=(.*)", re.DOTALL)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -106,7 +102,16 @@ def _parser() -> argparse.ArgumentParser:
     summary.add_argument("file", help="with a row for each variant")
     summary.add_argument("formula", help="such as 'outcome ~ exposure'")
     summary.add_argument(
-        "--se", action="append", metavar="COLUMN=COLUMN", help="estimates, and their standard errors (beta.X=se.X)"
+        "--se",
+        action="append",
+        metavar="COLUMN=COLUMN",
+        help="estimates, and their standard errors (beta.X=se.X); X=None takes an exposure as exact",
+    )
+    summary.add_argument(
+        "--error-correlation",
+        action="append",
+        metavar="COLUMN,COLUMN=R",
+        help="the correlation of two estimates' errors, if their samples overlap; or a file with their matrix",
     )
     summary.add_argument("--correlation", metavar="FILE", help="the variants' correlation matrix, under a header")
     summary.add_argument("--variants", metavar="COLUMN", help="the variants' names")
@@ -158,7 +163,7 @@ def _add_options(command: argparse.ArgumentParser, offered: type) -> None:
         action="append",
         default=[],
         metavar="FIELD=VALUE",
-        help="change a field of the prior, as in always=a,b, slab_scale=2 or coefficients=x:MEAN,SD; "
+        help="change a field of the prior, as in always=a,b, exogeneity=each or coefficients=x:MEAN,SD; "
         "lists and mappings may be JSON",
     )
 
@@ -195,7 +200,7 @@ def _fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
         if not isinstance(texts, list):
             continue
         if "=" in str(known[name].takes):
-            given[name] = dict(_pairs(f"--{known[name].flag or name}", texts, _AT_LAST_EQUALS))
+            given[name] = dict(read_pairs(f"--{known[name].flag or name}", texts, AT_LAST_EQUALS))
         else:
             given[name] = [item.strip() for text in texts for item in text.split(",")]
     return given
@@ -206,7 +211,7 @@ def _options_with_prior(arguments: argparse.Namespace) -> dict[str, Any]:
     from ivbma_jax.prior.prior import as_prior
 
     given = _fit_options(arguments)
-    changes = {field.replace("-", "_"): _field_value(field, text) for field, text in _pairs("--set", arguments.set)}
+    changes = {field.replace("-", "_"): read_field(field, text) for field, text in read_pairs("--set", arguments.set)}
     return given | {"prior": as_prior(given.get("prior", "default")).replace(**changes)}
 
 
@@ -241,7 +246,8 @@ def _fit_summary(arguments: argparse.Namespace) -> None:
 
     fit = functools.partial(
         fit_summary,
-        se=None if arguments.se is None else dict(_pairs("--se", arguments.se)),
+        se=None if arguments.se is None else read_standard_errors(arguments.se),
+        error_correlation=read_correlations(arguments.error_correlation),
         correlation=None if arguments.correlation is None else read_table(arguments.correlation),
         variants=arguments.variants,
         odds_ratios=arguments.odds_ratios,
@@ -302,37 +308,3 @@ def _reproduce(arguments: argparse.Namespace) -> None:
 def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
     """Return those of these arguments that the user gave."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
-
-
-def _pairs(flag: str, texts: Sequence[str], pattern: re.Pattern[str] = _AT_FIRST_EQUALS) -> list[tuple[str, str]]:
-    """Split each NAME=VALUE that a flag was given, where the pattern says."""
-    pairs = []
-    for text in texts:
-        match = pattern.fullmatch(text)
-        if match is None:
-            raise InputError(f"{flag} takes NAME=VALUE, not {text!r}.")
-        name, value = (part.strip() for part in match.groups() if part is not None)
-        pairs.append((name, value))
-    return pairs
-
-
-def _normal_prior(text: str) -> tuple[str, list[float]]:
-    """Read NAME:MEAN,SD. The name may hold colons, as an interaction does."""
-    name, _, numbers = text.rpartition(":")
-    try:
-        return name.strip(), [float(number) for number in numbers.split(",")]
-    except ValueError:
-        raise InputError(
-            f"--set coefficients takes NAME:MEAN,SD, as in educ:0.1,0.05, or JSON; not {text!r}."
-        ) from None
-
-
-def _field_value(field: str, text: str) -> Any:
-    """Read a value of `--set`: as JSON if it parses, or else as a word or, where a field takes names, as a list."""
-    try:
-        return json.loads({"True": "true", "False": "false", "None": "null", "none": "null"}.get(text, text))
-    except ValueError:
-        if field == "coefficients":
-            return dict(map(_normal_prior, text.split(";")))
-        takes_names = field.startswith(("always", "doubtful"))
-        return [name.strip() for name in text.split(",")] if takes_names else text

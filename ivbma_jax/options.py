@@ -63,7 +63,7 @@ class ArrayOptions(TypedDict, total=False):
     """The options that say how to read arrays, which go to `data.arrays.from_arrays`."""
 
     intercept: Annotated[bool, Option(True, "add a column of ones")]
-    weights: Annotated[Any, Option(None, "an array of precision weights")]
+    weights: Annotated[Any, Option(None, "an array of precision or, if robust, sampling weights")]
     cluster: Annotated[Any, Option(None, "each row's cluster, in one or two ways")]
     robust: Annotated[bool, Option(False, "let the errors' variance differ from row to row")]
     exposure: Annotated[Any, Option(None, "an array to which the mean of each count is proportional")]
@@ -75,8 +75,8 @@ class _Prior(TypedDict, total=False):
         Option(
             "default",
             "a preset or, in Python, a Prior",
-            ("default", "paper"),
-            doc='a `Prior`, or the preset "default" or "paper"',
+            ("default", "paper", "jeffreys", "dreze"),
+            doc='a `Prior`, or a preset: "default", "paper" or, with `average=False`, "jeffreys" or "dreze"',
         ),
     ]
 
@@ -123,6 +123,15 @@ class _Likelihood(TypedDict, total=False):
         ),
     ]
     components: Annotated[int, Option(20, "the most normals in the mixture", range(2, 201))]
+    approximate: Annotated[
+        bool,
+        Option(
+            False,
+            "take an outcome's family through its normal estimates, which is far quicker for many rows",
+            doc="take an outcome's family through the normal approximation to its estimates, so that an iteration's "
+            "cost does not depend on the rows. `cluster` and `robust` always do",
+        ),
+    ]
 
 
 class ModelOptions(_Prior, _Average, _Likelihood):

@@ -1,4 +1,5 @@
 import gc
+import importlib
 import os
 from pathlib import Path
 
@@ -21,6 +22,18 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="also run the tests marked exhaustive")
+
+
+def pytest_configure(config):
+    """ArviZ 0.23 writes a file on the day's first import, and fails if two workers do that at once."""
+    if config.getoption("numprocesses", None):
+        importlib.import_module("arviz")
+
+
+def pytest_collection_finish():
+    """Tracing makes many small objects, and each full collection of garbage would go through every library's too."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_collection_modifyitems(config, items):

@@ -14,14 +14,13 @@ import ivbma_jax as ivb
 from ivbma_jax.run.chains import chains
 from ivbma_jax.run.compiled import program
 
-pytestmark = pytest.mark.versions
-
 
 @pytest.fixture(scope="module")
 def fit(formula, make_frame):
     return ivb.fit(formula, make_frame())
 
 
+@pytest.mark.versions
 def test_summary_describes_the_draws(fit):
     summary = fit.summary()
     assert list(summary.columns[:10]) == [
@@ -53,6 +52,7 @@ def test_prior_inclusion_probabilities_respect_the_rules(fit):
     np.testing.assert_allclose(prior["x"], [1, 1 / 3, 1 / 3, 3 / 4, 3 / 4], atol=0.025)
 
 
+@pytest.mark.versions
 def test_arviz_reads_the_export_and_agrees_with_our_diagnostics(fit):
     import arviz as az
     import matplotlib
@@ -80,6 +80,7 @@ def test_arviz_reads_the_export_and_agrees_with_our_diagnostics(fit):
     np.testing.assert_allclose(ours.ess[:4], ess, rtol=0.25)  # four standard errors of an estimate from 2,000 blocks
 
 
+@pytest.mark.versions
 def test_display_leads_with_effects_and_names_instruments_prior_and_verdict(fit):
     text = str(fit)
     assert text.startswith("Effects on y")
@@ -95,6 +96,7 @@ def test_names_stay_text_in_the_notebook_display(frame):
     assert "&lt;i&gt;" in html
 
 
+@pytest.mark.versions
 def test_the_same_seed_gives_the_same_draws_however_the_run_is_cut_up(fit, formula, frame, monkeypatch):
     assert not np.array_equal(ivb.fit(formula, frame, seed=1).draws["error_cov"], fit.draws["error_cov"])
     monkeypatch.setattr(chains, "_SECONDS_PER_CALL", 2e-3)
@@ -103,6 +105,7 @@ def test_the_same_seed_gives_the_same_draws_however_the_run_is_cut_up(fit, formu
         np.testing.assert_array_equal(values, fit.draws[name][:3, 2:1200:3])
 
 
+@pytest.mark.versions
 def test_the_same_shapes_do_not_compile_again_and_settings_are_left_alone(fit, formula, make_frame, caplog):
     compiled = program.executable.cache_info().misses
     with jax.log_compiles():
@@ -115,6 +118,7 @@ def test_the_same_shapes_do_not_compile_again_and_settings_are_left_alone(fit, f
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.versions
 def test_an_edited_formula_needs_no_compilation_and_shows_no_padding(fit, frame):
     compiled = program.executable.cache_info().misses
     renamed = ivb.fit("y ~ age + w2 + [x ~ z1 + z2]", frame.rename(columns={"w1": "age"}))
@@ -129,6 +133,7 @@ def test_an_edited_formula_needs_no_compilation_and_shows_no_padding(fit, frame)
     assert smaller.draws["outcome_included"].shape[2:] == (3,)
 
 
+@pytest.mark.versions
 def test_memory_follows_the_draws_kept(fit, formula, frame):
     tracemalloc.start()
     ivb.fit(formula, frame, draws=500, thin=100, chains=4)
@@ -214,6 +219,7 @@ def test_poor_mixing_warns_and_says_what_to_do(formula, frame):
             assert "NOT converged" in str(ivb.fit(formula, frame, draws=draws))
 
 
+@pytest.mark.versions
 def test_a_chain_that_leaves_the_finite_numbers_is_an_error(formula, frame):
     with pytest.raises(ivb.SamplingError, match="NaN or infinity"), np.errstate(all="ignore"):
         ivb.fit(formula, frame, prior=ivb.Prior(error_df=1e308, error_scale=1e-150))
@@ -272,6 +278,7 @@ def test_float32_gives_way_to_float64_with_the_reason(formula, frame, change, me
     assert ivb.fit(formula, frame).convergence.converged
 
 
+@pytest.mark.versions
 def test_a_stack_gives_each_data_set_its_own_posterior(formula, make_frame):
     frames = [make_frame(seed=seed) for seed in range(3)]
     stacks = [np.stack([frame[columns] for frame in frames]) for columns in ("y", "x", ["z1", "z2"], ["w1", "w2"])]
@@ -284,6 +291,7 @@ def test_a_stack_gives_each_data_set_its_own_posterior(formula, make_frame):
         ivb.fit_stack(stacks[0][:2], *stacks[1:])
 
 
+@pytest.mark.versions
 def test_sensitivity_tabulates_and_plots_each_prior(formula, frame):
     result = ivb.sensitivity(formula, frame, {"sparse": ivb.Prior(inclusion=0.1), "even": "default"})
     odds = result.inclusion().loc["x", "z2"][["sparse", "even"]].pipe(lambda pip: pip / (1 - pip))
@@ -315,6 +323,7 @@ def test_theories_doubtful_instruments_and_exogeneity_are_reported(formula, make
     assert all(part in str(fit) for part in ("P(invalid)", "exogenous", "Theories"))
 
 
+@pytest.mark.versions
 def test_heavy_libraries_stay_off_the_start_up_path():
     code = "import sys, ivbma_jax.cli; a = set(sys.modules); import ivbma_jax.api; print(*a); print(*sys.modules)"
     start, fitting = (

@@ -47,7 +47,7 @@ def test_demo_finds_a_return_to_schooling(capsys):
     ("arguments", "message"),
     [
         (["y ~ w3 + [x ~ z1]"], "'w3'"),
-        (["y ~ w1"], "endogenous"),
+        (["y ~ w1 + (x = z1)"], "endogenous"),
         (["y ~ z1 + [x ~ z1]"], "'z1'"),
         (["y ~ [x ~ z1]", "--prior", "papr"], "--prior"),
         (["y ~ [x ~ z1]", "--chains", "0"], "chains"),

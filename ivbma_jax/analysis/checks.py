@@ -5,6 +5,7 @@ from ivbma_jax.analysis.convergence.verdict import verdict
 from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.analysis.kinds import kind_of
 from ivbma_jax.analysis.memo import memoise
+from ivbma_jax.analysis.rank import doubtful_rank, rank_text
 from ivbma_jax.analysis.reading import Reading, merged
 from ivbma_jax.run.posterior import Posterior
 
@@ -28,6 +29,8 @@ def printed_checks(posterior: Posterior) -> tuple[Reading, ...]:
     """List the readings that the printout shows under "Checks", with the worrying ones first."""
     outcomes = posterior.layout.names.outcomes
     readings = merged({name: kind_of(single_equation(posterior, name)).checks() for name in outcomes})
+    if (ranks := doubtful_rank(posterior)) is not None:
+        readings.append(Reading(rank_text(ranks), worrying=True))
     readings += cautions(posterior)
     if not verdict(posterior).converged:
         readings.insert(0, Reading("The chains have NOT converged, so these figures may be wrong.", worrying=True))

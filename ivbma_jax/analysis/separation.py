@@ -39,8 +39,11 @@ class Split(NamedTuple):
 
 
 def separations(data: Dataset, model: Model) -> Iterator[str]:
-    """Yield a warning for each separated response, which says what separates it and what to do about that."""
-    if not model.likelihood.has_latent or not len(data.y):
+    """Yield a warning for each separated response, which says what separates it and what to do about that.
+
+    The normal approximation has refused any such response already.
+    """
+    if not model.likelihood.imputed or not len(data.y):
         return
     layout = model.layout
     observed = responses(data)
@@ -56,7 +59,7 @@ def separations(data: Dataset, model: Model) -> Iterator[str]:
     for equation, (name, family) in enumerate(zip(layout.equations, model.likelihood.responses, strict=True)):
         if any(equation in choice.equations for choice in choices):
             continue
-        splits = _splits_of(family, observed[name])
+        splits = splits_of(family, observed[name])
         if splits and (found := separating_columns([equation], splits)):
             remedy = f"Leave {name!r} out of families to fit it as linear" + _or_leave_out(data, found)
             yield _warning(found, f"the {family.name} response {name!r}", remedy)
@@ -71,7 +74,7 @@ def separations(data: Dataset, model: Model) -> Iterator[str]:
                 break
 
 
-def _splits_of(family: Family, values: Real[np.ndarray, " rows"]) -> list[Split]:
+def splits_of(family: Family, values: Real[np.ndarray, " rows"]) -> list[Split]:
     """Return a split for each threshold of a family, or none if every latent value is bounded on both sides."""
     if isinstance(family, Bounded):
         side = np.asarray(family.bounds(values.astype(float))[1])  # type: ignore[arg-type]

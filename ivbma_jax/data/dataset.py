@@ -114,6 +114,8 @@ class Dataset:
             description += [self.clustered, self.robust]
         if self.exposure is not None:
             description.append("exposure")
+        if self.associations is not None and self.associations.error_correlation is not None:
+            description.append(self.associations.error_correlation)
         digest = hashlib.sha256(json.dumps(description).encode())
         arrays = [self.weights, self.clusters, self.exposure, self.groups, self.observed]
         if self.associations is not None:
@@ -122,6 +124,18 @@ class Dataset:
         for _, block in row_blocks([self.z, self.w, self.x, self.y, *optional]):
             digest.update((block + 0.0).astype("<f8").tobytes())  # adding zero turns -0.0 into 0.0
         return digest.hexdigest()
+
+    def require_first_stages(self, purpose: str) -> None:
+        """Refuse a plain regression where an endogenous variable is needed.
+
+        Args:
+            purpose: what needs one. The message starts with it.
+
+        Raises:
+            InputError: if nothing is instrumented.
+        """
+        if not self.names.endogenous:
+            raise InputError(f"{purpose} needs an endogenous variable, as in 'y ~ controls + [x ~ instruments]'.")
 
     def require_rows(self, purpose: str) -> None:
         """Refuse summary statistics where individuals' rows are needed.

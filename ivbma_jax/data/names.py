@@ -54,6 +54,11 @@ class Names:
         return (self.outcome, *self.further_outcomes)
 
     @property
+    def of_interest(self) -> tuple[str, ...]:
+        """The columns whose effects are reported: the endogenous ones or, in a plain regression, every regressor."""
+        return self.endogenous or self.controls
+
+    @property
     def ordered(self) -> tuple[str, ...]:
         """Every column in the order of the arrays, the reduction and the model: [X, W, Z, y]."""
         return (*self.endogenous, *self.controls, *self.instruments, *self.outcomes)

@@ -16,24 +16,28 @@ from ivbma_jax.data.names import Names
 from ivbma_jax.data.reduction import Reduction
 from ivbma_jax.data.variants import table
 from ivbma_jax.data.variants.correlation import aligned_correlation, check_correlation, square_notes
+from ivbma_jax.data.variants.overlap import read_error_correlation
 from ivbma_jax.data.variants.ratios import likely_ratios, ratio_note
-from ivbma_jax.errors import InputError
+from ivbma_jax.errors import InputError, nearest
 
 _NAME = r"\s*(`[^`]+`|[^`~+\[\]|*]+?)\s*"
+_EXACT = 1e-4  # an exposure without standard errors gets this share of its typical estimate
 
 
 def from_summaries(
     formula: str,
     data: Any,
-    se: Mapping[str, str] | None = None,
+    se: Mapping[str, str | None] | None = None,
     correlation: Any = None,
     variants: str | None = None,
     odds_ratios: bool = False,
+    error_correlation: Any = None,
 ) -> Dataset:
     """Read and check the arguments of `fit_summary`. A variant with a missing number, or not to be kept, is dropped."""
     frame = Frame(data)
     responses = [frame.require(name) for name in _parse(formula)]
-    columns = _error_columns(se, responses, frame)
+    sources, exact_notes = _error_columns(se, responses, frame)
+    columns, is_exact = [name for name in sources if name is not None], np.array([name is None for name in sources])
     if se is None and variants is None:  # as in TwoSampleMR's table
         variants = frame.find(table.NAMES)
     numbers = np.column_stack([frame.numbers(name) for name in (*responses, *columns)])
@@ -45,19 +49,23 @@ def from_summaries(
     names = Names(responses[0], tuple(responses[1:]), kept, ())
     _check_count(names, len(labels), correlation is not None)
     check_distinct(names)
-    estimates, errors = np.hsplit(numbers[used], 2)
-    _check_numbers(estimates, errors, responses, columns, kept)
+    estimates, errors = numbers[used, : len(responses)], np.ones((used.sum(), len(responses)))
+    errors[:, ~is_exact] = numbers[used, len(responses) :]
+    _check_numbers(estimates, errors, responses, sources, kept)
+    typical_scores = np.sqrt(((estimates / errors[:, :1]) ** 2).mean(0))
+    errors = np.where(is_exact, _EXACT * typical_scores * errors[:, :1], errors)
+    between_responses, overlap_notes = read_error_correlation(error_correlation, responses, is_exact, frame)
 
-    notes += frame.check_used() + dropped_note(used[keep], missing_counts)
+    notes += frame.check_used() + dropped_note(used[keep], missing_counts) + exact_notes + overlap_notes
     notes += map(ratio_note, likely_ratios(responses, estimates, errors))
     notes += table.repetition_notes(frame, used, numbers[used], kept) + table.allele_notes(frame, used, labels)
     if correlation is not None:
         correlation, matching_notes = aligned_correlation(correlation, frame, labels, used)
         notes += matching_notes + check_correlation(correlation, kept)
-        notes += square_notes(correlation, estimates[:, 1] / errors[:, 1])
+        notes += square_notes(correlation, np.where(is_exact[1], 0, estimates[:, 1] / errors[:, 1]))
         correlation = (correlation + correlation.T) / 2
         np.fill_diagonal(correlation, 1)
-    associations = Associations(errors, correlation, columns, variants)
+    associations = Associations(errors, correlation, sources, variants, between_responses)
     y, x = estimates[:, 0], estimates[:, 1:]
     rows = associations.rows(y, x)
     count, width = rows.shape
@@ -93,16 +101,30 @@ def _parse(formula: str) -> list[str]:
     return [name.strip("`") for name in re.findall(rf"{_NAME}(?:[~+]|$)", formula)]
 
 
-def _error_columns(se: Mapping[str, str] | None, responses: Sequence[str], frame: Frame) -> tuple[str, ...]:
-    """Name each response's column of standard errors. By default that of beta.outcome is se.outcome, and so on."""
+def _error_columns(
+    se: Mapping[str, str | None] | None, responses: Sequence[str], frame: Frame
+) -> tuple[tuple[str | None, ...], list[str]]:
+    """Name each response's column of standard errors. By default that of beta.outcome is se.outcome, and so on.
+
+    An exposure without one has None, and a note unless `se` says None.
+    """
     if se is None:
         usual = {name: frame.find(f"se{name[4:]}") for name in responses if name.lower().startswith("beta")}
         se = {name: column for name, column in usual.items() if column is not None}
     given = {frame.find(str(name)): column for name, column in se.items()} if isinstance(se, Mapping) else {}
     for name in responses:
-        if not isinstance(given.get(name), str):
+        if not isinstance(given.get(name), str) and (name == responses[0] or given.get(name) is not None):
             raise InputError(f"se must name the column of standard errors of {name!r}, as in se={{{name!r}: 'se'}}.")
-    return tuple(frame.require(given[name]) for name in responses)
+    notes = []
+    if unnamed := [name for name in responses if name not in given]:
+        for name in (str(name) for name in se if frame.find(str(name)) is None):
+            raise InputError(f"se names {name!r}, which is no column. {nearest(name, unnamed)}")
+        notes.append(
+            f"There are no standard errors for {listing(unnamed)}, whose estimates are taken as exact. With weak "
+            f"variants that biases the effects. Give their columns in se, or confirm with se={{{unnamed[0]!r}: None}}."
+        )
+    columns = (given.get(name) for name in responses)
+    return tuple(None if column is None else frame.require(column) for column in columns), notes
 
 
 def _check_count(names: Names, given: int, are_correlated: bool) -> None:
@@ -127,7 +149,7 @@ def _check_numbers(
     estimates: Float[np.ndarray, "variants equations"],
     errors: Float[np.ndarray, "variants equations"],
     responses: Sequence[str],
-    columns: Sequence[str],
+    columns: Sequence[str | None],
     labels: Sequence[str],
 ) -> None:
     """Refuse standard errors that are not positive, and estimates that are infinite, all zero or collinear."""

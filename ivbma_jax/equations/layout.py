@@ -16,8 +16,8 @@ class Layout:
     """The names and the order of a model's equations and columns. It is `model.layout`, and `fit.layout`.
 
     All equations share one design, [X, intercept, W, Z], and the outcomes' equations come first. An outcome equation
-    selects from a leading run of the design, which reaches into Z only if some instrument is doubtful. The first
-    stages select from everything after X.
+    selects from a leading run of the design, which reaches into Z only if some instrument may have a direct
+    effect. The first stages select from everything after X.
 
     Attributes:
         names: the names of the variables, by role.

@@ -24,6 +24,19 @@ class InstrumentCorrelation(eqx.Module):
     common: Float[Array, "endogenous first_stage_terms"]
 
 
+class DirectEffects(eqx.Module):
+    """The normal distribution of doubtful instruments' direct effects, in standard errors, where the prior learns it.
+
+    Attributes:
+        mean: for an instrument whose coefficient is positive in every first stage, each first stage's part of the mean.
+            A part changes sign with that coefficient. An outcome's parts are all exactly zero, or none is.
+        scale: the standard deviation.
+    """
+
+    mean: Float[Array, "outcomes endogenous"]
+    scale: Float[Array, " outcomes"]
+
+
 class Parameters(eqx.Module):
     """The parameters that the kernel updates, in standardised units. The outcomes' rows come first.
 
@@ -34,6 +47,8 @@ class Parameters(eqx.Module):
         endogeneity_factor: the variance factor that gives φ its t prior. A mixture has one for each component.
         g_factor: the learnt multiple of each equation's prior variance, as in `State`.
         instrument_correlation: None unless it is learnt.
+        exogenous: the variables whose errors are uncorrelated with the outcome's, if each may be so on its own.
+        direct_effects: None unless their distribution is learnt.
     """
 
     coef: Float[Array, "equations columns"]
@@ -42,6 +57,8 @@ class Parameters(eqx.Module):
     endogeneity_factor: Float[Array, "*parts"]
     g_factor: Float[Array, " equations"]
     instrument_correlation: InstrumentCorrelation | None = None
+    exogenous: Bool[Array, " endogenous"] | None = None
+    direct_effects: DirectEffects | None = None
 
     def replace(self, **changes: Any) -> "Parameters":
         """Copy the parameters with some fields changed."""

@@ -11,6 +11,8 @@ from ivbma_jax.equations.units import Units
 from ivbma_jax.likelihood.likelihood import Likelihood
 from ivbma_jax.numerics.arrays import namespace
 
+_WORKING_SD = 0.5  # about where the exact sampler's prior puts the error's sd, on a scale that is free
+
 
 def on_latent_scale(
     units: Units,
@@ -23,7 +25,8 @@ def on_latent_scale(
 ) -> Units:
     """Change the units of responses whose latent scale is not the observed one.
 
-    A response with a link is measured by its starting latent values. One with a free scale is put at scale 1.
+    A response with a link is measured by its starting latent values. One with a free scale is put at scale 1 or,
+    if its estimates fix that scale, where its coefficients' prior is about as wide as under the exact sampler.
     """
     linked = np.array([family.has_link for family in likelihood.responses])
     if linked.any():
@@ -50,7 +53,13 @@ def on_latent_scale(
             residual_correlation=stages.residual_correlation,
             outcome_correlation=outcome.outcome_correlation,
         )
-    return units.without_scale(likelihood.shares_scale) if likelihood.has_free_scale.any() else units
+    if not (is_free := likelihood.has_free_scale).any():
+        return units
+    units = units.without_scale(likelihood.shares_scale)
+    if not likelihood.is_approximate:
+        return units
+    sd = np.where(is_free, _WORKING_SD, 1)
+    return dataclasses.replace(units, response_spread=units.response_spread / sd, residual=units.residual * sd)
 
 
 def _measure(rows: Float[Array, "rows width"], weights: Any, units: Units, layout: Layout, centred: bool) -> Units:

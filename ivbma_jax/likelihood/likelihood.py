@@ -13,7 +13,7 @@ from ivbma_jax.errors import InputError, nearest
 from ivbma_jax.likelihood.families.base.family import Family
 from ivbma_jax.likelihood.families.base.sampling import FamilyParameters
 from ivbma_jax.likelihood.families.table import FAMILIES, family_named
-from ivbma_jax.likelihood.layers.layer import DataLayer, ErrorModel, Layer
+from ivbma_jax.likelihood.layers.layer import ErrorModel, Layer
 from ivbma_jax.likelihood.layers.reporting import Draws
 from ivbma_jax.likelihood.layers.table import ERROR_MODELS
 from ivbma_jax.numerics.arrays import is_known, namespace
@@ -33,16 +33,18 @@ class Likelihood(eqx.Module):
         offset_columns: the place in the design of each family's `offset`.
         choices: the equations of each response that has several.
         exposure: what each row's counts are proportional to.
+        is_approximate: whether the outcome's family is taken through its normal estimates, so that no step reads a row.
     """
 
     families: tuple[str | Family, ...] = eqx.field(static=True)
     errors: str = eqx.field(static=True, default="normal")
     components: int = eqx.field(static=True, default=20)
-    data_layers: tuple[DataLayer, ...] = ()
+    data_layers: tuple[Layer, ...] = ()
     guesses: tuple[FamilyParameters, ...] = ()
     offset_columns: tuple[int | None, ...] = eqx.field(static=True, default=())
     choices: tuple[tuple[int, ...], ...] = eqx.field(static=True, default=())
     exposure: Float[Array, " rows"] | None = None
+    is_approximate: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def parse(cls, layout: Layout, families: Mapping[str, Any] | None, errors: str, components: int) -> "Likelihood":
@@ -100,7 +102,7 @@ class Likelihood(eqx.Module):
         """List the other equations of this one's multinomial, if it is part of one."""
         return [other for choice in self.choices if equation in choice for other in choice if other != equation]
 
-    def with_layers(self, *layers: DataLayer | None) -> "Likelihood":
+    def with_layers(self, *layers: Layer | None) -> "Likelihood":
         """Replace the data's layers by those of these that are not None."""
         return dataclasses.replace(self, data_layers=tuple(layer for layer in layers if layer is not None))
 
@@ -137,9 +139,19 @@ class Likelihood(eqx.Module):
         return bool(self.is_latent.any())
 
     @property
+    def is_non_gaussian(self) -> bool:
+        """Whether some response has a family, approximated or not, or the errors are not normal."""
+        return self.has_latent or self.needs_rows
+
+    @property
+    def imputed(self) -> list[int]:
+        """The equations whose latent values a step draws."""
+        return [] if self.is_approximate else self.is_latent.nonzero()[0].tolist()
+
+    @property
     def needs_rows(self) -> bool:
         """Whether a step reads every row, so that the triangular factor is not enough."""
-        return self.has_latent or any(layer.needs_rows for layer in self.layers)
+        return bool(self.imputed) or any(layer.needs_rows for layer in self.layers)
 
     @property
     def fixes_covariance(self) -> bool:
@@ -168,7 +180,7 @@ class Likelihood(eqx.Module):
 
     def record(self, state: Any) -> dict[str, Array]:
         """Return what the families and the layers keep of a `State`."""
-        kept = {name: state.latent.parameters[index] for name, index in self.recorded.items()}
+        kept = {name: state.latent.parameters[index] for name, index in self.recorded.items() if index in self.imputed}
         for layer in self.layers:
             kept |= layer.record(state.of_layer(layer.state_name))
         return kept

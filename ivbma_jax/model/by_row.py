@@ -91,7 +91,7 @@ def log_likelihood(state: State, model: Model, *, complete: bool = False) -> Flo
         ```
     """
     likelihood = model.likelihood
-    if likelihood.fixes_covariance:
+    if likelihood.fixes_covariance and not likelihood.is_approximate:
         raise InputError(
             "log_likelihood is not supported with cluster, robust or summary statistics: the likelihood is then that "
             "of a few estimates, and no row has a term of its own. Use residuals or log_density."
@@ -127,6 +127,11 @@ def log_likelihood(state: State, model: Model, *, complete: bool = False) -> Flo
 
 def _check(state: State, model: Model, function: str) -> None:
     """Refuse a model without rows, and a state whose coefficients or latent values are another model's."""
+    if model.likelihood.is_approximate:
+        raise InputError(
+            f"{function} needs the outcome's latent values, and none are drawn under cluster, robust or approximate. "
+            "Leave those out, or use log_density."
+        )
     if model.rows is None:
         raise InputError(
             f"{function} needs the rows, and this model keeps only their cross-products, as a fit's does. Build it "

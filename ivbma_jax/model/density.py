@@ -16,10 +16,13 @@ from ivbma_jax.likelihood.families.base.sampling import increments, log_paramete
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import State
 from ivbma_jax.model.working import Working, standardise
-from ivbma_jax.numerics.linalg import diagonal, inverse, inverse_cholesky, log_determinant
+from ivbma_jax.numerics.linalg import diagonal, inverse, inverse_cholesky, log_determinant, on_columns
 from ivbma_jax.numerics.special import gammaln
 from ivbma_jax.numerics.xla.products import exact_products
-from ivbma_jax.prior.slab import on_columns, unique_variances
+from ivbma_jax.prior.diffuse import log_diffuse_prior
+from ivbma_jax.prior.errors import ErrorPrior
+from ivbma_jax.prior.exogeneity import log_volume
+from ivbma_jax.prior.slab import unique_variances
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -31,10 +34,10 @@ def log_density(state: State, model: Model) -> Float[Array, ""]:
 
     It is a density in the data's units over the included coefficients, the distinct entries of Σ, the state's
     scale factors and any latent responses and fixed effects; a probit equation enters at its working scale. Two
-    constants are left out: a flat intercept's, and the normaliser that the rules and size weights give the prior
-    over models. It is differentiable in the state, the data and the prior's numbers. An excluded coefficient counts
-    as zero, whatever the state holds. A covariance counts as the mean of its two triangles, so its gradient is
-    symmetric.
+    constants are left out: that of a flat intercept or an improper prior, and the normaliser that the rules and size
+    weights give the prior over models. It is differentiable in the state, the data and the prior's numbers. An excluded
+    coefficient counts as zero, whatever the state holds. A covariance counts as the mean of its two triangles, so its
+    gradient is symmetric.
 
     Args:
         state: from `init` or `step`.
@@ -65,6 +68,8 @@ def log_density(state: State, model: Model) -> Float[Array, ""]:
     context = working.context._replace(units=model.units)
     total += sum(layer.log_prior(working.work(index), context) for index, layer in enumerate(layers))
     total += _log_slab(parameters, model) + _log_hyperprior(parameters, model)
+    if model.slab.direct_effects is not None and parameters.direct_effects is not None:
+        total += model.slab.direct_effects.log_prior(parameters.direct_effects)
     total += _log_error_prior(parameters, model) + _log_jacobian(parameters, model)
     return total + _log_likelihood(state, working, columns.count, model)
 
@@ -165,12 +170,16 @@ def _log_hyperprior(parameters: Parameters, model: Model) -> Float[Array, ""] | 
 def _log_error_prior(parameters: Parameters, model: Model) -> Float[Array, ""]:
     """Compute the log prior of Σ₂₂, ξ and φ, with the Jacobian from those to Σ."""
     prior, covariance, factor = model.error_prior, parameters.covariance, parameters.endogeneity_factor
+    if prior.diffuse:
+        return log_diffuse_prior(prior.diffuse, parameters, model.columns.gram)
     m, r = covariance.endogeneity.shape
     stages, outcomes = covariance.first_stage_precision, covariance.outcome_precision
     total = _log_inverse_wishart(stages, prior.df - m, prior.first_stage_scale)
     total += _log_inverse_wishart(outcomes, prior.df, prior.outcome_scale)
     if prior.endogeneity_df is not None:
         total += _log_inverse_gamma(factor, prior.endogeneity_df / 2, prior.endogeneity_df / 2)
+    if parameters.exogenous is not None:
+        return total + _log_covariances_prior(parameters, prior)
     twice = m * log_determinant(prior.first_stage_scale / (prior.endogeneity_variance * factor))
     twice += r * log_determinant(outcomes) - prior.squares(covariance.endogeneity, outcomes).sum() / factor
     endogeneity = (twice - m * r * _LOG_TWO_PI) / 2 + m * log_determinant(stages)
@@ -179,14 +188,26 @@ def _log_error_prior(parameters: Parameters, model: Model) -> Float[Array, ""]:
     return total + jnp.where(covariance.exogenous, jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds) + endogeneity)
 
 
+def _log_covariances_prior(parameters: Parameters, prior: ErrorPrior) -> Float[Array, ""]:
+    """Compute the log prior of which variables are exogenous, and of the others' ψ."""
+    covariance, exogenous, odds = parameters.covariance, parameters.exogenous, prior.variable_log_odds
+    assert exogenous is not None and odds is not None
+    precision = covariance.outcome_precision[0, 0] / (prior.endogeneity_variance * parameters.endogeneity_factor)
+    twice = prior.free_directions(parameters) * (jnp.log(precision) - _LOG_TWO_PI)
+    twice -= prior.squares(covariance.endogeneity, covariance.outcome_precision).sum() / parameters.endogeneity_factor
+    total = twice / 2 + log_volume(covariance.first_stage_precision, exogenous, prior.first_stage_scale)
+    return total + jax.nn.log_sigmoid(jnp.where(exogenous, odds, -odds)).sum()
+
+
 def _log_jacobian(parameters: Parameters, model: Model) -> Float[Array, ""]:
     """Compute the log Jacobian from standardised units to the data's."""
     equations, m = len(parameters.coef), model.layout.outcomes
     log_spread = jnp.log(model.units.response_spread)
     coefficients = jnp.where(parameters.included, jnp.log(model.units.spread)[None] - log_spread[:, None], 0).sum()
     covariance = -(equations + 1) * log_spread.sum()
-    if model.error_prior.exogeneity_log_odds is not None:  # then the cross-covariances may be no parameters
-        covariance += jnp.where(parameters.covariance.exogenous, (log_spread[:m, None] + log_spread[None, m:]).sum(), 0)
+    if model.error_prior.allows_exogeneity:  # then some cross-covariances may be no parameters
+        is_zero = model.error_prior.exogenous(parameters)[None]
+        covariance += jnp.where(is_zero, log_spread[:m, None] + log_spread[None, m:], 0).sum()
     return coefficients + covariance
 
 

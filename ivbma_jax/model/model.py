@@ -16,6 +16,7 @@ from ivbma_jax.equations.columns import Columns
 from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import InputError
+from ivbma_jax.likelihood.approximation.building import choose_approximation
 from ivbma_jax.likelihood.likelihood import Likelihood
 from ivbma_jax.model.build import build_fields, fields_from_rows, prior_fields, whole_columns
 from ivbma_jax.model.inputs import (
@@ -39,7 +40,7 @@ from ivbma_jax.prior.models.space import ModelSpace
 from ivbma_jax.prior.prior import Prior, as_prior
 from ivbma_jax.prior.ranges import checked_normals
 from ivbma_jax.prior.slab import Slab
-from ivbma_jax.prior.stated import restated, stated_normals
+from ivbma_jax.prior.stated import layout_under, restated, stated_normals
 
 
 class Model(eqx.Module):
@@ -132,7 +133,7 @@ class Model(eqx.Module):
     def from_arrays(
         cls,
         y: Float[ArrayLike, "observations ..."],
-        X: Float[ArrayLike, "observations ..."],
+        X: Float[ArrayLike, "observations ..."] | None,
         Z: Float[ArrayLike, "observations ..."] | None,
         W: Float[ArrayLike, "observations ..."] | None = None,
         *,
@@ -154,7 +155,7 @@ class Model(eqx.Module):
 
         Args:
             y: the outcome, or a column for each of several.
-            X: the endogenous variable, or a column for each of several.
+            X: the endogenous variable, or a column for each of several. If it and Z are None, y is regressed on W.
             Z: the instruments. None needs a prior under which controls may serve as instruments.
             W: the controls, without a column of ones.
             intercept: whether to add a column of ones.
@@ -177,11 +178,12 @@ class Model(eqx.Module):
         """
         blocks = checked_blocks({"X": X, "W": W, "Z": Z, "y": y, "exposure": exposure, "weights": weights})
         for name, role in (("X", "endogenous variable"), ("y", "outcome")):
-            if blocks[name].shape[1] == 0:
+            is_plain = name == "X" and blocks["W"].shape[1] and not blocks["Z"].shape[1]
+            if blocks[name].shape[1] == 0 and not is_plain:
                 raise InputError(f"{name} has no columns. Give at least one {role}.")
         names = Names.numbered(*(blocks[name].shape[1] for name in "XZWy"))
         prior = as_prior(prior)
-        layout = Layout(names, intercept, bool(prior.doubtful_instruments))
+        layout = layout_under(prior, names, intercept)
         rows = stack_blocks(blocks, intercept)
         likelihood = Likelihood.parse(layout, families, errors, components)
         if exposure is not None:
@@ -204,6 +206,7 @@ class Model(eqx.Module):
         families: Mapping[str, Any] | None = None,
         errors: str = "normal",
         components: int = 20,
+        approximate: bool = False,
     ) -> "Model":
         """Build the model that `fit` samples, from data that it has already read.
 
@@ -215,6 +218,7 @@ class Model(eqx.Module):
             families: the family of each response that is not Gaussian.
             errors: "normal", "t" or "mixture".
             components: the most normals in the mixture.
+            approximate: whether an outcome's family is taken through its normal estimates, even without clusters.
 
         Returns:
             The model, with NumPy doubles as its leaves. It keeps the rows only if its likelihood needs them.
@@ -222,14 +226,16 @@ class Model(eqx.Module):
         Raises:
             InputError: if an option is invalid or does not suit the data, or no model is identified.
         """
-        layout = Layout(data.names, data.intercept, bool(prior.doubtful_instruments))
+        layout = layout_under(prior, data.names, data.intercept)
         likelihood = Likelihood.parse(layout, families, errors, components).exposed(data.exposure)
         rows = dataset_rows(data, observed=True) if likelihood.needs_rows else None
+        origin = Origin(data=data).with_prior(prior)
+        likelihood, data = choose_approximation(likelihood, data, approximate)
         centred = data.intercept and not prior.select_intercept
         matrix, centre = arrange(data.reduction, data.names, data.intercept, centred)
         chosen = (layout, likelihood, prior, average, kernel)
         model = cls(**build_fields(matrix, centre, data.reduction.count, rows, *chosen, data, dataset_weights(data)))
-        return model.astype(np.float64, np)
+        return dataclasses.replace(model, origin=origin).astype(np.float64, np)
 
     @property
     def dtype(self) -> np.dtype:
@@ -325,8 +331,8 @@ class Model(eqx.Module):
             raise InputError("This model has kept no rows. Build it with Model.from_arrays or Model.from_formula.")
         if self.absorbed or self.likelihood.fixes_covariance:
             raise InputError(
-                "with_data is not supported with absorb, cluster or robust, which act on the rows once, when the "
-                "model is built. Leave them out, and enter any fixed effects as controls."
+                "with_data is not supported with absorb, cluster, robust or approximate, which act on the rows once, "
+                "when the model is built. Leave them out, and enter any fixed effects as controls."
             )
         r, m = self.layout.endogenous, self.layout.outcomes
         first_control = r + self.layout.intercept
@@ -356,8 +362,8 @@ class Model(eqx.Module):
     def with_prior(self, prior: str | Prior) -> "Model":
         """Replace the prior, and keep the data and the scales that were taken from them.
 
-        `select_intercept` changes how the columns are centred, and `doubtful_instruments` the outcome equation's
-        size. A prior that differs in those takes its scales afresh, and its chain needs a new `init`.
+        `select_intercept` changes how the columns are centred, and letting instruments into the outcome equation
+        changes its size. A prior that differs in those takes its scales afresh, and its chain needs a new `init`.
 
         Args:
             prior: "default", "paper" or a `Prior`, whose numbers may be traced.
@@ -375,11 +381,12 @@ class Model(eqx.Module):
             ```
         """
         prior = as_prior(prior)
-        if bool(prior.doubtful_instruments) != self.layout.doubtful:
-            return self._rebuilt(prior, "doubtful_instruments changes the outcome equation's size")
+        if layout_under(prior, self.layout.names, self.layout.intercept).doubtful != self.layout.doubtful:
+            field = "doubtful_instruments" if prior.doubtful_instruments or self.layout.doubtful else "coefficients"
+            return self._rebuilt(prior, f"{field} changes the outcome equation's size")
         if (self.layout.intercept and not prior.select_intercept) != self.centred:
             return self._rebuilt(prior, "select_intercept changes how the columns are centred")
-        parts = prior_fields(prior, self.layout, self.likelihood, self.units, self.average)
+        parts = prior_fields(prior, self.layout, self.likelihood, self.units, self.average, self.kernel)
         static = {"block": parts.pop("block"), "origin": self.origin.with_prior(prior)}
         return dataclasses.replace(self, **static, **cast_leaves(parts, self.dtype, jax.numpy))
 
@@ -410,7 +417,7 @@ class Model(eqx.Module):
         """Build the model again from its rows. Inside a traced chain that would change the prior at each step."""
         if self.rows is None or not is_known(self.rows) or self.likelihood.data_layers or self.absorbed:
             raise InputError(f"{reason}. Build a new Model for it.")
-        layout = Layout(self.layout.names, self.layout.intercept, bool(prior.doubtful_instruments))
+        layout = layout_under(prior, self.layout.names, self.layout.intercept)
         rows, weights = cast_leaves((self.rows, self.weights), np.float64, np)
         fields = fields_from_rows(rows, weights, layout, self.likelihood, prior, self.average, self.kernel)
         return type(self)(**fields).astype(self.dtype, jax.numpy)

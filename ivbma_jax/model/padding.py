@@ -61,13 +61,16 @@ def with_columns_changed(model: Model, change: Callable[[Any, int, Any], np.ndar
     choices = changed(
         model.space.choices, free=False, counted=False, log_odds=0, sized=False, groups=False, theories=False
     )
-    space = changed(model.space, forced=False, anchors=False, tied=False, doubtful=False, needed=False, overruled=False)
+    masks = ("forced", "anchors", "tied", "doubtful", "needed", "overruled", "plausible")
+    space = changed(model.space, **dict.fromkeys(masks, False))
     slab = changed(changed(model.slab, ridge=1, covered=True), 2, gram=0)
     if slab.instruments is not None:
         instruments = changed(changed(slab.instruments, columns=False), 2, gram=0, control_gram=0, root=0)
         slab = dataclasses.replace(slab, instruments=instruments)
     if slab.stated is not None:
         slab = dataclasses.replace(slab, stated=changed(changed(slab.stated, mean=0), 2, gram=0))
+    if slab.direct_effects is not None:
+        slab = dataclasses.replace(slab, direct_effects=changed(slab.direct_effects, columns=False, signs=0, lengths=0))
     return dataclasses.replace(
         model,
         columns=changed(changed(model.columns, design=0), 2, gram=0),

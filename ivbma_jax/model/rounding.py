@@ -37,6 +37,9 @@ def _least_precision(model: Any) -> Float[Any, "equations columns"]:
     slab, ridge = model.slab, np.array(model.slab.ridge)
     if slab.instruments is not None:  # the first stages' ridge is then inside their matrices
         added = np.diagonal(slab.instruments.control_gram) + np.diagonal(slab.instruments.gram) - np.diagonal(slab.gram)
+        if slab.direct_effects is not None:  # whose part of `gram` is a ridge of the outcomes'
+            added -= slab.direct_effects.lengths**2
+            ridge[: model.layout.outcomes] += slab.direct_effects.least_precision
         ridge[model.layout.outcomes :] += added.clip(0)[None] / slab.g[model.layout.outcomes :, None]
     return ridge * model.units.residual[:, None] ** 2 + floor
 
@@ -67,10 +70,10 @@ def rounding_errors(model: Any, dtype: str, ridge: Float[Any, "equations columns
     errors = columns.responses[:, m:] - first_stage @ np.linalg.lstsq(first_stage, columns.responses[:, m:])[0]
     outcome = np.hstack([columns.design[:, :size], errors])  # its table holds the first stages' errors too
     outcome_ridge = np.append(ridge[:m, :size].min(0), model.error_prior.scale[m:])
-    for terms, design, prior in (
-        (layout.outcome_terms + layout.equations[m:], outcome, outcome_ridge),
-        (layout.first_stage_terms, first_stage, ridge[m:, r:].min(0)),
-    ):
+    tables = [(layout.outcome_terms + layout.equations[m:], outcome, outcome_ridge)]
+    if r:
+        tables.append((layout.first_stage_terms, first_stage, ridge[m:, r:].min(0)))
+    for terms, design, prior in tables:
         inflation = _inflation(np.asarray(design), np.asarray(prior))
         if eps * inflation.max() > _TOLERANCE:
             worst = dict.fromkeys(repr(terms[index]) for index in np.argsort(-inflation)[:2])

@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ivbma_jax.errors import InputError
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import State
-from ivbma_jax.numerics.linalg import diagonal, solve
+from ivbma_jax.numerics.linalg import diagonal, on_columns, solve
 from ivbma_jax.numerics.xla.products import exact_products
-from ivbma_jax.prior.slab import on_columns
+from ivbma_jax.prior.exogeneity import with_exact_zeros
 
 
 @jax.jit
@@ -57,6 +57,8 @@ def shift_effects(state: State, model: Model, change: Float[ArrayLike, "*outcome
     # X is its first stage's fit plus η. The errors take up η's part, unless φ is at the prior's point mass.
     is_exogenous = (model.error_prior.exogeneity_log_odds is not None) & (cov[:m, m:] == 0).all()
     of_errors = jnp.where(is_exogenous, 0, change)
+    if (exogenous := model.error_prior.exogenous_in(cov)) is not None:  # or only what keeps the zeros in Σ
+        of_errors = solve(cov[1:, 1:], jnp.where(exogenous, 0, cov[1:, 1:] @ change[0]))[None]
     shear = jnp.eye(m + r, dtype=cov.dtype) - jnp.pad(of_errors, ((0, r), (m, 0)))
     rest = jnp.hstack([change - of_errors, of_errors @ state.first_stage_coef])
 
@@ -65,6 +67,8 @@ def shift_effects(state: State, model: Model, change: Float[ArrayLike, "*outcome
     of_controls = jax.vmap(_regress, (0, 0, None))(rest, controls, model)[:, :size]
     coef = coef + jnp.pad(change, ((0, 0), (0, size - r))) - of_controls
     cov = shear @ cov @ shear.T
+    if exogenous is not None:
+        cov = with_exact_zeros(cov, exogenous)
     return dataclasses.replace(state, outcome_coef=coef.reshape(state.outcome_coef.shape), error_cov=(cov + cov.T) / 2)
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ivbma_jax.equations.parameters import InstrumentCorrelation
+from ivbma_jax.equations.parameters import DirectEffects, InstrumentCorrelation
 from ivbma_jax.likelihood.layers.fixed_effects import Effects
 from ivbma_jax.likelihood.layers.mixture import Mixture
 
@@ -42,7 +42,8 @@ class State(eqx.Module):
         outcome_included: which terms are in the outcome equation; the paper's L.
         first_stage_coef: the paper's λ = (τ, δ), with a row for each endogenous variable.
         first_stage_included: which terms are in each first stage; the paper's M.
-        error_cov: Σ, outcomes first. For Student t errors it is the scale matrix.
+        error_cov: Σ, outcomes first. For Student t errors it is the scale matrix. Under a prior on exogeneity, a
+            variable is exogenous where its covariances with the outcomes' errors are exactly zero.
         endogeneity_factor: the variance factor that gives φ its t prior.
         g_factor: the learnt multiple of each equation's prior variance. Under the default prior it acts on a first
             stage's instruments, and under `g_prior="hyper"` on all coefficients. Otherwise it is 1.
@@ -53,6 +54,7 @@ class State(eqx.Module):
         overdispersion: what multiplies the variance of an outcome's summary statistics.
         instrument_correlation: how alike the first stages' coefficients are, if that is learnt.
         layers: what any further layers keep, by name.
+        direct_effects: the mean and the scale of doubtful instruments' direct effects, if those are learnt.
 
     Example:
         ```python
@@ -76,6 +78,7 @@ class State(eqx.Module):
     overdispersion: Float[Array, ""] | None = None
     instrument_correlation: InstrumentCorrelation | None = None
     layers: dict[str, Any] | None = None
+    direct_effects: DirectEffects | None = None
 
     def of_layer(self, name: str | None) -> Any:
         """Look up what a layer has stored.

@@ -20,6 +20,7 @@ from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import Latent, State
 from ivbma_jax.numerics.linalg import diagonal
 from ivbma_jax.numerics.xla.rowwise import RowProducts, WholeProducts
+from ivbma_jax.prior.exogeneity import with_exact_zeros
 from ivbma_jax.prior.slab import uncorrelated
 
 _WHOLE_PRODUCTS = WholeProducts()
@@ -59,7 +60,7 @@ class Working(NamedTuple):
     def with_latent(self, model: Model, values: Callable[[int], Float[Array, " rows"]]) -> "Working":
         """Put values in the data's units in the place of each latent response."""
         units, responses = self.context.units, list(self.observations.responses)
-        for index in model.likelihood.is_latent.nonzero()[0].tolist():
+        for index in model.likelihood.imputed:
             responses[index] = (values(index) - units.response_centre[index]) / units.response_spread[index]
         return self._replace(observations=self.observations.replace(responses=jnp.stack(responses)))
 
@@ -87,7 +88,7 @@ def unstandardise(working: Working, model: Model) -> State:
     """Convert back to a `State` in the data's units, in which an error with a free scale has variance 1."""
     parameters, units = working.parameters, model.units
     latent = None
-    if model.likelihood.has_latent:
+    if model.likelihood.imputed:
         working_sd = _working_sd(parameters.covariance, model)
         units = _units_at(working_sd, model)
         responses = working.observations.responses.T * units.response_spread[None] + units.response_centre[None]
@@ -142,6 +143,13 @@ def _to_parameters(state: State, units: Units, model: Model) -> Parameters:
             DataWarning,
             stacklevel=2,
         )
+    if state.direct_effects is None and model.slab.direct_effects is not None:
+        warnings.warn(
+            "This State has no direct_effects, so those keep the mean zero and their largest scale. To learn both, "
+            "start from ivb.init and change fields with dataclasses.replace.",
+            DataWarning,
+            stacklevel=2,
+        )
     coef, spread = join(state.outcome_coef, state.first_stage_coef), units.response_spread
     return Parameters(
         coef=(coef + _centring(coef, units, model)) * (units.spread[None] / spread[:, None]),
@@ -150,6 +158,8 @@ def _to_parameters(state: State, units: Units, model: Model) -> Parameters:
         endogeneity_factor=state.endogeneity_factor,
         g_factor=state.g_factor,
         instrument_correlation=state.instrument_correlation,
+        exogenous=model.error_prior.exogenous_in(state.error_cov),
+        direct_effects=state.direct_effects,
     )
 
 
@@ -157,14 +167,16 @@ def _to_state(parameters: Parameters, units: Units, model: Model, latent: Latent
     coef = parameters.coef * (units.response_spread[:, None] / units.spread[None])
     outcome_coef, first_stage_coef = split(coef - _centring(coef, units, model), model.layout)
     outcome_included, first_stage_included = split(parameters.included, model.layout)
+    error_cov = parameters.covariance.matrix() * jnp.outer(units.response_spread, units.response_spread)
     return State(
         outcome_coef=outcome_coef,
         outcome_included=outcome_included,
         first_stage_coef=first_stage_coef,
         first_stage_included=first_stage_included,
-        error_cov=parameters.covariance.matrix() * jnp.outer(units.response_spread, units.response_spread),
+        error_cov=error_cov if parameters.exogenous is None else with_exact_zeros(error_cov, parameters.exogenous),
         endogeneity_factor=parameters.endogeneity_factor,
         g_factor=parameters.g_factor,
         instrument_correlation=parameters.instrument_correlation,
         latent=latent,
+        direct_effects=parameters.direct_effects,
     )

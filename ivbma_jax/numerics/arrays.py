@@ -14,10 +14,10 @@ def namespace(tree: PyTree) -> Any:
 
 
 def is_known(value: Any) -> bool:
-    """Tell whether Python can branch on a value, which it cannot while JAX traces it."""
-    return not isinstance(value, jax.core.Tracer)
+    """Tell whether Python can branch on a value, which it cannot while JAX traces it or any part of it."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def with_known_leaves_in_numpy(tree: PyTree) -> PyTree:
     """Convert every leaf to a NumPy array, unless some leaf is traced."""
-    return jax.tree.map(np.asarray, tree) if all(map(is_known, jax.tree.leaves(tree))) else tree
+    return jax.tree.map(np.asarray, tree) if is_known(tree) else tree

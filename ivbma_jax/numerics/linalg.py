@@ -40,6 +40,11 @@ def tiled(
     return factor_of_entry * jnp.block([[matrix[these, those] for those in runs] for these in runs])
 
 
+def on_columns(matrix: Float[Array, "size size"], columns: Bool[Array, " size"]) -> Float[Array, "size size"]:
+    """Keep the matrix on some columns, and put the identity elsewhere."""
+    return jnp.where(jnp.outer(columns, columns), matrix, jnp.eye(len(columns), dtype=matrix.dtype))
+
+
 def collinear_below(dtype: Any) -> float:
     """Return the share of a column's sum of squares, left after regression on others, that counts as none."""
     return float(np.finfo(dtype).eps) ** 0.7
@@ -64,7 +69,7 @@ def triangular_factor(matrix: Float[Array, "rows columns"]) -> Float[Array, "col
 def inverse_cholesky(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
     """Compute the inverse W of the lower Cholesky factor, so that Wᵀ W is the matrix's inverse."""
     size = len(matrix)
-    if size == 1:
+    if size <= 1:
         return lax.rsqrt(matrix)
 
     def eliminate(index: Array | int, rows: Array) -> Array:
@@ -107,6 +112,5 @@ def partial_out(products: Float[Array, "size size"], columns: Bool[Any, " size"]
     """Regress every column on the chosen ones, and return the cross-products of the residuals."""
     if namespace((products, columns)) is np:
         return products - products[:, columns] @ solve(products[np.ix_(columns, columns)], products[columns])
-    block = jnp.where(jnp.outer(columns, columns), products, jnp.eye(len(columns), dtype=products.dtype))
     cross = jnp.where(columns[:, None], products, 0)
-    return products - cross.T @ solve(block, cross)
+    return products - cross.T @ solve(on_columns(products, columns), cross)

@@ -1,4 +1,4 @@
-"""All the randomness of a step, from one call to the generator.
+"""The randomness of a step, from as few calls to the generator as can be.
 
 Each call has a fixed cost, in run time and in compile time, that is larger than the arithmetic of most
 moves. So a move states what it needs as a PyTree of `Normal` and `Uniform`, and is then deterministic.

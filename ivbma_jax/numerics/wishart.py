@@ -75,7 +75,7 @@ class Wishart:
     def _order(self) -> Int[np.ndarray, " size"]:
         """The errors in the order of the triangle: those of the choices first."""
         chosen = [error for choice in self.choices for error in choice]
-        return np.array([*chosen, *(error for error in range(self.size) if error not in chosen)])
+        return np.array([*chosen, *(error for error in range(self.size) if error not in chosen)], int)
 
     def _sorted(self, array: Array, order: Int[np.ndarray, " size"] | None = None) -> Array:
         """Put every axis in some order, by default the triangle's."""

@@ -17,16 +17,20 @@ from ivbma_jax.data.checks.values import listing as quoted_listing
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.model.model import Model
 from ivbma_jax.output.sections import WARNING, Section
+from ivbma_jax.run.duration import quicker_fit
+from ivbma_jax.run.length import DRAWS
+from ivbma_jax.run.settings import Settings
 
 
 def check_sections(data: Dataset, model: Model) -> list[Section]:
     """Lay out the printout of `ivbma check`."""
-    notes = tuple(WARNING + note for note in (*data.notes, *before_sampling(data, model)))
+    advice = quicker_fit(data, model, Settings(), DRAWS)
+    notes = tuple(WARNING + note for note in (*data.notes, *before_sampling(data, model), *advice))
     return [
         Section("Roles", lines=tuple(_roles(data))),
-        Section("Data", lines=tuple(_rows(data))),
+        Section("Data", lines=tuple(_rows(data, model))),
         Section("Notes", lines=notes or ("None.",)),
-        _strength(data.of_outcomes([data.names.outcome])),
+        *([_strength(data.of_outcomes([data.names.outcome]))] if data.names.endogenous else []),
         *(_estimates(data.of_outcomes([name]), model.likelihood.has_latent) for name in data.names.outcomes),
     ]
 
@@ -49,7 +53,7 @@ def _roles(data: Dataset) -> Iterator[str]:
             yield f"{role}: {', '.join(dict.fromkeys(terms.get(column, column) for column in columns))}"
 
 
-def _rows(data: Dataset) -> Iterator[str]:
+def _rows(data: Dataset, model: Model) -> Iterator[str]:
     """Say how many rows are used, and how they are weighted and grouped. List the categories' levels."""
     yield f"Rows: {len(data.y):,} used, {data.dropped:,} dropped"
     if data.encoding and data.encoding.weights:
@@ -59,6 +63,8 @@ def _rows(data: Dataset) -> Iterator[str]:
         yield f"Errors: clustered by {', '.join(f'{way} ({count:,} clusters)' for way, count in ways)}"
     else:
         yield f"Errors: {'robust' if data.robust else 'independent, of constant variance'}"
+    if model.likelihood.is_approximate:
+        yield f"Likelihood: the normal approximation to the estimates for {data.names.outcome}"
     for factor in data.encoding.factors.values() if data.encoding else ():
         if factor.levels:
             yield f"Levels of {factor.name}: {quoted_listing(factor.levels)}"
@@ -80,7 +86,7 @@ def _estimates(data: Dataset, has_families: bool) -> Section:
     """Lay out the classical estimates for one outcome, and the test of the over-identifying restrictions."""
     columns: dict[str, np.ndarray] = {}
     lines = []
-    for name, estimator in ESTIMATORS.items():
+    for name, estimator in (ESTIMATORS if data.names.endogenous else {"OLS": ESTIMATORS["OLS"]}).items():
         estimate, error = estimator(data)
         if np.isnan(estimate).any():
             lines.append(f"{name} cannot be computed for this model.")
@@ -92,7 +98,7 @@ def _estimates(data: Dataset, has_families: bool) -> Section:
         lines.append(agreeing if p >= SARGAN_LEVEL else f"{WARNING}The instruments disagree ({test}, {p_text(p)}).")
     if has_families:
         lines.append("These are for a linear model of the observed responses, without their families.")
-    table = pd.DataFrame(columns, list(data.names.endogenous)) if columns else None
+    table = pd.DataFrame(columns, list(data.names.of_interest)) if columns else None
     return Section(
         f"Classical estimates of the effects on {data.names.outcome}, with every variable in", table, tuple(lines)
     )

@@ -2,19 +2,23 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 
 from ivbma_jax.analysis.checks import printed_checks
 from ivbma_jax.analysis.convergence.verdict import verdict
+from ivbma_jax.analysis.diagnostics.instruments import unanswerable_doubts
 from ivbma_jax.analysis.draws.outcomes import marginal_posterior, outcome_names
 from ivbma_jax.analysis.kinds import kind_of
 from ivbma_jax.analysis.summaries.effects import are_separate, endogenous_effects
 from ivbma_jax.analysis.summaries.rules import FORCED, forced_instruments, held_by
-from ivbma_jax.analysis.summaries.summary import exogeneity, instruments, summarise, theories
+from ivbma_jax.analysis.summaries.summary import instruments, summarise, theories
 from ivbma_jax.data.names import INTERCEPT
+from ivbma_jax.output.assumptions import assumption_sections, exogeneity_text
 from ivbma_jax.output.categories import by_category, category_labels
 from ivbma_jax.output.equations import with_signs
 from ivbma_jax.output.facts import rows_text, strength_texts, worries
+from ivbma_jax.output.pleiotropy import pleiotropy_sections, second_opinion
 from ivbma_jax.output.presentation import presentation_of
 from ivbma_jax.output.sections import WARNING, Section, formatted
 from ivbma_jax.output.wording import RULES, base_notes, base_text, latent_remark, needed_notes, prior_text
@@ -32,7 +36,9 @@ def sections(posterior: Posterior) -> list[Section]:
     found: list[Section] = []
     for name in outcome_names(posterior):
         found += _effects(marginal_posterior(posterior, name), name)
-    for build in (_checks, _instruments, _controls, _theories, _fit):
+    found += [*second_opinion(posterior), _checks(posterior)]
+    found += [*assumption_sections(posterior), *pleiotropy_sections(posterior)]
+    for build in (_instruments, _controls, _theories, _fit):
         if (section := build(posterior)) is not None:
             found.append(section)
     return found
@@ -46,9 +52,11 @@ def _effects(posterior: Posterior, name: str) -> Iterator[Section]:
     if family.is_latent:
         scale = "the probability of each category of" if is_choice else family.mean_of
         averages, notes = endogenous_effects(posterior)
-        if are_separate(posterior):  # the linear estimates are of one column at a time
+        if names.endogenous and are_separate(posterior):  # the linear estimates are of one column at a time
             averages = averages.join(presentation_of(posterior).beside_effects(averages.index))
         yield Section(f"Average effects on {scale} {name}", averages, tuple(WARNING + note for note in notes))
+    if not names.endogenous:  # the controls' table holds every coefficient
+        return
     tables = {equation: _coefficients(posterior, equation) for equation in names.outcomes}
     bases = base_notes(names, names.endogenous)
     if is_choice:
@@ -61,6 +69,8 @@ def _effects(posterior: Posterior, name: str) -> Iterator[Section]:
 def _coefficients(posterior: Posterior, equation: str) -> pd.DataFrame:
     """Tabulate the endogenous variables' coefficients in one outcome equation, with their instruments' strength."""
     columns = [*_MOMENTS, "P(>0)"]
+    if posterior.settings.prior.diffuse:  # under which the mean need not exist
+        columns.insert(3, "median")
     if posterior.settings.prior.select_endogenous:
         columns += ["P(<0)", "pip", "prior_pip"]
     table = with_signs(posterior, equation).loc[list(posterior.layout.names.endogenous), columns]
@@ -76,16 +86,19 @@ def _checks(posterior: Posterior) -> Section:
     return Section("Checks", lines=lines)
 
 
-def _instruments(posterior: Posterior) -> Section:
+def _instruments(posterior: Posterior) -> Section | None:
     """Lay out the probability of acting as an instrument, for the named instruments and any notable controls."""
     layout = posterior.layout
+    if not layout.endogenous:
+        return None
     table = instruments(posterior)
     if not 1 < layout.endogenous <= _MOST_STAGES:
         table = table[["role", "probability"]]
-    if layout.doubtful:
+    doubtful = np.array(layout.columns)[np.asarray(posterior.model.space.doubtful)]
+    if in_question := sorted({*doubtful.tolist()} - {*unanswerable_doubts(posterior)}):
         for name, pip in _by_outcome(posterior, summarise(posterior)["pip"]).items():
             label = "P(invalid)" if layout.outcomes == 1 else f"P(invalid for {name})"
-            table = table.assign(**{label: pip.reindex(layout.names.instruments)})
+            table = table.assign(**{label: pip.reindex(in_question)})
     table = table[(table["role"] == "instrument") | (table["probability"] >= _NOTABLE)]
     forced = forced_instruments(posterior)[table.index] & (table["probability"] == 1)
     table = by_category(table.assign(rule=forced.map({True: FORCED, False: ""})), category_labels(posterior))
@@ -112,6 +125,8 @@ def _controls(posterior: Posterior) -> Section | None:
     else:
         table = summary.loc[names.outcome].loc[controls]
         heading = "Controls in the outcome equation"
+        if not names.endogenous:
+            heading = f"Coefficients for {names.outcome}{latent_remark(posterior.model.likelihood.has_latent)}"
         columns = [*_MOMENTS, "pip", "prior_pip"]
         section = _most_probable(heading, table[columns], table["rule"], by="pip", rest_in="fit.summary()")
     return section._replace(lines=(*section.lines, *needed_notes(posterior)))
@@ -128,7 +143,8 @@ def _controls_side_by_side(posterior: Posterior, summary: pd.DataFrame, controls
     lines = _explain_rules(rules)
     if shown.size < pip.size:
         lines.insert(0, f"... and {pip.size - shown.size} more in fit.summary()")
-    return Section("Controls in the outcome equations: mean (inclusion probability)", shown, tuple(lines))
+    subject = "Controls in the outcome equations" if posterior.layout.endogenous else "Coefficients"
+    return Section(f"{subject}: mean (inclusion probability)", shown, tuple(lines))
 
 
 def _theories(posterior: Posterior) -> Section | None:
@@ -149,9 +165,8 @@ def _fit(posterior: Posterior) -> Section:
     ]
     if likelihood := presentation.likelihood_text():
         lines.append(f"Likelihood: {likelihood}.")
-    if posterior.model.error_prior.exogeneity_log_odds is not None:
-        probability = exogeneity(posterior)
-        lines.append(f"Probability that all is exogenous: {probability:.2f} (prior {settings.prior.exogeneity:.2f}).")
+    if posterior.model.error_prior.allows_exogeneity:
+        lines.append(exogeneity_text(posterior))
     chains, draws = posterior.shape
     source = "from your own states" if posterior.is_from_states else f"seed {settings.seed}"
     lines.append(f"Draws: {chains:,} chains of {draws:,}, {settings.kernel} kernel, {source}.")

@@ -6,8 +6,10 @@ from ivbma_jax.analysis.checks import cautions, printed_checks
 from ivbma_jax.analysis.draws.outcomes import marginal_posterior, outcome_names
 from ivbma_jax.analysis.kinds import kind_of
 from ivbma_jax.analysis.summaries.effects import endogenous_effects
+from ivbma_jax.output.assumptions import assumption_facts
 from ivbma_jax.output.findings import finding
 from ivbma_jax.output.labels import names_in
+from ivbma_jax.output.pleiotropy import pleiotropy_facts
 from ivbma_jax.output.presentation import presentation_of
 from ivbma_jax.output.prior_words import prior_in_words
 from ivbma_jax.output.wording import capitalised, exposure_text
@@ -55,6 +57,7 @@ def table_facts(posterior: Posterior, labels: dict[str, str]) -> dict[str, str]:
     for name, text in strengths.items():
         heading = f"{f_heading}, {labels.get(name, name)}" if len(strengths) > 1 else f_heading
         facts[heading] = text
+    facts |= assumption_facts(posterior, labels) | pleiotropy_facts(posterior, labels)
     facts |= presentation.design_facts(labels)
     phrases = [phrase.partition(" ") for phrase in presentation.likelihood_text().split(", ")]  # as in "y probit"
     facts["Likelihood"] = ", ".join(labels.get(name, name) + space + rest for name, space, rest in phrases)

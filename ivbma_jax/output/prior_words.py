@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ivbma_jax.prior.diffuse import TITLES
 from ivbma_jax.run.posterior import Posterior
 
 _SUBJECTS = {  # the other fields' names read well as they are
@@ -20,6 +21,7 @@ _SUBJECTS = {  # the other fields' names read well as they are
     "select_intercept": "selection of the intercept",
     "select_endogenous": "selection of the endogenous variables",
     "learn_instruments": "learning of the instruments' scale and share",
+    "learn_direct_effects": "learning of the direct effects' mean, scale and share",
     "keep_needed_controls": "rule that keeps needed controls",
 }
 _WHEN_NONE = {"intercept_scale": "flat intercept", "endogeneity_df": "normal prior on endogeneity"}
@@ -28,11 +30,13 @@ _WHEN_NONE = {"intercept_scale": "flat intercept", "endogeneity_df": "normal pri
 def prior_in_words(posterior: Posterior, labels: Mapping[str, str]) -> str:
     """Name the nearest preset and say how the prior differs from it, as in "default; always included: Experience"."""
     preset, changes = posterior.settings.prior.nearest_preset()
-    phrases = [preset]
+    phrases = [TITLES.get(preset, preset)]
     for field, value in changes.items():
         subject = _SUBJECTS.get(field, field.replace("_", " "))
         if value is None:
             phrases.append(_WHEN_NONE.get(field, f"default {subject}"))
+        elif value == "each":
+            phrases.append("each variable may be exogenous")
         elif isinstance(value, bool):
             phrases.append(subject if value else f"no {subject}")
         else:

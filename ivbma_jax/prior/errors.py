@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ivbma_jax.equations.covariance import Covariance, Endogeneity, Matrix
 from ivbma_jax.equations.layout import Layout
+from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import InputError
 from ivbma_jax.numerics.arrays import is_known, namespace
@@ -21,6 +22,7 @@ from ivbma_jax.numerics.variates import GammaNoise, Normal, Uniform, gamma, logi
 from ivbma_jax.numerics.wishart import Wishart
 from ivbma_jax.numerics.xla.indexing import positions, take
 from ivbma_jax.numerics.xla.products import dot
+from ivbma_jax.prior.exogeneity import exogeneity_log_odds
 from ivbma_jax.prior.prior import Prior
 
 
@@ -33,6 +35,8 @@ class ErrorPrior(eqx.Module):
         endogeneity_variance: multiplies the covariance ξ ⊗ S₂₂⁻¹ of φ.
         endogeneity_df: makes φ Student t; None leaves it normal.
         exogeneity_log_odds: prior log odds that φ = 0; None if it never is.
+        variable_log_odds: in its place, the prior log odds that each variable is exogenous, as in `exogeneity.py`.
+        diffuse: the name of an improper prior that takes the place of all this, as in `diffuse.py`.
         first_stage_scale: S₂₂.
         outcome_scale: S₁₁.
         first_stage_shape: the size of Σ₂₂, and any blocks of it whose shape is fixed.
@@ -48,10 +52,32 @@ class ErrorPrior(eqx.Module):
     outcome_scale: Float[Array, "outcomes outcomes"]
     first_stage_shape: Wishart = eqx.field(static=True)
     outcome_shape: Wishart = eqx.field(static=True)
+    variable_log_odds: Float[Array, " endogenous"] | None = None
+    diffuse: str | None = eqx.field(static=True, default=None)
+
+    @property
+    def allows_exogeneity(self) -> bool:
+        """Whether some or all of the endogenous variables may be exogenous."""
+        return self.exogeneity_log_odds is not None or self.variable_log_odds is not None
+
+    def exogenous_in(self, matrix: Matrix) -> Bool[Array, " endogenous"] | None:
+        """Read from the zeros in Σ which variables are exogenous. It is None unless each may be so on its own."""
+        return None if self.variable_log_odds is None else (matrix[0, 1:] == 0) & (self.variable_log_odds > -jnp.inf)
+
+    def exogenous(self, parameters: Parameters) -> Bool[Array, " endogenous"]:
+        """Mark the variables that are exogenous at present, whether on their own or all at once."""
+        if parameters.exogenous is not None:
+            return parameters.exogenous
+        return jnp.full(len(self.first_stage_scale), self.holds_at_zero(parameters.covariance))
 
     def holds_at_zero(self, covariance: Covariance) -> Bool[Array, ""]:
         """Tell whether φ is at the prior's point mass, and not merely at the zero that a chain starts from."""
         return (self.exogeneity_log_odds is not None) & covariance.exogenous
+
+    def free_directions(self, parameters: Parameters) -> Float[Array, ""]:
+        """Count the directions in which φ is free at present."""
+        endogeneity = parameters.covariance.endogeneity
+        return len(endogeneity) * (~self.exogenous(parameters)).sum().astype(endogeneity.dtype)
 
     def squares(self, endogeneity: Endogeneity, outcome_precision: Array) -> Float[Array, " endogenous"]:
         """Compute the quadratic form of φ's normal prior, as a sum of one term for each first stage."""
@@ -147,10 +173,10 @@ class EndogeneityPrior(NamedTuple):
         linear = -dot((rows[..., None] * others).sum((0, 1)), scale)
         return precision, linear
 
-    def log_density(self, endogeneity: Endogeneity) -> Float[Array, ""]:
-        """Return φ's log density up to a constant, with the t factors integrated out."""
+    def log_density(self, endogeneity: Endogeneity, size: Float[Array, ""] | int) -> Float[Array, ""]:
+        """Return φ's log density up to a constant, with the t factors integrated out. It has `size` free directions."""
         squares, df = self.squares(endogeneity), self.prior.endogeneity_df
-        twice = squares if df is None else (df + endogeneity.size) * jnp.log1p(squares / df)
+        twice = squares if df is None else (df + size) * jnp.log1p(squares / df)
         return -jnp.where(self.moves, twice, 0).sum() / 2
 
     def log_normaliser(self) -> Float[Array, ""]:
@@ -178,7 +204,7 @@ def build_error_prior(prior: Prior, layout: Layout, units: Units, choices: Seque
     """Resolve the prior of Σ to numbers in standardised units. `choices` lists each multinomial's equations.
 
     Raises:
-        InputError: if `error_df` is below the number of equations.
+        InputError: if `error_df` is below the number of equations, or `exogeneity` does not suit the model.
     """
     xp = namespace((prior, units))
     m, equations = layout.outcomes, len(layout.equations)
@@ -195,14 +221,18 @@ def build_error_prior(prior: Prior, layout: Layout, units: Units, choices: Seque
     shaped = [] if prior.correlated_utilities else sorted(choices, key=lambda choice: layout.equations[choice[0]])
     stage_choices = tuple(tuple(j - m for j in choice) for choice in shaped if choice[0] >= m)
     outcome_choices = tuple(choice for choice in shaped if choice[0] < m)
+    joint_log_odds, variable_log_odds = exogeneity_log_odds(prior, layout, choices)
+    has_t_prior = prior.endogeneity_df is not None and layout.endogenous > 0 and not prior.diffuse
     return ErrorPrior(
         scale=sd**2,
         df=xp.asarray(1.0 * df),
         endogeneity_variance=xp.asarray(1.0 * prior.endogeneity_scale**2),
-        endogeneity_df=None if prior.endogeneity_df is None else xp.asarray(1.0 * prior.endogeneity_df),
-        exogeneity_log_odds=xp.log(prior.exogeneity / (1 - prior.exogeneity)) if prior.allows_exogeneity else None,
+        endogeneity_df=xp.asarray(1.0 * prior.endogeneity_df) if has_t_prior else None,
+        exogeneity_log_odds=joint_log_odds,
         first_stage_scale=stages * xp.outer(sd[m:], sd[m:]),
         outcome_scale=outcomes * xp.outer(sd[:m], sd[:m]),
         first_stage_shape=Wishart(layout.endogenous, stage_choices),
         outcome_shape=Wishart(m, outcome_choices),
+        variable_log_odds=variable_log_odds,
+        diffuse=prior.diffuse,
     )

@@ -13,6 +13,7 @@ from ivbma_jax.numerics.arrays import is_known
 from ivbma_jax.prior.ranges import FLAGS, POSITIVE, RANGES, REQUIRED, check_numbers, checked_normals
 
 G_PRIORS = ("unit", "bric", "hyper")
+DIFFUSE_PRIORS = ("jeffreys", "dreze")
 SLABS = ("correlated", "independent")
 _SETS = ("groups", "theories")
 
@@ -39,11 +40,6 @@ def _named_sets(sets: Any) -> tuple[tuple[str, tuple[str, ...]], ...]:
     return tuple((str(label), _names(members)) for label, members in dict(sets).items())
 
 
-def _probability(value: Any) -> Any:
-    """Read True as one half, and False as zero."""
-    return value / 2 if isinstance(value, bool) else value
-
-
 @jax.tree_util.register_static
 class _Word(str):
     """Text in a field that may also hold a number. The number is a leaf of the PyTree, and the text is not."""
@@ -53,8 +49,15 @@ def _word_or_number(value: Any) -> Any:
     return _Word(value) if isinstance(value, str) else value
 
 
+def _probabilities(value: Any) -> Any:
+    """Read True as one half and False as zero, in a mapping too."""
+    if isinstance(value, Mapping):
+        return {name: _probabilities(item) for name, item in value.items()}
+    return value / 2 if isinstance(value, bool) else _word_or_number(value)
+
+
 class Prior(eqx.Module):
-    """Every prior choice. The defaults are the default preset; `Prior.paper()` gives the other.
+    """Every prior choice. The defaults are the default preset, and `Prior.paper()` gives the paper's.
 
     A name may be a column or a whole formula term. An equation is named after its response. Numbers are
     leaves of the PyTree, so they may be traced. Every argument is a keyword, and is also an attribute.
@@ -72,7 +75,8 @@ class Prior(eqx.Module):
         error_scale: multiplies each error's prior scale s: one number, or a mapping by equation.
         endogeneity_df: degrees of freedom of the Student t prior on φ. None is normal.
         endogeneity_scale: multiplies the prior sd of φ.
-        exogeneity: prior probability that φ = 0, so that nothing is endogenous. True is 0.5.
+        exogeneity: prior probability that φ = 0, so that nothing is endogenous. True is 0.5. With "each", every
+            variable is exogenous with probability 0.5 on its own. A mapping gives those probabilities by name.
         correlated_utilities: learn the covariance of a multinomial's utilities, which are otherwise independent.
         select_endogenous: let endogenous variables leave the outcome equation.
         controls_as_instruments: let a control be in a first stage and not in the outcome equation.
@@ -96,6 +100,11 @@ class Prior(eqx.Module):
         keep_needed_controls: keep the controls that predict the instruments in every equation.
         coefficients: a mapping from variables to the (mean, sd) of a normal prior on their coefficient in the outcome
             equation, in the data's units, or to a mapping by outcome. Such a variable is always in that equation.
+            For an instrument this is the prior of its direct effect, and it still serves as an instrument.
+        diffuse: an improper prior in place of all the above: "jeffreys" or "dreze", which are presets too. It needs
+            `average=False`.
+        learn_direct_effects: learn the mean, the scale and the share of the direct effects, if ten or more doubtful
+            instruments are to spare. Whatever fixes the instruments' scale or their share fixes all three.
 
     Raises:
         InputError: if a value has the wrong type or is out of range. Names are checked when the prior meets the data.
@@ -118,7 +127,7 @@ class Prior(eqx.Module):
     error_scale: Any = 1.0
     endogeneity_df: Any = 3.0
     endogeneity_scale: Any = 2.0
-    exogeneity: Any = eqx.field(default=0.0, converter=_probability)
+    exogeneity: Any = eqx.field(default=0.0, converter=_probabilities)
     select_endogenous: bool = eqx.field(static=True, default=False)
     controls_as_instruments: bool = eqx.field(static=True, default=False)
     doubtful_instruments: Any = eqx.field(static=True, default=False, converter=_flag_or_names)
@@ -138,10 +147,14 @@ class Prior(eqx.Module):
     learn_instruments: bool = eqx.field(static=True, default=True)
     keep_needed_controls: bool = eqx.field(static=True, default=True)
     coefficients: Any = eqx.field(default=None, converter=checked_normals)
+    diffuse: str | None = eqx.field(static=True, default=None)
+    learn_direct_effects: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
         for field, (depths, allowed, holds) in RANGES.items():
             value = getattr(self, field)
+            if field == "exogeneity" and isinstance(value, str) and value == "each":
+                continue
             if value is not None or field in REQUIRED:
                 check_numbers(field, value, depths, allowed, holds)
         for field in FLAGS:
@@ -152,6 +165,10 @@ class Prior(eqx.Module):
                 raise InputError(f"There is no g_prior {self.g_prior!r}. {nearest(self.g_prior, G_PRIORS)}")
         elif self.g_prior is not None:
             check_numbers("g_prior", self.g_prior, (0,), *POSITIVE)
+        if self.diffuse is not None and self.diffuse not in DIFFUSE_PRIORS:
+            raise InputError(
+                f"There is no diffuse prior {self.diffuse!r}. {nearest(str(self.diffuse), DIFFUSE_PRIORS)}"
+            )
         if self.slab not in SLABS:
             raise InputError(f"There is no slab {self.slab!r}. {nearest(str(self.slab), SLABS)}")
         if self.size_prior not in ("binomial", "beta-binomial"):
@@ -164,8 +181,15 @@ class Prior(eqx.Module):
 
     @property
     def allows_exogeneity(self) -> bool:
-        """Whether φ = 0 may have prior probability. It may if `exogeneity` is traced."""
-        return not is_known(self.exogeneity) or float(self.exogeneity) > 0
+        """Whether some endogenous variable may be exogenous. One may if `exogeneity` is traced."""
+        if isinstance(self.exogeneity, str) or not is_known(self.exogeneity):
+            return True
+        return any(float(probability) > 0 for probability in jax.tree.leaves(self.exogeneity))
+
+    @property
+    def has_exogeneity_by_variable(self) -> bool:
+        """Whether `exogeneity` speaks of each endogenous variable, and not of all at once."""
+        return isinstance(self.exogeneity, str | Mapping)
 
     @classmethod
     def paper(cls, **changes: Any) -> "Prior":
@@ -221,12 +245,12 @@ class Prior(eqx.Module):
         """Find the preset from which this prior differs in the fewest fields.
 
         Returns:
-            The preset's name, "default" or "paper", and this prior's values of the fields that differ.
+            The preset's name, such as "default" or "paper", and this prior's values of the fields that differ.
         """
         fields = self.to_dict()
         changes = {
             name: {field: value for field, value in fields.items() if value != preset[field]}
-            for name, preset in (("default", Prior().to_dict()), ("paper", Prior.paper().to_dict()))
+            for name, preset in ((name, as_prior(name).to_dict()) for name in _PRESETS)
         }
         return min(changes.items(), key=lambda item: len(item[1]))
 
@@ -244,9 +268,9 @@ def as_prior(prior: "str | Prior") -> Prior:
     """Return the `Prior` that a preset's name stands for. A `Prior` stands for itself."""
     if isinstance(prior, Prior):
         return prior
-    if not isinstance(prior, str) or prior not in ("default", "paper"):
-        raise InputError(f"prior must be 'default', 'paper' or an ivb.Prior, not {prior!r}.")
-    return Prior.paper() if prior == "paper" else Prior()
+    if not isinstance(prior, str) or prior not in _PRESETS:
+        raise InputError(f"prior must be {', '.join(map(repr, _PRESETS))} or an ivb.Prior, not {prior!r}.")
+    return Prior(**_PRESETS[prior])
 
 
 def _plain(value: Any) -> Any:
@@ -269,4 +293,9 @@ _PAPER: dict[str, Any] = {
     "controls_as_instruments": True,
     "learn_instruments": False,
     "keep_needed_controls": False,
+}
+_PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "paper": _PAPER,
+    **{name: {"diffuse": name} for name in DIFFUSE_PRIORS},
 }

@@ -18,6 +18,7 @@ FLAGS = (
     "correlated_utilities",
     "learn_instruments",
     "keep_needed_controls",
+    "learn_direct_effects",
 )
 REQUIRED = ("slab_scale", "error_scale", "endogeneity_scale", "exogeneity", "inclusion")
 POSITIVE = ("a positive number", lambda value: 0 < value < math.inf)
@@ -30,7 +31,7 @@ RANGES: dict[str, tuple[tuple[int, ...], str, Any]] = {
     "error_scale": ((0, 1), *POSITIVE),
     "endogeneity_df": ((0,), "at least 1, or None for a normal prior", lambda value: 1 <= value < math.inf),
     "endogeneity_scale": ((0,), *POSITIVE),
-    "exogeneity": ((0,), "True, or a probability below 1", lambda value: 0 <= value < 1),
+    "exogeneity": ((0, 1), "True, 'each', or a probability below 1", lambda value: 0 <= value < 1),
     "inclusion": ((0,), *_OPEN),
     "equation_inclusion": ((1,), *_OPEN),
     "variable_inclusion": ((1, 2), "between 0 and 1", lambda value: 0 <= value <= 1),

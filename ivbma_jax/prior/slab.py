@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ivbma_jax.equations.parameters import InstrumentCorrelation, Parameters
-from ivbma_jax.numerics.linalg import collinear_below, diagonal, inverse_cholesky
+from ivbma_jax.numerics.linalg import collinear_below, diagonal, inverse_cholesky, on_columns
 from ivbma_jax.numerics.xla.assembly import block_diagonal
 from ivbma_jax.numerics.xla.indexing import positions, select_rows, take
+from ivbma_jax.prior.direct_effects import DirectEffectSlab
 
 Gram = Float[Array, "columns columns"]
 Coefficients = Float[Array, "equations columns"]
@@ -94,6 +95,8 @@ class Slab(eqx.Module):
         scales_with_error: whether this is Zellner's prior.
         instruments: takes the place of `gram` in the first stages, if the instruments' scale is learnt.
         stated: the coefficients that `Prior(coefficients=...)` names, if there are any.
+        direct_effects: the prior of the doubtful instruments in the outcome equations, if that is learnt. `gram` then
+            holds only their fit on the controls that are always in.
     """
 
     ridge: Coefficients
@@ -104,9 +107,18 @@ class Slab(eqx.Module):
     scales_with_error: bool = eqx.field(static=True, default=False)
     instruments: InstrumentSlab | None = None
     stated: StatedPrior | None = None
+    direct_effects: DirectEffectSlab | None = None
 
     def given(self, parameters: Parameters) -> "CoefficientPrior":
         """Condition the prior on a state's hyperparameters and error covariance."""
+        prior = self._given_variances(parameters)
+        if self.direct_effects is None:
+            return prior
+        precision, linear = self.direct_effects.normal(parameters.direct_effects)
+        linear = jnp.pad(linear, ((0, len(self.g) - prior.outcomes), (0, 0)))
+        return prior._replace(direct=precision, linear=linear if prior.linear is None else prior.linear + linear)
+
+    def _given_variances(self, parameters: Parameters) -> "CoefficientPrior":
         covariance, factor = parameters.covariance, parameters.g_factor
         m = len(covariance.endogeneity)
         if self.instruments is None:
@@ -160,6 +172,7 @@ class CoefficientPrior(NamedTuple):
         strength: what multiplies the slab's `gram`, or in a first stage its `control_gram`.
         instrument_strength: what multiplies the instruments' `gram`.
         linear: None if the prior mean is zero.
+        direct: the precision of the direct effects whose prior is learnt, and zero elsewhere.
     """
 
     slab: Slab
@@ -167,12 +180,16 @@ class CoefficientPrior(NamedTuple):
     strength: Float[Array, " equations"]
     instrument_strength: Float[Array, " endogenous"] | None = None
     linear: Coefficients | None = None
+    direct: Float[Array, "outcomes columns"] | None = None
 
     def of_outcome(self, equation: Equation, terms: slice) -> Float[Array, "terms terms"] | None:
         """Return an outcome's Λ less its ridge, on a run of the columns. It is None if Λ is diagonal."""
         stated = self.slab.stated
         gram = self.slab.gram if stated is None or stated.gram is None else take(stated.gram, equation)
-        return None if gram is None else take(self.strength, equation) * gram[terms, terms]
+        if gram is None:
+            return None
+        precision = take(self.strength, equation) * gram[terms, terms]
+        return precision if self.direct is None else precision + jnp.diag(take(self.direct, equation)[terms])
 
     def of_first_stage(self, equation: Equation, terms: slice) -> Float[Array, "terms terms"] | None:
         """Return a first stage's Λ less its ridge, on a run of the columns. It is None if Λ is diagonal."""
@@ -199,6 +216,8 @@ class CoefficientPrior(NamedTuple):
         if slab.instruments is None or self.instrument_strength is None:
             return slab.ridge * coef + self.strength[:, None] * slab.gram_times(coef)
         outcomes = self.strength[:m, None] * slab.gram_times(coef[:m])
+        if self.direct is not None:
+            outcomes += self.direct * coef[:m]
         stages = self.strength[m:, None] * (coef[m:] @ slab.instruments.control_gram)
         stages += self.instrument_strength[:, None] * (coef[m:] @ slab.instruments.gram)
         return slab.ridge * coef + jnp.vstack([outcomes, stages])
@@ -224,11 +243,6 @@ def unique_variances(correlation: Float[Array, "size size"]) -> Float[Array, " s
     precision = root.T @ root
     scale = jnp.sqrt(diagonal(precision))
     return 0.9 / (scale * (jnp.abs(precision) / scale[None]).sum(1))
-
-
-def on_columns(matrix: Gram, columns: Bool[Array, " columns"]) -> Gram:
-    """Keep the matrix on some columns, and put the identity elsewhere."""
-    return jnp.where(jnp.outer(columns, columns), matrix, jnp.eye(len(columns), dtype=matrix.dtype))
 
 
 def uncorrelated(slab: Slab, endogenous: int) -> InstrumentCorrelation | None:

@@ -1,6 +1,8 @@
 """The normal priors that `Prior(coefficients=...)` states for named coefficients of the outcome equations.
 
 Such a coefficient is always in, and independent of the others, which keep the marginal prior that the slab gives them.
+On an instrument it is a direct effect. The instrument is then plausibly exogenous, and still identifies the effect
+(Conley, Hansen and Rossi, 2012).
 """
 
 import dataclasses
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ivbma_jax.data.names import Names
 from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import InputError, nearest
@@ -19,6 +22,21 @@ from ivbma_jax.prior.prior import Prior
 from ivbma_jax.prior.slab import Slab, StatedPrior
 
 Normals = dict[tuple[int, int], tuple[Any, Any]]  # a mean and an sd in the data's units, by outcome and column
+
+
+def layout_under(prior: Prior, names: Names, intercept: bool) -> Layout:
+    """Lay out the equations. An outcome's has room for the instruments if any is doubtful or has a stated prior."""
+    layout = Layout(names, intercept)
+    stated = layout.mask(prior.coefficients or (), "coefficients") & layout.mask(names.instruments)
+    return Layout(names, intercept, bool(prior.doubtful_instruments or stated.any()))
+
+
+def plausibly_exogenous(prior: Prior, layout: Layout) -> Bool[np.ndarray, "outcomes columns"]:
+    """Mark for each outcome the instruments whose direct effect has a stated prior."""
+    is_stated = np.zeros((layout.outcomes, len(layout.columns)), bool)
+    for place in stated_normals(prior.coefficients, layout):
+        is_stated[place] = True
+    return is_stated & layout.mask(layout.names.instruments)
 
 
 def stated_normals(coefficients: Mapping[str, Any] | None, layout: Layout) -> Normals:
@@ -32,11 +50,6 @@ def stated_normals(coefficients: Mapping[str, Any] | None, layout: Layout) -> No
         columns = layout.mask([name], "coefficients")
         if not columns.any():
             raise InputError(f"coefficients names {name!r}, which was left out as redundant. Give it no prior.")
-        if (columns & layout.mask(layout.names.instruments)).any():
-            raise InputError(
-                f"coefficients names the instrument {name!r}, which identifies the effect only by having no "
-                "coefficient in the outcome equation. To allow it one, use doubtful_instruments."
-            )
         outcomes = layout.names.outcomes
         by_outcome = layout.by_column(value) if isinstance(value, Mapping) else dict.fromkeys(outcomes, value)
         for outcome, normal in by_outcome.items():

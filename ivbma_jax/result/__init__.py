@@ -16,6 +16,7 @@ from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import Info, State
 from ivbma_jax.options import whole_number
+from ivbma_jax.result.assumptions import AssumptionMethods
 from ivbma_jax.result.diagnostics import DiagnosticMethods
 from ivbma_jax.result.plots import PlotMethods
 from ivbma_jax.result.prediction import PredictionMethods
@@ -29,7 +30,9 @@ from ivbma_jax.run.posterior import Posterior
 from ivbma_jax.run.sampling import sample
 
 
-class Fit(SummaryMethods, DiagnosticMethods, PredictionMethods, PlotMethods, TableMethods, SavingMethods):
+class Fit(
+    SummaryMethods, AssumptionMethods, DiagnosticMethods, PredictionMethods, PlotMethods, TableMethods, SavingMethods
+):
     """The posterior of one model on one data set, as `fit` and `load` return it.
 
     Print it first: the printout gives the effects, says whether they can be believed, and lists what they rest on.

@@ -105,6 +105,27 @@ class PlotMethods(Posterior):
 
         return plot_models(self, equation, most, labels)
 
+    def plot_direct_effect(
+        self, instrument: str | None = None, *, variable: str | None = None, labels: Mapping[str, str] | None = None
+    ) -> "Figure":
+        """Plot an effect against the direct effect that an instrument is assumed to have on the outcome.
+
+        Args:
+            instrument: as for `direct_effect`.
+            variable: likewise.
+            labels: a mapping from variables' names to what the plot calls them.
+
+        Returns:
+            A matplotlib figure, with the effect's median and 95% interval. It runs from no direct effect to the
+            instrument's whole reduced form and somewhat beyond both, and marks the `turning_point`.
+
+        Raises:
+            InputError: as `direct_effect` does.
+        """
+        from ivbma_jax.output.plots.direct_effect import plot_direct_effect
+
+        return plot_direct_effect(self, instrument, variable, labels)
+
     def plot_associations(self, exposure: str | None = None, *, labels: Mapping[str, str] | None = None) -> "Figure":
         """Plot each variant's association with the outcome against that with an exposure, after `fit_summary`.
 

@@ -164,19 +164,6 @@ class SummaryMethods(Posterior):
 
         return theories(self)
 
-    def exogeneity(self) -> float:
-        """Give the posterior probability that all the endogenous variables are in fact exogenous.
-
-        Returns:
-            The share of draws in which no first stage's error is correlated with any outcome's.
-
-        Raises:
-            InputError: unless the prior gives that a probability, as `Prior(exogeneity=True)` does.
-        """
-        from ivbma_jax.analysis.summaries.summary import exogeneity
-
-        return exogeneity(self)
-
     def rules(self) -> "pd.Series":
         """Name the rule, if any, that holds each variable in each equation, so that its `pip` is no evidence.
 

@@ -51,6 +51,7 @@ def posterior_of(states: State, model: Model, infos: Info | None, starts: int | 
         families={name: family for name, family, is_latent in families if is_latent} or None,
         errors=likelihood.errors,
         components=likelihood.components,
+        approximate=likelihood.is_approximate and not (origin.data and (origin.data.robust or origin.data.clustered)),
         chains=chains,
         starts=chains if starts is None else starts,
         dtype=draws["error_cov"].dtype,
@@ -135,7 +136,7 @@ def _stated_prior(origin: Origin, model: Model) -> Prior:
     """Return the origin's prior, after checking that it gives the model's arrays."""
     if (prior := origin.prior) is not None:
         with contextlib.suppress(InputError):  # another model's prior may not even suit this one
-            parts = prior_fields(prior, model.layout, model.likelihood, model.units, model.average)
+            parts = prior_fields(prior, model.layout, model.likelihood, model.units, model.average, model.kernel)
             names = ("space", "slab", "error_prior")
             if _agree([parts[name] for name in names], [getattr(model, name) for name in names], _PRIOR_TOLERANCE):
                 return prior

@@ -25,6 +25,8 @@ PARAMETER_AXES = {
     "error_cov": ("equation", "other_equation"),
     "g": ("equation",),
     "instrument_scale": ("endogenous",),
+    "direct_effect_mean": ("outcome", "endogenous"),
+    "direct_effect_scale": ("outcome",),
 }
 STATISTIC_AXES = {
     "outcome_probability": OUTCOME_AXES,

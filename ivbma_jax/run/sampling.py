@@ -7,12 +7,13 @@ from collections.abc import Callable, Sequence
 import jax
 
 from ivbma_jax.data.dataset import Dataset
-from ivbma_jax.errors import ConvergenceWarning, InputError
+from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError
 from ivbma_jax.model.model import Model
 from ivbma_jax.options import MOST_ITERATIONS, whole_number
 from ivbma_jax.run.callers import user_stacklevel
 from ivbma_jax.run.chains.progress import with_progress
 from ivbma_jax.run.chains.store import Store
+from ivbma_jax.run.duration import quicker_fit
 from ivbma_jax.run.length import Length, Verdict, is_stalled
 from ivbma_jax.run.many_chains import MOST_WARMUP, warm_up
 from ivbma_jax.run.posterior import Posterior
@@ -40,6 +41,8 @@ def sample(
     model = earlier.model if earlier else settings.model(data)
     if inspect:
         inspect(model)
+        for advice in quicker_fit(data, model, settings, length.draws):
+            warnings.warn(advice, DataWarning, stacklevel=user_stacklevel())
     settings = settings.suited_to([model])
     if keeper and (earlier := keeper.resume(data, settings, any_warmup=length.adapts_warmup)):
         settings, model = earlier.settings.replace(batch=settings.batch), earlier.model

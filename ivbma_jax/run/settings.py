@@ -39,6 +39,7 @@ class Settings(_Fields):
         families: the family of each response that is not Gaussian, or None.
         errors: "normal", "t" or "mixture".
         components: the most normals in the mixture.
+        approximate: whether an outcome's family is taken through its normal estimates, even without clusters.
         chains: the number of chains.
         warmup: the iterations that each chain discards first.
         thin: one iteration in this many is kept.

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ivbma_jax.equations.covariance import Covariance
-from ivbma_jax.equations.parameters import Parameters
+from ivbma_jax.equations.parameters import DirectEffects, Parameters
 from ivbma_jax.model.model import Model
 from ivbma_jax.numerics.variates import Normal, Uniform, draw
 from ivbma_jax.numerics.xla.indexing import positions, take
+from ivbma_jax.prior.direct_effects import mean_sd
 from ivbma_jax.prior.slab import uncorrelated
 
 # Starting models hold about this many random columns at most, which keeps the first steps of a wide model short.
@@ -32,9 +33,13 @@ def starting_parameters(key: PRNGKeyArray, model: Model) -> Parameters:
     m = model.layout.outcomes
     precision = jnp.diag(jnp.exp(spread) / model.units.residual**2)
     endogeneity = precision[:m, m:]  # zeros
-    if model.error_prior.exogeneity_log_odds is not None:
+    exogenous = None
+    if (log_odds := model.error_prior.variable_log_odds) is not None:
+        exogenous = (spread[m:] > 0) & (log_odds > -jnp.inf)
+    if model.error_prior.allows_exogeneity:
         # Half of the chains start just off the point mass, so that R-hat shows it if they cannot get on or off.
-        endogeneity += jnp.where(spread[0] > 0, _NEARLY_ZERO, 0).astype(model.dtype)
+        is_off = spread[0] > 0 if exogenous is None else ~exogenous[None]
+        endogeneity += jnp.where(is_off, _NEARLY_ZERO, 0).astype(model.dtype)
     coef = normal * jax.lax.rsqrt(columns + model.slab.ridge)
     if model.slab.stated is not None:
         coef += model.slab.stated.mean
@@ -45,7 +50,19 @@ def starting_parameters(key: PRNGKeyArray, model: Model) -> Parameters:
         endogeneity_factor=jnp.ones((), model.dtype),
         g_factor=jnp.ones(equations, model.dtype),
         instrument_correlation=uncorrelated(model.slab, equations - m),
+        exogenous=exogenous,
+        direct_effects=_starting_direct_effects(key, model),
     )
+
+
+def _starting_direct_effects(key: PRNGKeyArray, model: Model) -> DirectEffects | None:
+    """Draw the direct effects' mean and scale from their prior, if those are learnt."""
+    if (prior := model.slab.direct_effects) is None:
+        return None
+    m, r = model.layout.outcomes, model.layout.endogenous
+    uniform, normal = draw(jax.random.fold_in(key, 1), (Uniform(2, m), Normal(m, r)), model.dtype)
+    scale = prior.least * (prior.most / prior.least) ** uniform[0]
+    return DirectEffects(jnp.where(uniform[1] < 0.5, mean_sd(scale, r), 0)[:, None] * normal, scale)
 
 
 def _random_model(

@@ -44,7 +44,6 @@ def init(key: PRNGKeyArray, model: Model) -> State:
 
 
 @functools.partial(jax.jit, static_argnames="schedule")
-@exact_products
 def step(
     key: PRNGKeyArray, state: State, model: Model, schedule: Literal["lock-step", "sequential"] = "lock-step"
 ) -> tuple[State, Info]:
@@ -57,8 +56,8 @@ def step(
         key: a JAX random key, fresh for each step.
         state: from `init`, or from the previous step.
         model: the data and the prior. Their numbers may change between steps.
-        schedule: how the step loops, which does not change the posterior. "lock-step" holds no conditional and no
-            loop of unknown length, which suits `vmap` and a GPU. "sequential" pays only for the flips that happen,
+        schedule: how the step loops, which does not change the posterior. "lock-step" suits `vmap`, and on a GPU
+            holds no conditional and no loop of unknown length. "sequential" pays only for the flips that happen,
             which suits a few chains on a CPU, run one after another by `jax.lax.map`.
 
     Returns:
@@ -78,7 +77,7 @@ def step(
     """
     if schedule not in SCHEDULES:
         raise InputError(f'schedule must be "lock-step" or "sequential", not {schedule!r}.')
-    return _step(key, *_without_derivative((state, model)), SCHEDULES[schedule])
+    return iterate(key, *_without_derivative((state, model)), SCHEDULES[schedule])
 
 
 @jax.custom_jvp
@@ -95,7 +94,8 @@ def _refuse_derivative(*_: Any) -> NoReturn:
     )
 
 
-def _step(key: PRNGKeyArray, state: State, model: Model, schedule: Schedule) -> tuple[State, Info]:
+@exact_products
+def iterate(key: PRNGKeyArray, state: State, model: Model, schedule: Schedule) -> tuple[State, Info]:
     """Run the stages of an iteration. With Gaussian responses and normal errors, only the kernel does any work."""
     keys = jax.random.split(key, 4) if model.likelihood.needs_rows else [key] * 4
     scale_key, layer_key, latent_key, kernel_key = keys

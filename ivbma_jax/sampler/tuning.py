@@ -14,7 +14,7 @@ class Effort(NamedTuple):
     Attributes:
         swaps: in each equation, after its scan.
         pair_flips: for each set of equations that flips together.
-        makes_all: whether those and the jump are made in every iteration, or each only at its rate.
+        makes_all: whether those are made whenever their table is at hand, or only at their rates.
     """
 
     swaps: int
@@ -22,7 +22,7 @@ class Effort(NamedTuple):
     makes_all: bool
 
 
-# A lone chain pays only for the moves that it makes. A batch pays for a move if any chain might make it.
+# A lone chain pays only for the moves that it makes. A batch pays for a cheap move if any chain might make it.
 SEQUENTIAL_EFFORT = Effort(swaps=2, pair_flips=3, makes_all=False)
 LOCK_STEP_EFFORT = Effort(swaps=1, pair_flips=1, makes_all=True)
 
@@ -33,7 +33,7 @@ _LEAST_SWAP_RATE = 0.1
 
 
 def jump_rate(model: Model) -> Float[Array, ""] | float:
-    """Return the share of iterations in which a lone chain tries a jump."""
+    """Return the share of iterations in which a chain on a CPU tries a jump."""
     if model.likelihood.needs_rows:  # beside reading the rows, it is free
         return 1.0
     space = model.space

@@ -44,12 +44,12 @@ class Sensitivity:
         """Tabulate the effects under each prior.
 
         Returns:
-            `mean`, `sd`, `q2.5`, `q97.5` and `pip`. The index is (variable, prior), after the outcome if there are
-            several.
+            `mean`, `sd`, `q2.5`, `q97.5`, `pip` and `median`. The index is (variable, prior), after the outcome if
+            there are several.
         """
         names = next(iter(self.fits.values())).layout.names
-        summary, levels = self.summary()[["mean", "sd", "q2.5", "q97.5", "pip"]], ("equation", "variable")
-        parts = {(y, x): summary.xs((y, x), level=levels) for y in names.outcomes for x in names.endogenous}
+        summary, levels = self.summary()[["mean", "sd", "q2.5", "q97.5", "pip", "median"]], ("equation", "variable")
+        parts = {(y, x): summary.xs((y, x), level=levels) for y in names.outcomes for x in names.of_interest}
         effects = pd.concat(parts, names=["outcome", "variable"])
         return effects if names.further_outcomes else effects.droplevel("outcome")
 
@@ -100,7 +100,8 @@ def sensitivity(
         formula: as for `fit`.
         data: as for `fit`.
         priors: a list, or a mapping from labels to priors. By default: the default prior, its slab halved and
-            doubled, and inclusion probabilities of 0.25 and 0.75.
+            doubled, and inclusion probabilities of 0.25 and 0.75. The presets "jeffreys" and "dreze" are improper, so
+            they are fitted without averaging.
         draws: the number kept from each chain.
         progress: show a bar in terminals and notebooks.
 
@@ -132,7 +133,10 @@ def sensitivity(
         priors = {as_prior(prior).describe(): prior for prior in priors}
     formula_options, settings = split(options, FormulaOptions)
     dataset = from_formula(formula, data, families=settings.get("families"), **formula_options)
-    problems = [(dataset, Settings.parse(prior=prior, **settings)) for prior in priors.values()]
+    problems = [
+        (dataset, Settings.parse(prior=prior, **{"average": as_prior(prior).diffuse is None} | settings))
+        for prior in priors.values()
+    ]
     posteriors = sample_many(problems, draws, progress=progress)
     prepare_prior(posteriors)
     fits = {str(label): Fit.of(posterior, warn=False) for label, posterior in zip(priors, posteriors, strict=True)}

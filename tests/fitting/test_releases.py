@@ -16,7 +16,7 @@ SAVED = Path(__file__).parent / "saved"
 MAKE = runpy.run_path(str(SAVED / "make.py"))
 FOLDERS = sorted(path.parent for path in SAVED.glob("*/names.json"))
 FITS = [pytest.param(path, id=f"{path.parent.name}-{path.stem}") for path in sorted(SAVED.glob("*/*.nc"))]
-# Each likelihood compiles a loop, so CI extends only the oldest format's.
+# Each likelihood compiles a loop, so only the oldest format's are extended without --all.
 TO_EXTEND = [
     pytest.param(*case.values, id=case.id, marks=[pytest.mark.exhaustive] * ("format1" not in case.id)) for case in FITS
 ]
@@ -34,7 +34,8 @@ def test_a_saved_fit_summarises_the_same(path):
     found = fit.summary()
     np.testing.assert_allclose(found["prior_pip"], expected.pop("prior_pip"), atol=0.025)  # both are simulated
     pd.testing.assert_frame_equal(found[expected.columns], expected)
-    assert all(f"Effects on {name}" in str(fit) for name in fit.outcomes)
+    heading = "Effects on" if fit.layout.endogenous else "Coefficients for"
+    assert all(f"{heading} {name}" in str(fit) for name in fit.outcomes)
 
 
 @pytest.mark.parametrize("path", FITS)

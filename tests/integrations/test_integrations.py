@@ -10,8 +10,6 @@ from scipy import optimize, special, stats
 import ivbma_jax as ivb
 from ivbma_jax.run.mixing import mixing
 
-pytestmark = pytest.mark.versions
-
 ROWS = 25
 rng = np.random.default_rng(3)
 DOSE, W = rng.uniform(0.2, 3, (ROWS, 2)), rng.normal(size=(ROWS, 2))
@@ -62,6 +60,7 @@ def assert_mean(draws, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.versions
 def test_blackjax_runs_the_sampler(model):
     blackjax = pytest.importorskip("blackjax")
     from ivbma_jax.integrations.blackjax import sampling_algorithm
@@ -136,6 +135,7 @@ def start(kernel):
 
 
 @pytest.mark.parametrize("term", ["observed", "latent", "mask", "other block"])
+@pytest.mark.versions
 def test_a_numpyro_term_that_uses_the_state_is_refused(blocks, term):
     from numpyro import deterministic, factor, sample
     from numpyro.distributions import Normal
@@ -155,6 +155,7 @@ def test_a_numpyro_term_that_uses_the_state_is_refused(blocks, term):
         start(blocks[0].kernel(NUTS(joint)))
 
 
+@pytest.mark.versions
 def test_predictive_refuses_to_draw_the_block_from_its_prior(blocks):
     from numpyro.infer import Predictive
 
@@ -162,6 +163,7 @@ def test_predictive_refuses_to_draw_the_block_from_its_prior(blocks):
         Predictive(lambda: blocks[0].observe({}), num_samples=5)(jax.random.key(1))
 
 
+@pytest.mark.versions
 def test_blocks_that_collide_or_are_left_out_are_refused(blocks):
     from numpyro import handlers
     from numpyro.infer import NUTS

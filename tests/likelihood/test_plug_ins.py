@@ -74,7 +74,7 @@ def test_a_new_layer_keeps_a_state_without_a_field_of_its_own(frame):
     def twice(key):
         return jax.lax.fori_loop(0, 2, lambda _, state: ivb.step(key, state, model)[0], ivb.init(key, model))
 
-    state = jax.jit(twice, compiler_options={"xla_backend_optimization_level": 0})(jax.random.key(0))
+    state = jax.jit(twice)(jax.random.key(0))
     assert model.likelihood.record(state) == {"steps": 2} and state.named_leaves()["layers_steps"] == 2
 
 

@@ -95,7 +95,6 @@ def test_the_fit_is_the_wide_one_reweighted_by_the_prior(formula, rows, tmp_path
         ({"x": (0, 0)}, {}, "positive, finite sd for 'x'"),
         ({"x": (np.nan, 1)}, {}, "finite mean for 'x'"),
         ({"xx": (0, 1)}, {}, "not a regressor"),
-        ({"z1": (0, 1)}, {}, "instrument 'z1'.*doubtful_instruments"),
         ({"Intercept": (0, 1)}, {}, "intercept_scale"),
         ({"w1": {"x": (0, 1)}}, {}, "'x', which is no outcome"),
         ({"w1": (0, 1)}, {"variable_inclusion": {"w1": 0}}, "both in and out"),

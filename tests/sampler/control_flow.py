@@ -1,17 +1,22 @@
 """Whether a traced program would wait for the host on an accelerator."""
 
-import re
-
 import jax
 
 
-def while_loops(jaxpr):
+def operations(jaxpr):
+    """All that an accelerator runs. A choice of platform is written as a conditional, but is settled in compiling."""
     for equation in jaxpr.eqns:
-        if equation.primitive.name == "while":
-            yield equation
+        if platforms := equation.params.get("branches_platforms"):
+            yield from operations(equation.params["branches"][platforms.index(None)])
+            continue
+        yield equation
         for inner in jax.tree.leaves(equation.params):
             if hasattr(inner, "eqns"):
-                yield from while_loops(inner)
+                yield from operations(inner)
+
+
+def while_loops(jaxpr):
+    return (equation for equation in operations(jaxpr) if equation.primitive.name == "while")
 
 
 def counts_to_a_constant(loop):
@@ -32,7 +37,5 @@ def counts_to_a_constant(loop):
 
 
 def has_fixed_control_flow(jaxpr):
-    """A choice of platform is written as a conditional too, but is settled in compiling."""
-    text = str(jaxpr)
-    has_conditional = len(re.findall(r"\bcond\[", text)) > text.count("branches_platforms=")
+    has_conditional = any(equation.primitive.name == "cond" for equation in operations(jaxpr.jaxpr))
     return not has_conditional and all(map(counts_to_a_constant, while_loops(jaxpr.jaxpr)))

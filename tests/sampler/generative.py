@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import ivbma_jax as ivb
 from ivbma_jax.data.formula import from_formula
-from ivbma_jax.equations.parameters import InstrumentCorrelation
+from ivbma_jax.equations.parameters import DirectEffects, InstrumentCorrelation
 from ivbma_jax.likelihood.layers import mixture, student
 from ivbma_jax.likelihood.layers.fixed_effects import Effects
 from ivbma_jax.likelihood.layers.mixture import Mixture
@@ -30,6 +30,7 @@ class Case:
     `draw_masks` replaces independent inclusions at one half, before the rules reject some models. A case that
     absorbs some `factors` has no intercept, which is held here as a column that is never in. `needed` are the places
     of controls that the data make predict the instruments. `alike` lets the first stages' coefficients correlate.
+    `pleiotropic` lets the prior learn the direct effects' distribution from few instruments.
     """
 
     prior: ivb.Prior
@@ -46,18 +47,33 @@ class Case:
     exposed: bool = False
     needed: tuple = ()
     alike: bool = False
+    pleiotropic: bool = False
     term: tuple = ()  # columns that the formula would have made one term
     absent: int = 0  # further rows, whose weight is zero
 
     @property
     def stated(self):
         """The (mean, sd) of each coefficient that the prior names, by its outcome and column."""
-        columns, outcomes = [*_names("X", self.r), "Intercept", *_names("W", self.p)], _names("Y", self.m)
+        columns = [*_names("X", self.r), "Intercept", *_names("W", self.p), *_names("Z", self.q)]
+        outcomes = _names("Y", self.m)
         return {
             (outcomes.index(outcome), columns.index(name)): normal
             for name, value in (self.prior.coefficients or {}).items()
             for outcome, normal in (value if isinstance(value, dict) else dict.fromkeys(outcomes, value)).items()
         }
+
+    @property
+    def direct_effects(self):
+        """The (outcome, column) of each instrument whose coefficient the prior names."""
+        return [place for place in self.stated if place[1] > self.r + self.p]
+
+    @property
+    def learnt(self):
+        """The columns of the instruments whose direct effects' distribution is learnt."""
+        instruments = range(self.r + 1 + self.p, self.r + 1 + self.p + self.q)
+        return [
+            column for column in instruments if self.pleiotropic and all(column != named for _, named in self.stated)
+        ]
 
     def padded(self, rows, value=np.nan):
         return jnp.pad(rows, [(0, self.absent)] + [(0, 0)] * (rows.ndim - 1), constant_values=value)
@@ -188,7 +204,7 @@ def draw_states(case, count, rng):
     design, responses = np.c_[case.within(x), np.ones(ROWS), case.within(np.c_[w, z])], case.within(latent)
     weights, absorbs = case.weights, case.factors > 0
     rows, root_weights = ROWS - (0, 3, 4)[case.factors], np.sqrt(weights)[:, None]
-    size = design.shape[1] - (0 if prior.doubtful_instruments else case.q)
+    size = design.shape[1] - (0 if prior.doubtful_instruments or case.direct_effects else case.q)
     probit = np.array([family in ("probit", "ordered", "multinomial") for family in case.families])
     centred = not (prior.select_intercept or absorbs)
     centre = np.average(design, 0, weights) * centred * (np.arange(design.shape[1]) != r)
@@ -220,6 +236,7 @@ def draw_states(case, count, rng):
             g_factor = rng.random((count, m + r)) ** -2 - 1
         covered = included & ~(centred & (np.arange(design.shape[1]) == r))
         gram = (design - centre).T * weights @ (design - centre)
+        covered[:, :m, case.learnt] = False
         root = np.linalg.cholesky(np.where(covered[..., None] & covered[..., None, :], gram, np.eye(len(gram))))
         white = np.linalg.solve(root.swapaxes(-1, -2), rng.normal(size=(*included.shape, 1)))[..., 0]
         variance = noise_variance if prior.g_prior else response_sd**2
@@ -234,6 +251,12 @@ def draw_states(case, count, rng):
         if absorbs and case.alike:
             alike = extras["instrument_correlation"]
             extras["instrument_correlation"] = InstrumentCorrelation(alike.matrix, alike.common[..., 1:])
+    if case.pleiotropic:
+        scales = s[:m], np.sqrt(rows) * response_sd[:m]
+        always = included.all((0, 1)) & (np.arange(len(sd)) > r)
+        extras["direct_effects"] = _direct_effects(
+            case, root_weights * (design - centre), always, scales, coef, included, rng
+        )
     if centred:
         coef[..., r] = response_centre + rng.normal(size=(count, m + r)) * prior.intercept_scale * response_sd / sd[r]
     for (outcome, column), normal in case.stated.items():
@@ -306,6 +329,21 @@ def _first_stages(case, design, included, always, rng):
     return coef, variances, alike
 
 
+def _direct_effects(case, design, always, scales, coef, included, rng):
+    """Put the direct effects into `coef`, as effects of the instruments net of the controls that are `always` in."""
+    (count, _, columns), m, r, (noise, widest) = coef.shape, case.m, case.r, scales
+    always = always & (np.arange(columns) < columns - case.q)
+    slopes = np.linalg.lstsq(design[:, always], design[:, case.learnt])[0]
+    errors = noise[:, None] / np.linalg.norm(design[:, case.learnt] - design[:, always] @ slopes, axis=0)
+    signs = np.sign(np.linalg.lstsq(design[:, r:], design[:, :r])[0])[np.array(case.learnt) - r].T
+    scale = case.prior.slab_scale * np.exp(rng.uniform(np.log(0.5), np.log(np.maximum(widest / noise, 5)), (count, m)))
+    mean = rng.normal(size=(count, m, r)) * (2 * scale / np.sqrt(r) * (rng.random((count, m)) < 0.5))[..., None]
+    direct = errors * rng.normal(mean @ signs, scale[..., None]) * included[:, :m, case.learnt]
+    coef[:, :m, case.learnt] = direct
+    coef[:, :m, always] -= direct @ slopes.T
+    return DirectEffects(mean, scale)
+
+
 def _masks(case, count, size, rng):
     prior, m, r, found = case.prior, case.m, case.r, []
     columns = r + 1 + case.p + case.q
@@ -314,8 +352,12 @@ def _masks(case, count, size, rng):
         masks = case.draw_masks(shape, rng) if case.draw_masks else rng.random(shape) < 0.5
         if prior.learn_instruments and not case.draw_masks:
             masks[:, m:, -case.q :] = rng.random((4 * count, r, case.q)) < rng.random((4 * count, r, 1))
+        if case.pleiotropic:
+            shares = rng.beta(1, 1 / prior.equation_inclusion["Y"] - 1 if m == 1 else 1, (4 * count, m, 1))
+            masks[:, :m, case.learnt] = rng.random((4 * count, m, len(case.learnt))) < shares
         masks[..., r + 1 + np.array(case.needed, int)] = True
         masks |= not case.options.get("average", True)
+        masks[:, :m, -case.q :] &= bool(prior.doubtful_instruments)
         for outcome, column in case.stated:
             masks[:, outcome, column] = True
         masks[:, :m, :r] |= not prior.select_endogenous
@@ -323,6 +365,8 @@ def _masks(case, count, size, rng):
         masks[:, :, r] &= not case.factors
         masks[:, :m, size:] = masks[:, m:, :r] = False
         instruments = masks[:, None, m:] & ~masks[:, :m, None]
+        for outcome, column in case.direct_effects:
+            instruments[:, outcome, :, column] = masks[:, m:, column]
         if not prior.controls_as_instruments:
             keep = ~instruments[..., : columns - case.q].any((1, 2, 3))
             masks, instruments = masks[keep], instruments[keep]
@@ -346,8 +390,19 @@ def _covariances(case, scale, count, rng):
         phi = np.linalg.cholesky(xi) @ white
     df = prior.endogeneity_df
     factor = np.ones(count) if df is None else df / rng.chisquare(df, count)
-    phi = phi * (prior.endogeneity_scale * np.sqrt(factor) * (rng.random(count) >= prior.exogeneity))[:, None, None]
-    cov = np.block([[xi + phi @ lower @ phi.mT, phi @ lower], [lower @ phi.mT, lower]])
+    phi = phi * (prior.endogeneity_scale * np.sqrt(factor))[:, None, None]
+    if isinstance(prior.exogeneity, str | dict):
+        stated = dict.fromkeys(_names("X", case.r), 0.5) if prior.exogeneity == "each" else prior.exogeneity
+        is_zero = rng.random((count, 1, case.r)) < [stated.get(name, 0) for name in _names("X", case.r)]
+        # Condition the normal φ on the zeros in φ Σ₂₂.
+        constraints, prior_cov = lower * is_zero, np.linalg.inv(scale[m:, m:])
+        constraint_cov = constraints.mT @ prior_cov @ constraints + np.eye(case.r) * ~is_zero
+        phi = phi - phi @ constraints @ np.linalg.solve(constraint_cov, constraints.mT @ prior_cov)
+    else:
+        is_zero = (rng.random(count) < prior.exogeneity)[:, None, None]
+        phi = phi * ~is_zero
+    cross = phi @ lower * ~is_zero
+    cov = np.block([[xi + phi @ lower @ phi.mT, cross], [cross.mT, lower]])
     return cov, factor, 1 / np.hstack([np.einsum("njj->nj", np.linalg.inv(block)) for block in (xi, lower)])
 
 

@@ -32,6 +32,6 @@ def test_the_list_of_moves_is_what_a_step_makes(options, monkeypatch):
     rng, counted = np.random.default_rng(0), {}
     model = ivb.Model.from_arrays(*(rng.poisson(1, (80, size)).clip(0, 3) for size in (1, 2, 7, 1)), **options)
     monkeypatch.setattr(step, "_info", lambda *given: counted.update(given[3]))
-    jax.eval_shape(lambda key: step._step(key, ivb.init(key, model), model, step.LOCK_STEP), jax.random.key(0))
+    jax.eval_shape(lambda key: step.iterate(key, ivb.init(key, model), model, step.LOCK_STEP), jax.random.key(0))
     never_proposed = {"joint_update"} if "families" not in options else set()
     assert set(metropolis_moves(model)) == counted.keys() - never_proposed

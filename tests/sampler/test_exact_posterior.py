@@ -41,11 +41,13 @@ def case(name, *marks, **options):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        *(case(name, *[pytest.mark.exhaustive] * (name not in QUICK)) for name in enumeration.CASES),
+        *(case(name, pytest.mark.optimised) for name in QUICK),
+        *(case(name, pytest.mark.exhaustive, pytest.mark.optimised) for name in SLOW),
+        *(case(name, pytest.mark.exhaustive) for name in enumeration.CASES if name not in (*QUICK, *SLOW)),
         case("one_endogenous", pytest.mark.exhaustive, dtype="float32"),
         case("useless_instrument", pytest.mark.exhaustive, kernel="mc3", thin=5),
         *(case(name, pytest.mark.exhaustive, **LOCK_STEP) for name in ("two_endogenous", "rival_groups", "capped")),
-        case("rival_pairs", pytest.mark.exhaustive, dtype="float32", **LOCK_STEP),
+        case("rival_pairs", pytest.mark.exhaustive, pytest.mark.optimised, dtype="float32", **LOCK_STEP),
     ],
 )
 def test_posterior_matches_enumeration(name, options):

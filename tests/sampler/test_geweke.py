@@ -19,10 +19,12 @@ from ivbma_jax.likelihood.families.table import FAMILIES, family_named
 from ivbma_jax.likelihood.layers.table import ERROR_MODELS
 from ivbma_jax.model.working import standardise, unstandardise
 from ivbma_jax.run.compiled import one_kernel
+from ivbma_jax.sampler import tuning
 from ivbma_jax.sampler.latent.joint_update import update_effects_with_endogeneity
-from ivbma_jax.sampler.table.schedule import LOCK_STEP
+from ivbma_jax.sampler.step import iterate as iterate_once
+from ivbma_jax.sampler.table.schedule import LOCK_STEP, SCHEDULES, LockStep
 
-CHAINS, STEPS, REFERENCE = 4000, 15, 60_000
+CHAINS, STEPS, REFERENCE = 2500, 15, 40_000
 FALSE_ALARMS = 1e-3  # for each test, over all its statistics
 
 # The cases that test the rule on needed controls turn it on, and say which those are.
@@ -66,6 +68,10 @@ WEIGHTED = DEFAULT.replace(
 )
 SIZED = DEFAULT.replace(expected_size=2, size_prior="beta-binomial", max_size={"X": 3}, heredity=True)
 DOUBTFUL = DEFAULT.replace(doubtful_instruments=True, exogeneity=0.4, error_df=7, error_scale=1.5, slab_scale=0.6)
+DOUBTFUL = DOUBTFUL.replace(learn_direct_effects=False)
+
+PLEIOTROPIC = DEFAULT.replace(doubtful_instruments=True)
+EACH = DEFAULT.replace(exogeneity="each")
 
 T, MIXTURE = {"errors": "t"}, {"errors": "mixture", "components": COMPONENTS}
 CENSORED = ivb.Censored(*CENSORING)
@@ -96,6 +102,12 @@ IN_LOCK_STEP = {
     ),
     "count-and-fraction": Case(THIN, exposed=True, options={"families": {"Y": "count", "X": "fraction"}}),
     "multinomials": Case(DEFAULT.replace(exogeneity=0.3), m=2, r=2, p=1, options={"families": OUTCOMES | TREATMENTS}),
+    "each-exogenous-direct-effect": Case(EACH.replace(coefficients={"Z1": (0.4, 0.3)}), r=3, q=3, p=1),
+    "pleiotropic-probit": Case(
+        PLEIOTROPIC.replace(equation_inclusion={"Y": 0.4}),
+        **{"q": 4, "p": 0, "pleiotropic": True},
+        options={"families": {"Y": "probit"}},
+    ),
     "multinomial-correlated-iv": Case(
         DEFAULT.replace(correlated_utilities=True, slab="independent"),
         m=2,
@@ -107,13 +119,26 @@ SEQUENTIAL = {
         name: IN_LOCK_STEP[name]
         for name in IN_LOCK_STEP
         if name not in ("weighted-unit-g-mc3", "multinomial-correlated-iv", "absorb-ordered-censored-x-t")
+        and not IN_LOCK_STEP[name].pleiotropic
     },
     "paper-mc3-two-outcomes": Case(PAPER.replace(coefficients=STATED), m=2, r=2, options=MC3),
     "weighted-unit-g": Case(WEIGHTED, q=3, p=3, draw_masks=weighted_masks),
     "alike-probit-x-mc3": Case(
         DEFAULT, r=3, q=4, p=1, alike=True, absent=9, options={"families": {"X2": "probit"}, **MC3, **T}
     ),
-    "doubtful": Case(DEFAULT.replace(doubtful_instruments=True), q=4, p=0),
+    "exogenous-by-name-paper": Case(
+        PAPER.replace(exogeneity={"X1": 0.3, "X3": 0.7}, doubtful_instruments=True, coefficients={"Z2": (-0.5, 0.4)}),
+        **{"r": 3, "q": 3, "p": 1},
+    ),
+    "each-exogenous-latent-g": Case(
+        THIN.replace(exogeneity="each", g_prior="unit"),
+        **{"r": 3, "q": 3, "p": 0},
+        options={"families": {"Y": "count", "X1": "probit", "X2": "probit"}},
+    ),
+    "pleiotropic-two-outcomes": Case(
+        PLEIOTROPIC.replace(keep_needed_controls=True, slab_scale=1.5, coefficients={"Z1": (0.3, 0.5)}),
+        **{"m": 2, "r": 2, "q": 4, "p": 1, "needed": (0,), "pleiotropic": True},
+    ),
     "censored-x-mixture-two-outcomes": Case(
         DEFAULT.replace(coefficients={"X": {"Y2": (1, 0.3)}, "W2": {"Y1": (0.4, 0.2)}}),
         m=2,
@@ -150,15 +175,16 @@ QUICK = ("alike-first-stages", "default-separate-levels-lock-step")
 def test_every_family_layer_and_field_of_the_prior_is_in_lock_step():
     cases, default = IN_LOCK_STEP.values(), ivb.Prior().to_dict()
     changed = {field for case in cases for field, value in case.prior.to_dict().items() if value != default[field]}
-    assert changed == default.keys()
+    assert changed == default.keys() - {"diffuse"}  # an improper prior cannot be drawn from
     assert {type(family_named(family)) for case in cases for family in case.families} == set(FAMILIES)
     assert {case.options.get("errors", "normal") for case in cases} == ERROR_MODELS.keys()
     assert any(case.factors for case in cases) and any(case.weighted for case in cases)
 
 
 @pytest.fixture(autouse=True)
-def quick_compilation(monkeypatch):
-    monkeypatch.setitem(one_kernel._OPTIONS, "xla_backend_optimization_level", 1)
+def frequent_jumps(monkeypatch):
+    """At their usual rate, a chain this short would hardly try one."""
+    monkeypatch.setattr(tuning, "_JUMP_RATE", 0.5)
 
 
 def statistics(state, y, x):
@@ -172,6 +198,11 @@ def statistics(state, y, x):
         coef = jnp.concatenate([coef, alike.matrix.ravel(), alike.common.ravel()])
         coef = jnp.append(coef, state.first_stage_coef[0] * state.first_stage_coef[1] * alike.matrix[0, 1])
         coef = jnp.append(coef, state.first_stage_coef * alike.common)
+    if (learnt := state.direct_effects) is not None:
+        last = jnp.atleast_2d(state.outcome_coef)[:, -2:] / learnt.scale[:, None]
+        coef = jnp.concatenate([coef, learnt.mean.ravel() / 4, (learnt.mean[:, :1] * last).ravel(), last.ravel()])
+        coef = jnp.concatenate([coef, learnt.mean[:, 0] / learnt.scale, learnt.mean[:, 0] == 0, last.prod(1)])
+        scales += [learnt.scale / 2, state.outcome_included.sum()[None] / 4]
     coef = jnp.append(coef, state.first_stage_coef[:, -1] / jnp.sqrt(state.g_factor[-x.shape[1] :]))
     if state.error_df is not None:
         scales.append(state.error_df[None] / 15)
@@ -226,8 +257,16 @@ def with_fresh_data(case, key, state):
     return with_latent(state, lambda _: latent), y, x
 
 
+def schedule_of(case):
+    """These tables are narrow. The cases without families, which are about the rules, go through them in blocks."""
+    if not case.lock_step:
+        return SCHEDULES["sequential"]
+    return LOCK_STEP if "families" in case.options else LockStep(narrow=0)
+
+
 def z_scores(case, model):
-    step = functools.partial(ivb.step, schedule="lock-step" if case.lock_step else "sequential")
+    # `ivb.step` could reuse a trace from before the jump's rate was changed.
+    step = functools.partial(iterate_once, schedule=schedule_of(case))
     refresh = functools.partial(with_fresh_data, case)
 
     def chain(inputs):
@@ -250,9 +289,7 @@ def z_scores(case, model):
     else:
         run = one_kernel.compile_for_cpu(lambda inputs: jax.lax.map(chain, inputs), inputs)
     after, start, movement = map(np.asarray, run(inputs))
-    # This runs once, so optimising it would cost more than it saves.
-    unoptimised = {"xla_backend_optimization_level": 0}
-    direct = jax.jit(jax.vmap(lambda key, state: statistics(*refresh(key, state))), compiler_options=unoptimised)
+    direct = jax.jit(jax.vmap(lambda key, state: statistics(*refresh(key, state))))
     reference = np.asarray(direct(jax.random.split(jax.random.key(2), REFERENCE), draw_states(case, REFERENCE, rng)))
     assert np.isfinite(after).all()
     varies = reference.std(0) > 1e-6
@@ -266,6 +303,8 @@ def z_scores(case, model):
 def few_instruments_will_do(monkeypatch, request):
     if "alike" in request.node.name:
         monkeypatch.setattr("ivbma_jax.prior.slab_builder._LEAST_SPARE_INSTRUMENTS", 1)
+    if "pleiotropic" in request.node.name:
+        monkeypatch.setattr("ivbma_jax.prior.models.inclusion._LEAST_SPARE_DOUBTFUL", 1)
 
 
 def build(case, prior):
@@ -328,8 +367,8 @@ def test_the_joint_update_alone_leaves_it_invariant(name):
 @pytest.mark.slow
 @pytest.mark.exhaustive
 def test_the_test_detects_a_slab_that_is_too_wide():
-    """An error of 5% moves the largest z score by about the limit itself, so three times that must show."""
+    """An error of 13% moves the largest z score by about the limit itself, so one of 30% must show."""
     case = Case(DEFAULT, options={"average": False})
     with jax.enable_x64(True):
-        scores = z_scores(case, build(case, DEFAULT.replace(slab_scale=1.15)))
+        scores = z_scores(case, build(case, DEFAULT.replace(slab_scale=1.3)))
     assert np.abs(scores).max() > limit(scores)

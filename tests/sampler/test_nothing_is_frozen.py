@@ -66,7 +66,7 @@ def test_every_sampled_quantity_moves(likelihood, prior, shape):
         return jax.lax.scan(iterate, ivb.init(key, model), jax.random.split(key, 700))[1]
 
     with jax.enable_x64(True):
-        states = jax.jit(chain, compiler_options={"xla_backend_optimization_level": 0})(jax.random.key(0), model)
+        states = jax.jit(chain)(jax.random.key(0), model)
     moved = {name: np.ptp(np.asarray(leaf[100:], float), axis=0) > 0 for name, leaf in states.named_leaves().items()}
 
     m, r, free = model.layout.outcomes, model.layout.endogenous, model.space.choices.free

@@ -29,7 +29,7 @@ def few_rows():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("sides", "batch"),
-    [(("y", "x"), 1), pytest.param(("y + v", "x + u"), 8, marks=pytest.mark.exhaustive)],
+    [(("y", "x"), 1), pytest.param(("y + v", "x + u"), 8, marks=[pytest.mark.exhaustive, pytest.mark.optimised])],
     ids=["sequential", "lock-step"],
 )
 def test_the_smaller_model_gives_the_whole_model_s_posterior(sides, batch, monkeypatch):

@@ -134,9 +134,20 @@ def test_a_loop_of_unknown_length_is_told_from_one_that_counts():
     assert loops(lambda n: jax.lax.while_loop(lambda i: i < 9, lambda i: i + n, np.int32(0))) == [False]
 
 
+def test_a_conditional_counts_unless_only_a_cpu_runs_it():
+    def choice(x):
+        return jax.lax.cond(x > 0, jnp.sin, jnp.cos, x)
+
+    def is_fixed(**branches):
+        return has_fixed_control_flow(jax.make_jaxpr(lambda x: jax.lax.platform_dependent(x, **branches))(1.0))
+
+    assert is_fixed(cpu=choice, default=jnp.sin)
+    assert not is_fixed(cpu=jnp.sin, default=choice)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_step_has_no_conditional_no_open_loop_and_no_rounded_product(kind):
+def test_on_a_gpu_a_step_has_no_conditional_no_open_loop_and_no_rounded_product(kind):
     y, *others = (array.astype(np.float32) for array in arrays(0))
     model = ivb.Model.from_arrays((y > 0).astype(np.float32), *others, **KINDS[kind])
     key = jax.random.key(0)

@@ -64,6 +64,7 @@ def test_margarine_has_the_published_model_sizes(real_data, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_simulation_matches_the_published_tables(tmp_path):
     reproduce.reproduce("simulation", tmp_path)
     table = pd.read_csv(tmp_path / "simulation_comparison.csv", index_col=INDEX)

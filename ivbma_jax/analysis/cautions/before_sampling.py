@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+from ivbma_jax.analysis.cautions.approximation import few_events
 from ivbma_jax.analysis.cautions.exposure import logged_exposure
 from ivbma_jax.analysis.classical.full import full_model
 from ivbma_jax.analysis.classical.sandwich import nested_ways
@@ -14,13 +15,18 @@ from ivbma_jax.model.model import Model
 
 
 def before_sampling(data: Dataset, model: Model) -> list[str]:
-    """Warn of separated responses, of instruments that are nested in the clusters, and of an exposure in logs."""
-    return [*separations(data, model), *_nested_instruments(data), *logged_exposure(data, model)]
+    """Warn of separated or rare responses, of instruments that are nested in the clusters, and of a logged exposure."""
+    return [
+        *separations(data, model),
+        *few_events(data, model),
+        *_nested_instruments(data),
+        *logged_exposure(data, model),
+    ]
 
 
 def _nested_instruments(data: Dataset) -> Iterator[str]:
     """Warn if the clustered figures mean nothing because the instruments are nested in the clusters."""
-    if data.clusters is None:
+    if data.clusters is None or not data.names.endogenous:
         return
     full = full_model(data.of_outcomes([data.names.outcome]))
     if ways := nested_ways(full):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ivbma_jax.analysis.classical.estimators import name_of_least_squares
 from ivbma_jax.analysis.classical.influence import Influence, Rows, decisive_rows
 from ivbma_jax.analysis.draws.observed import regressors, responses
 from ivbma_jax.analysis.draws.outcomes import single_equation
@@ -21,7 +22,7 @@ def influential_rows(posterior: Posterior) -> Iterator[str]:
         influence = decisive_rows(single.data)
         if influence is None or _is_discounted(single, influence):
             continue
-        effect = repr(posterior.layout.names.endogenous[influence.effect])
+        effect = repr(posterior.layout.names.of_interest[influence.effect])
         if posterior.layout.outcomes > 1:
             effect += f" on {name!r}"
         yield _warning(single.data, influence, effect)
@@ -52,7 +53,8 @@ def _warning(data: Dataset, influence: Influence, effect: str) -> str:
     after, error_after = influence.without_rows
     without = f"is {after:.3g} ({error_after:.2g})" if np.isfinite(after) else "does not exist"
     return (
-        f"{subject} the effect of {effect}: without {where} (counting from 0), 2SLS {without}, against "
+        f"{subject} the effect of {effect}: without {where} (counting from 0), "
+        f"{name_of_least_squares(data)} {without}, against "
         f"{before:.3g} ({error_before:.2g}) with all. {_most_extreme(data, influence.rows)}Check the data there, and "
         "report the fit both ways."
     )

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 
+from ivbma_jax.analysis.cautions.approximation import can_be_robust, linear_model
 from ivbma_jax.analysis.classical.dependence import understatement
+from ivbma_jax.analysis.classical.estimators import name_of_least_squares
 from ivbma_jax.analysis.classical.sandwich import uses_sandwich
 from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.run.posterior import Posterior
@@ -19,7 +21,7 @@ def understated_errors(posterior: Posterior) -> Iterator[str]:
         return
     by_outcome = {}
     for name in data.names.outcomes:
-        if found := understatement(single_equation(posterior, name).data, only_correlation=likelihood.needs_rows):
+        if found := understatement(single_equation(posterior, name).data, only_correlation=likelihood.is_non_gaussian):
             by_outcome[name] = found
     if not by_outcome:
         return
@@ -32,18 +34,12 @@ def understated_errors(posterior: Posterior) -> Iterator[str]:
     else:
         problem = f"The errors are correlated within {factor!r}: the clustered"
         remedy = f"Fit with cluster={factor!r}."
-    if likelihood.needs_rows:
-        options = {
-            "families=": likelihood.has_latent,
-            "exposure=": data.exposure is not None,
-            "errors=": likelihood.error_model.needs_rows,
-        }
-        dropped = [option for option, is_given in options.items() if is_given]
+    if likelihood.is_non_gaussian and not can_be_robust(posterior):
         remedy = (
-            "This likelihood takes the rows as independent, and cannot be clustered. For intervals that hold, fit the "
-            f"linear model, without {' or '.join(dropped)}, with cluster={factor!r}."
+            "This likelihood takes the rows as independent, and cannot be clustered. For intervals that hold, fit "
+            f"{linear_model(posterior)}, with cluster={factor!r}."
         )
     yield (
-        f"{problem} standard error of 2SLS for {effect} is {ratio:.1f} times the "
-        f"{'robust' if likelihood.needs_rows else 'plain'} one, so the intervals here are too narrow. {remedy}"
+        f"{problem} standard error of {name_of_least_squares(data)} for {effect} is {ratio:.1f} times the "
+        f"{'robust' if likelihood.is_non_gaussian else 'plain'} one, so the intervals here are too narrow. {remedy}"
     )

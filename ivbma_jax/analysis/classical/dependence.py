@@ -47,7 +47,7 @@ def understatement(data: Dataset, only_correlation: bool = False) -> Understatem
             ]
         else:
             ratios = [_sandwich_ratio(data, row_errors, column, codes, full.outcome_df) for column in row_weights.T]
-        ratio, variable = max(zip(ratios, data.names.endogenous, strict=True))
+        ratio, variable = max(zip(ratios, data.names.of_interest, strict=True))
         return Understatement(ratio, variable, factor)
 
     robust = Understatement(0.0, "", None) if only_correlation else worst_effect(None, None)

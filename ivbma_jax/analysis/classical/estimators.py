@@ -22,6 +22,11 @@ def two_stage_least_squares(data: Dataset) -> Estimates:
     return k_class(full_model(data), 1.0)
 
 
+def name_of_least_squares(data: Dataset) -> str:
+    """Name what `two_stage_least_squares` computes for these data."""
+    return "2SLS" if data.names.endogenous else "OLS"
+
+
 @memoise
 def ordinary_least_squares(data: Dataset) -> Estimates:
     """Estimate the effects and their standard errors by OLS, which ignores the endogeneity."""

@@ -104,7 +104,17 @@ class FullModel(NamedTuple):
 
 @memoise
 def full_model(data: Dataset) -> FullModel:
-    """Build the model with every variable in the role that the formula gives it."""
+    """Build the model with every variable in the role that the formula gives it.
+
+    In a plain regression every regressor is its own instrument, so that 2SLS is OLS.
+    """
+    if not data.names.endogenous:
+        matrix, _, lengths = compress(data)
+        intercept, w = matrix[:, : int(data.intercept)], slice(int(data.intercept), -1)
+        centred = residual(matrix, intercept)
+        span = basis(centred[:, w])
+        df = data.reduction.count - data.intercept - span.shape[1]
+        return FullModel(data, span, centred[:, w], centred[:, -1], lengths[-1] / lengths[w], df, intercept)
     return FullModel.of(data, data.names.instruments, data.names.controls)
 
 

@@ -207,10 +207,12 @@ def _screen_quantities(posterior: Posterior) -> tuple[list[_Quantity], tuple[str
         stuck += list(names[~moves & _visits_too_rarely(share, probability)])
 
     monitored = posterior.model.likelihood.monitored(posterior.draws)
-    if posterior.model.error_prior.exogeneity_log_odds is not None:
+    if posterior.model.error_prior.allows_exogeneity:
         endogeneity = posterior.draws["error_cov"][..., : layout.outcomes, layout.outcomes :]
-        monitored["exogeneity"] = (endogeneity == 0).all((2, 3)).astype(np.float32)
+        monitored["exogeneity"] = (endogeneity == 0).all(2).astype(np.float32)
     for label, values in monitored.items():
+        if not values.size:  # as is the covariance of a lone probit
+            continue
         values = _flat(values)
         thinned = values[:, :: max(values.shape[1] // 100, 1)]
         varies = (values != np.median(thinned, axis=(0, 1))).mean((0, 1)) >= RARE
@@ -232,7 +234,7 @@ def _frozen(posterior: Posterior) -> tuple[str, ...]:
     is_outcome = np.arange(len(layout.equations)) < layout.outcomes
     is_endogeneity = is_outcome[:, None] != is_outcome[None]
     is_free = is_endogeneity if likelihood.fixes_covariance else ~likelihood.shares_scale
-    if posterior.model.error_prior.exogeneity_log_odds is not None:  # chains start on both sides of that point mass
+    if posterior.model.error_prior.allows_exogeneity:  # chains start on both sides of that point mass
         is_free = is_free & (draws["error_cov"][0, 0] != 0)
     if _is_constant(draws["error_cov"][..., is_free]).any():
         frozen.append("the error covariance")

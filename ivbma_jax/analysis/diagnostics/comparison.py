@@ -24,6 +24,7 @@ from ivbma_jax.run.posterior import Posterior
 def two_stage_table(posterior: Posterior) -> pd.DataFrame:
     """Tabulate 2SBMA's averages of every (equation, variable), for the posterior's data."""
     posterior.data.require_rows("two_stage_bma")
+    posterior.data.require_first_stages("two_stage_bma")
     if posterior.layout.outcomes > 1:  # the first stages do not depend on the outcome
         tables = [two_stage_table(single_equation(posterior, name)) for name in posterior.layout.names.outcomes]
         table = pd.concat(tables)

@@ -132,7 +132,7 @@ def _full_model_test(posterior: Posterior) -> _Test:
 
 def _bayesian_test(posterior: Posterior, tested: pd.DataFrame, matters: bool) -> _Test:
     """Average over the tested draws the conditional Bayes factor for direct effects of the instruments."""
-    if posterior.model.likelihood.needs_rows or uses_sandwich(posterior.data):
+    if posterior.model.likelihood.is_non_gaussian or uses_sandwich(posterior.data):
         return {}, [Reading("The Bayesian Sargan test is not available: it needs normal errors of one variance.")]
     if tested.empty:
         return {}, []

@@ -12,14 +12,21 @@ from ivbma_jax.analysis.classical.strength import deciding_f, strength
 from ivbma_jax.analysis.draws.outcomes import single_equation
 from ivbma_jax.analysis.memo import memoise
 from ivbma_jax.analysis.reading import Reading, listing, p_text
+from ivbma_jax.analysis.summaries.direct_effects import plausibly_exogenous
+from ivbma_jax.analysis.summaries.pleiotropy import stands_out
 from ivbma_jax.analysis.summaries.summary import instruments
 from ivbma_jax.data.dataset import Dataset
-from ivbma_jax.run.posterior import Posterior
+from ivbma_jax.run.posterior import Posterior, by_outcome
+from ivbma_jax.run.prior_draws.prior_draws import prior_draws
 
 WEAK_F = 10
 SARGAN_LEVEL = 0.05
 _LEAST_DF = 5  # with fewer, the favoured instruments are judged beside the probable controls only
 _ALARM_LEVEL = 0.01  # every fit is tested when it is printed, and one sound fit in twenty would fail at 0.05
+LEARNT_DIRECT_EFFECTS = (
+    "The fit allows for direct effects, but assumes that their sizes are unrelated to the instruments' strength. "
+    "Many small ones that share a sign are hard to tell from the effect itself."
+)
 
 
 class Strength(NamedTuple):
@@ -43,9 +50,12 @@ class Strength(NamedTuple):
 
 @memoise
 def probably_invalid(posterior: Posterior) -> pd.Series:
-    """Return the named instruments that are probably in the outcome equation, with that probability."""
+    """Return the named instruments that are probably in the outcome equation, with that probability.
+
+    A learnt prior can give most instruments a slight direct effect. Then only those that stand out count.
+    """
     share = outcome_inclusion(posterior)
-    return share[share.index.isin(posterior.layout.names.instruments) & (share > 0.5)]
+    return share[share.index.isin(posterior.layout.names.instruments) & (share > 0.5) & stands_out(posterior)]
 
 
 @memoise
@@ -68,8 +78,8 @@ def instrument_strength(posterior: Posterior) -> Strength:
     """
     names = posterior.layout.names
     if posterior.layout.outcomes > 1:
-        by_outcome = [instrument_strength(single_equation(posterior, name)) for name in names.outcomes]
-        return max(by_outcome, key=lambda found: (found.weak.sum(), -found.f.min()))
+        strengths = [instrument_strength(single_equation(posterior, name)) for name in names.outcomes]
+        return max(strengths, key=lambda found: (found.weak.sum(), -found.f.min()))
     model = valid_instrument_model(posterior)
     f = _deciding_f(model)
     is_low_or_missing = ~(f >= WEAK_F)
@@ -156,7 +166,19 @@ def disagreement(data: Dataset, p: float) -> str:
 
 def read_agreement(posterior: Posterior) -> list[Reading]:
     """Name the instruments that are probably invalid, and say whether the others agree."""
-    return [*_read_invalid(posterior), _read_test(posterior)]
+    return [*_read_invalid(posterior), *_read_unanswerable(posterior), _read_test(posterior)]
+
+
+def _read_unanswerable(posterior: Posterior) -> list[Reading]:
+    """Warn of doubts that the data cannot weigh, and say what can."""
+    if not (names := unanswerable_doubts(posterior)):
+        return []
+    text = (
+        f"The doubt about {listing(names)} has no effect: with no instrument to spare, the data cannot tell a direct "
+        f"effect from the effect itself. To carry the doubt into the effect, state how large a direct effect could "
+        f"be, with ivb.Prior(coefficients={{{names[0]!r}: (mean, sd)}}). See also fit.plot_direct_effect()."
+    )
+    return [Reading(text, worrying=True)]
 
 
 def _read_invalid(posterior: Posterior) -> list[Reading]:
@@ -168,7 +190,10 @@ def _read_invalid(posterior: Posterior) -> list[Reading]:
     named = listing(f"{name} ({share:.2f})" for name, share in invalid.items())
     text = f"More likely invalid than not, and then used as a control: {named}."
     if not posterior.model.likelihood.is_latent[0] and (p := full_model_p(data)) < _ALARM_LEVEL:
-        text = f"The instruments disagree ({name_of_test(data)}, {p_text(p)}), and the fit allows for it. {text}"
+        conflict = f"The instruments disagree ({name_of_test(data)}, {p_text(p)})"
+        if posterior.model.slab.direct_effects is not None:
+            return [Reading(f"{conflict}. {LEARNT_DIRECT_EFFECTS}", worrying=True), Reading(text)]
+        text = f"{conflict}, and the fit allows for it. {text}"
     return [Reading(text)]
 
 
@@ -179,7 +204,8 @@ def _read_test(posterior: Posterior) -> Reading:
     all_are_valid = model is full_model(data)
     among = "the instruments" if all_are_valid else "the remaining instruments"
     if model.restrictions < 1 and model.residual_df >= 1:
-        return Reading(f"With none of {among} to spare, validity is assumed and cannot be tested.")
+        assumed = "the prior on direct effects" if plausibly_exogenous(posterior) else "validity"
+        return Reading(f"With none of {among} to spare, {assumed} is assumed and cannot be tested.")
     if posterior.model.likelihood.is_latent[0]:
         return Reading(f"Whether {among} agree is not tested for an outcome with a latent scale.")
     p = full_model_p(data) if all_are_valid else overidentification(model)
@@ -188,6 +214,15 @@ def _read_test(posterior: Posterior) -> Reading:
     if p >= _ALARM_LEVEL:
         sign = "no" if p >= SARGAN_LEVEL else "a mild"
         return Reading(f"{name_of_test(data)} finds {sign} sign of conflict among {among} ({p_text(p)}).")
+    if plausible := plausibly_exogenous(posterior):
+        text = (
+            f"{among.capitalize()} disagree ({name_of_test(data)}, {p_text(p)}). The fit allows for that only as far "
+            f"as the stated prior on the direct effect of {listing(plausible)} does."
+        )
+        return Reading(text, worrying=True)
+    if posterior.model.slab.direct_effects is not None:
+        text = f"{among.capitalize()} disagree ({name_of_test(data)}, {p_text(p)})."
+        return Reading(f"{text} {LEARNT_DIRECT_EFFECTS}" if all_are_valid else text, worrying=True)
     if posterior.layout.doubtful:
         text = (
             f"{among.capitalize()} disagree ({name_of_test(data)}, {p_text(p)}): the posterior has not singled out "
@@ -210,9 +245,20 @@ def read_controls_as_instruments(posterior: Posterior) -> list[Reading]:
 
 
 def outcome_inclusion(posterior: Posterior) -> pd.Series:
-    """Return the share of draws in which each variable is in the outcome equation."""
+    """Return the share of draws in which each variable is a regressor of the outcome, and so is no instrument."""
     terms = posterior.layout.outcome_terms
-    return pd.Series(posterior.mixing("included").mean[: len(terms)], terms)
+    share = pd.Series(posterior.mixing("included").mean[: len(terms)], terms)
+    return share.mask(share.index.isin(plausibly_exogenous(posterior)), 0)
+
+
+def unanswerable_doubts(posterior: Posterior) -> list[str]:
+    """Name the doubtful instruments that identification needs in every model, so that none can be found invalid."""
+    layout = posterior.layout
+    doubtful = np.asarray(posterior.model.space.doubtful)
+    if not doubtful.any() or len(layout.names.instruments) > layout.endogenous:
+        return []
+    is_possible = by_outcome(prior_draws(posterior), "included").any((0, 1, 2))
+    return np.array(layout.columns)[doubtful & ~is_possible].tolist()
 
 
 def _probably_acting(posterior: Posterior, role: str) -> pd.Index:

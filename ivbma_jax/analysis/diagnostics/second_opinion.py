@@ -24,6 +24,7 @@ from ivbma_jax.analysis.memo import memoise
 from ivbma_jax.analysis.prediction.cases import Cases
 from ivbma_jax.analysis.prediction.predictor import Predictor
 from ivbma_jax.analysis.reading import Reading, listing
+from ivbma_jax.analysis.summaries.direct_effects import plausibly_exogenous
 from ivbma_jax.analysis.summaries.effects import observed_effects
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.data.names import Names
@@ -98,6 +99,9 @@ def read_second_opinion(posterior: Posterior) -> list[Reading]:
     figures = f"{mean[worst]:.3g} against {estimate[worst]:.3g}, whose standard error is {error[worst]:.2g}"
     if opinion.name == "UJIVE" and model.restrictions:
         figures += f" (LIML gives {liml[worst]:.3g})"
+    if plausible := plausibly_exogenous(posterior):
+        cause = f"Unlike the posterior, {opinion.name} allows {listing(plausible)} no direct effect."
+        return [Reading(f"The effect of {names} differs from {opinion.name}: {figures}. {cause}")]
     is_latent = posterior.model.likelihood.is_latent[0]
     if is_latent and (np.abs(_implied_estimate(posterior, opinion) - estimate) <= limit).all():
         text = (
@@ -167,6 +171,8 @@ def _likely_cause(posterior: Posterior, effect: int, mean: float, estimate: floa
     def explains(value: float) -> bool:
         return abs(value - mean) < (1 - _EXPLAINS) * abs(estimate - mean)
 
+    if posterior.settings.prior.diffuse == "dreze":
+        return "The likely cause is Drèze's prior, which pulls towards least squares as instruments are added."
     if explains(liml(valid, [*names.controls, *invalid])):
         return (
             "The likely cause is the likelihood, which LIML shares: it drifts when the instruments disagree, when the "

@@ -9,6 +9,7 @@ from ivbma_jax.analysis.diagnostics.instruments import instrument_strength, vali
 from ivbma_jax.analysis.draws.density import bandwidth, density
 from ivbma_jax.analysis.reading import Reading, listing
 from ivbma_jax.analysis.summaries.needed_controls import prior_covariance
+from ivbma_jax.prior.diffuse import TITLES
 from ivbma_jax.run.posterior import Posterior
 
 _MOSTLY = 0.5  # of the posterior's precision
@@ -28,6 +29,8 @@ def read_prior_share(posterior: Posterior) -> list[Reading]:
 
     Such a posterior is hardly narrower than the effect's prior, or far narrower than weak instruments can make it.
     """
+    if posterior.settings.prior.diffuse:
+        return read_moments(posterior)
     f, _, weak = instrument_strength(posterior)
     variance_from_data = np.zeros(len(f))
     if weak.any() and not posterior.model.likelihood.is_latent[0]:
@@ -49,6 +52,19 @@ def read_prior_share(posterior: Posterior) -> list[Reading]:
         "instruments alone say much less. See how it moves in ivb.sensitivity."
     )
     return [Reading(text, worrying=True)]
+
+
+def read_moments(posterior: Posterior) -> list[Reading]:
+    """Say which of the effects' posterior moments do not exist under an improper prior."""
+    diffuse, names = str(posterior.settings.prior.diffuse), posterior.layout.names
+    tail_df = len(names.instruments) - len(names.endogenous) if diffuse == "dreze" else 1  # as of a t distribution
+    if tail_df > 2:
+        return []
+    text = (
+        f"Under {TITLES[diffuse]} the posterior here has no {'sd' if tail_df == 2 else 'mean or sd'}, so with weak "
+        "instruments the draws' can be anything. Report the median and the interval."
+    )
+    return [Reading(text, worrying=bool(instrument_strength(posterior).weak.any()))]
 
 
 def read_modes(posterior: Posterior) -> list[Reading]:

@@ -1,15 +1,20 @@
 """Whether a response that is fitted as Gaussian plainly is not."""
 
+import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int, Real
 
 from ivbma_jax.analysis.classical.sandwich import uses_sandwich
 from ivbma_jax.analysis.draws.observed import is_binary, regressors, responses
+from ivbma_jax.analysis.draws.outcomes import joint_posterior
 from ivbma_jax.analysis.draws.selection import terms_of
 from ivbma_jax.analysis.reading import Reading
 from ivbma_jax.analysis.separation import Split, separating_column
+from ivbma_jax.errors import InputError
+from ivbma_jax.likelihood.families.censored import Censored
 from ivbma_jax.run.posterior import Posterior
 
 _LEAST_LEVELS = 10  # distinct values, for a response to count as continuous
@@ -22,6 +27,16 @@ _SKEW_AND_SMALL = ((1.0, 0.03), (0.4, 0.2), (0.1, 0.33))  # either may make up f
 _LEAST_SECOND = 0.01  # of the rows, next to the smallest value; fewer make that a heap
 _MOST_STEPS = 7  # consecutive whole numbers, for a response to look like categories
 _LEAST_SPAN = 0.5  # numbers that cover less of the way from 0 to 1 are either no fractions, or nearly linear ones
+_ROWS_TO_TRY = 20_000  # on which a suggested family is tried
+_GAUSSIAN = ", and is fitted as Gaussian."
+
+
+class _Suggestion(NamedTuple):
+    """A family, what in the data suggests it, and how to ask for it."""
+
+    family: str
+    finding: str
+    advice: str
 
 
 def probit_hints(posterior: Posterior) -> Iterator[str]:
@@ -33,7 +48,8 @@ def probit_hints(posterior: Posterior) -> Iterator[str]:
         return
     for name, values in _gaussian_responses(posterior).items():
         is_binary_outcome = name in posterior.layout.names.outcomes and is_binary(values)
-        if is_binary_outcome and not _would_be_separated(posterior, name, values):
+        is_of_use = is_binary_outcome and not _would_be_separated(posterior, name, values)
+        if is_of_use and _is_accepted(posterior, name, "probit"):
             yield f"{name!r} is binary but is fitted as Gaussian. Consider families={{{name!r}: 'probit'}}."
 
 
@@ -42,22 +58,47 @@ def read_families(posterior: Posterior) -> list[Reading]:
     texts = []
     for name, values in _gaussian_responses(posterior).items():
         if not is_binary(values):
-            texts += _suggestion(name, values)
+            suggestion = _suggestion(name, values, may_be_choice=_takes_a_choice(posterior))
         elif name in posterior.layout.names.endogenous:
             texts.append(
                 f"{name} is binary, and is rightly fitted as a linear probability: the effect then rests on the "
                 "instruments alone, where a nonlinear first stage would take part of it from its functional form."
             )
+            continue
         elif _would_be_separated(posterior, name, values):
             texts.append(
                 f"{name} is binary, and is rightly fitted as a linear probability: a probit would be separated."
             )
+            continue
         else:
-            text = f"{name} is binary, and is fitted as a linear probability. families={{{name!r}: 'probit'}} would"
-            texts.append(f"{text} keep its probabilities between 0 and 1.")
-    if uses_sandwich(posterior.data) and any("families=" in text for text in texts):
-        texts.append("A family cannot be combined with robust or clustered errors, which do not need one to be valid.")
+            advice = f"families={{{name!r}: 'probit'}} would keep its probabilities between 0 and 1."
+            suggestion = _Suggestion("probit", f"{name} is binary, and is fitted as a linear probability.", advice)
+        if suggestion is None:
+            continue
+        if _is_accepted(posterior, name, suggestion.family):
+            texts.append(f"{suggestion.finding} {suggestion.advice}")
+        else:
+            texts.append(f"{suggestion.finding} Its family would not suit this fit's other options, or its data.")
     return [Reading(text) for text in texts]
+
+
+def _is_accepted(posterior: Posterior, name: str, family: str) -> bool:
+    """Tell whether the same fit could be made with this family for one more response, by building its model."""
+    joint = joint_posterior(posterior)
+    data, settings = joint.data, joint.settings
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            if len(data.y) > _ROWS_TO_TRY:
+                data = data.without(np.random.default_rng(0).permutation(len(data.y))[_ROWS_TO_TRY:])
+            settings.replace(families={**(settings.families or {}), name: family}).model(data)
+        except InputError:
+            return False
+    return True
+
+
+def _takes_a_choice(posterior: Posterior) -> bool:
+    """Tell whether the options that allow an ordered response allow a multinomial too."""
+    return not (uses_sandwich(posterior.data) or posterior.settings.approximate)
 
 
 def _gaussian_responses(posterior: Posterior) -> dict[str, Real[np.ndarray, " rows"]]:
@@ -75,31 +116,31 @@ def _would_be_separated(posterior: Posterior, equation: str, binary: Real[np.nda
     return bool(separating_column(posterior.data, columns, [Split(binary == 0, binary == 1)]))
 
 
-def _suggestion(name: str, values: Real[np.ndarray, " rows"]) -> list[str]:
-    """Suggest a family for a response that is not binary. The list holds one sentence, or none."""
+def _suggestion(name: str, values: Real[np.ndarray, " rows"], may_be_choice: bool) -> _Suggestion | None:
+    """Suggest a family for a response that is not binary, if any seems to suit it."""
 
     def use(family: str) -> str:
-        return f"families={{{name!r}: {family}}}"
+        return f"use families={{{name!r}: {family}}}"
 
     levels, counts = np.unique(values, return_counts=True)
     is_fraction = len(levels) >= _LEAST_LEVELS and 0 <= levels[0] <= levels[-1] - _LEAST_SPAN and levels[-1] <= 1
     if _is_count(values, len(levels)):
         text = f"{name} looks like a count (from {levels[0]:g} to {levels[-1]:g}, and skewed)"
-        return [f"{text}, and is fitted as Gaussian. If it counts events, use {use(repr('count'))}."]
+        return _Suggestion("count", f"{text}{_GAUSSIAN}", f"If it counts events, {use(repr('count'))}.")
     if heaps := _heaps(levels, counts):
         shares = " and ".join(f"{(values == bound).mean():.0%} at {bound:g}" for bound in heaps.values())
         bounds = ", ".join(f"{side}={bound!r}" for side, bound in heaps.items())
-        text = f"{name} is heaped at a bound ({shares}), and is fitted as Gaussian. If it is censored there, use"
         alternative = "; if it is a share, 'fraction'" if is_fraction else ""
-        return [f"{text} {use(f'ivb.Censored({bounds})')}{alternative}."]
+        advice = f"If it is censored there, {use(f'ivb.Censored({bounds})')}{alternative}."
+        return _Suggestion(Censored(**heaps).text, f"{name} is heaped at a bound ({shares}){_GAUSSIAN}", advice)
     if is_fraction:
-        return [
-            f"{name} lies between 0 and 1, and is fitted as Gaussian. If it is a share, use {use(repr('fraction'))}."
-        ]
+        advice = f"If it is a share, {use(repr('fraction'))}."
+        return _Suggestion("fraction", f"{name} lies between 0 and 1{_GAUSSIAN}", advice)
     if 3 <= len(levels) <= min(_MOST_STEPS, len(values) / _LEAST_LEVELS) and (np.diff(levels) == 1).all():
-        text = f"{name} takes only {len(levels)} values, and is fitted as Gaussian. If they are categories, use"
-        return [f"{text} {use(repr('ordered'))}, or 'multinomial' if they have no order."]
-    return []
+        alternative = ", or 'multinomial' if they have no order" if may_be_choice else ""
+        advice = f"If they are categories, {use(repr('ordered'))}{alternative}."
+        return _Suggestion("ordered", f"{name} takes only {len(levels)} values{_GAUSSIAN}", advice)
+    return None
 
 
 def _is_count(values: Real[np.ndarray, " rows"], levels: int) -> bool:

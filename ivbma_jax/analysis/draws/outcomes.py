@@ -127,6 +127,8 @@ def _marginal_draws(posterior: Posterior, outcomes: tuple[int, ...], kept: list[
     for name in ("proposed", "accepted"):  # the moves were the joint model's
         draws.pop(name, None)
     for name, axes in recorded_axes(posterior).items():
+        if name in draws and axes[:1] == ("outcome",):
+            draws[name] = draws[name][:, :, list(outcomes)]
         equation_axes = sum(axis in ("equation", "other_equation") for axis in axes)
         if name in draws and equation_axes:
             draws[name] = draws[name][(..., *np.ix_(*[kept] * equation_axes))]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ivbma_jax.analysis.classical.estimators import Estimates
+from ivbma_jax.analysis.classical.rank import Signal
 from ivbma_jax.analysis.diagnostics.instruments import Strength
 from ivbma_jax.analysis.reading import Parts, Reading
 from ivbma_jax.data.dataset import Dataset
@@ -34,6 +35,10 @@ class DataKind(ABC):
     @abstractmethod
     def strength(self) -> Strength:
         """Measure how strongly the instruments move each endogenous variable."""
+
+    @abstractmethod
+    def signal(self) -> Signal:
+        """Measure what the posterior of the first stages' rank needs. It needs a single outcome equation."""
 
     @abstractmethod
     def classical_estimates(self, effect: int) -> dict[str, Float[np.ndarray, " 2"]]:

@@ -3,10 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
+from ivbma_jax.analysis.cautions.approximation import weights_as_precisions
 from ivbma_jax.analysis.cautions.before_sampling import before_sampling
 from ivbma_jax.analysis.cautions.influential_rows import influential_rows
 from ivbma_jax.analysis.cautions.standard_errors import understated_errors
 from ivbma_jax.analysis.classical import ESTIMATORS
+from ivbma_jax.analysis.classical.rank import Signal, first_stage_signal
 from ivbma_jax.analysis.diagnostics.instruments import (
     Strength,
     f_name,
@@ -14,6 +16,7 @@ from ivbma_jax.analysis.diagnostics.instruments import (
     read_agreement,
     read_controls_as_instruments,
     read_strength,
+    valid_instrument_model,
 )
 from ivbma_jax.analysis.diagnostics.second_opinion import read_second_opinion
 from ivbma_jax.analysis.diagnostics.shape import read_modes, read_prior_share
@@ -44,6 +47,9 @@ class IndividualRows(DataKind):
     def strength(self) -> Strength:
         return instrument_strength(self.posterior)
 
+    def signal(self) -> Signal:
+        return first_stage_signal(valid_instrument_model(self.posterior))
+
     def classical_estimates(self, effect: int) -> dict[str, Float[np.ndarray, " 2"]]:
         found = {name: estimator(self.posterior.data)[:, effect] for name, estimator in ESTIMATORS.items()}
         if np.allclose(found["LIML"], found["2SLS"], atol=0):  # as with no instrument to spare
@@ -58,7 +64,7 @@ class IndividualRows(DataKind):
         if not len(posterior.data.y):
             return []
         notes = posterior.model.likelihood.notes(responses(posterior.data).values(), posterior.layout)
-        return [*notes, *probit_hints(posterior)]
+        return [*notes, *weights_as_precisions(posterior), *probit_hints(posterior)]
 
     def doubts(self) -> list[str]:
         posterior = self.posterior

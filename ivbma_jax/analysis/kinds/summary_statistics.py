@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from ivbma_jax.analysis.classical.associations import SUMMARY_ESTIMATORS
+from ivbma_jax.analysis.classical.associations import SUMMARY_ESTIMATORS, summary_estimates, variant_signal
+from ivbma_jax.analysis.classical.rank import Signal
 from ivbma_jax.analysis.diagnostics.instruments import Strength
 from ivbma_jax.analysis.diagnostics.shape import read_modes
 from ivbma_jax.analysis.diagnostics.variants import (
@@ -31,8 +32,11 @@ class SummaryStatistics(DataKind):
     def strength(self) -> Strength:
         return variant_strength(self.posterior.data)
 
+    def signal(self) -> Signal:
+        return variant_signal(self.posterior.data)
+
     def classical_estimates(self, effect: int) -> dict[str, Float[np.ndarray, " 2"]]:
-        return {name: estimator(self.posterior.data)[:, effect] for name, estimator in SUMMARY_ESTIMATORS.items()}
+        return {name: figures[:, effect] for name, figures in summary_estimates(self.posterior.data).items()}
 
     def checks(self) -> list[Reading]:
         return [reading for read in _READERS for reading in read(self.posterior)]

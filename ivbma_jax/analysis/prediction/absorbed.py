@@ -7,6 +7,8 @@ from jaxtyping import Float, Int
 
 from ivbma_jax.analysis.memo import memoise
 from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.likelihood.approximation.layer import Approximated
+from ivbma_jax.likelihood.layers.reporting import Draws
 from ivbma_jax.run.posterior import Posterior
 
 Groups = Int[np.ndarray, "rows factors"]
@@ -35,6 +37,21 @@ def drawn_effects(
         borrowed = recorded.order[recorded.starts[level] + draws[:, None] * recorded.counts[level] // total_draws]
         total = total + recorded.values[np.where(position < per_draw, in_this_draw, borrowed)]
     return np.moveaxis(total, -1, 0)
+
+
+def count_effects(posterior: Posterior, draws: Draws, groups: Groups) -> Float[np.ndarray, "draws rows"]:
+    """Return the sum of each row's effects on a count, as its quasi-likelihood estimates them at each draw's index.
+
+    That index is X (β + φ) + W γ - [W, Z] λ φ. The effects follow it to first order.
+    """
+    (layer,) = posterior.model.likelihood.data_layers
+    assert isinstance(layer, Approximated) and layer.effects is not None
+    cov, outcome = draws["error_cov"], draws["outcome_coef"]
+    endogeneity = np.linalg.solve(cov[:, 1:, 1:], cov[:, 1:, :1])
+    coef = np.hstack([endogeneity[..., 0], -(endogeneity * draws["first_stage_coef"]).sum(1)])
+    coef[:, : outcome.shape[1]] += outcome
+    by_row = np.asarray(layer.effects)[groups + _first_levels(posterior.data)].sum(1)
+    return by_row[:, 0] - coef @ by_row[:, 1:].T
 
 
 def leverage(data: Dataset, groups: Groups | None) -> Float[np.ndarray, " #rows"] | float:

@@ -1,7 +1,7 @@
 """The rows to predict, and the latent responses that some posterior draws give them."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -19,7 +19,7 @@ class Cases(NamedTuple):
 
     Attributes:
         design: [X, intercept, W, Z], less any absorbed effects.
-        weights: precisions.
+        weights: precisions, unless the outcome's family is approximated. They then count for nothing.
         observed: [y, X] as given.
         offset: the outcomes' absorbed effects by least squares.
         groups: the levels of the absorbed factors, if the fit kept them.
@@ -79,12 +79,13 @@ class DrawSubset(dict):
     def latents(self, cases: Cases, equations: Sequence[int], points: Points | None = None) -> Latents:
         """Return the joint distribution of these equations' latent responses, before any is observed."""
         weights, means, covs, df = self.errors
+        precisions = np.ones_like(cases.weights) if self._likelihood.is_approximate else cases.weights
         fits = zip(equations, self._linear_predictors(cases, equations), strict=True)
         return Latents(
             log_weights=np.log(np.maximum(weights, np.finfo(float).tiny))[..., None],
             locations={equation: fit[:, None] + means[..., equation, None] for equation, fit in fits},
             covs=np.moveaxis(covs, (2, 3), (0, 1))[np.ix_(equations, equations)][..., None],
-            variance_factor=1 / cases.weights[None, None],
+            variance_factor=1 / precisions[None, None],
             df=None if df is None else df[:, None, None],
             points=points,
         )
@@ -93,11 +94,14 @@ class DrawSubset(dict):
         """Yield each of these equations' latent response, less its error."""
         design = cases.design
         outcomes, r = self._posterior.layout.outcomes, self._posterior.layout.endogenous
+        effects: Any
         if absorbed.are_drawn(self._posterior):
             assert cases.groups is not None
             effects = absorbed.drawn_effects(self._posterior, self._draws, cases.groups)
         else:  # the least-squares effects, which are what demeaning removed
             effects = np.hstack([cases.offset, cases.observed[:, outcomes:] - design[:, :r]]).T
+            if self._likelihood.is_approximate and cases.groups is not None:
+                effects = [absorbed.count_effects(self._posterior, self, cases.groups), *effects[1:]]
         for equation in equations:
             if equation < outcomes:
                 coef = self["outcome_coef"].reshape(len(self._draws), outcomes, -1)[:, equation]

@@ -146,7 +146,9 @@ def _new_cases(
             f"The prediction needs {', '.join(map(repr, needed[:8]))}, and the new data lack the columns "
             f"{', '.join(map(repr, rows.missing[:12]))}. Add what it needs{alternative}."
         )
-    if data.weights is not None and rows.weights is None:
+    if posterior.model.likelihood.is_approximate:  # sampling weights say nothing of a new row
+        weights = np.ones_like(weights)
+    elif data.weights is not None and rows.weights is None:
         weights = weights * data.reduction.weight / len(data.y)
         _warn("The new data have no weights, so the intervals are for a row of average weight.")
     if (weights <= 0).any():

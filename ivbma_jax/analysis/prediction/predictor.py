@@ -139,7 +139,7 @@ class Predictor:
         data = self._posterior.data
         latents = self._draws.latents(cases, (*self._given, *self._predicted), self._points_for(len(cases.design)))
         latents = self._condition(latents, self._given, cases)
-        if not data.absorbed or absorbed.are_drawn(self._posterior):
+        if not data.absorbed or absorbed.are_drawn(self._posterior) or self._posterior.model.likelihood.is_approximate:
             return latents
         # Effects that were estimated by least squares have an error too. `Predictive` uses the first three streams.
         noise = ndtri(stratified(self._draw_count, 3 + len(self._predicted))[3:])

@@ -44,8 +44,14 @@ def average_effects(
 def endogenous_effects(posterior: Posterior) -> Noted:
     """Summarise the average effects of the variables that only the endogenous terms hold.
 
-    A transformation that is itself an endogenous column, such as `log(x)`, stands in for its variable.
+    A transformation that is itself an endogenous column, such as `log(x)`, stands in for its variable. A plain
+    regression has those of all its variables.
     """
+    if not posterior.layout.endogenous:
+        regressors = Regressors.by_variable(posterior.data, posterior.layout)
+        changes = _changes(posterior, regressors)
+        table, notes = _table(posterior, regressors, changes, changes.subjects(regressors.factors))
+        return (_column_effects(posterior), notes) if table.empty else (table, notes)
     if are_separate(posterior):
         return _column_effects(posterior), []
     data, endogenous = posterior.data, posterior.layout.names.endogenous
@@ -86,15 +92,16 @@ def are_separate(posterior: Posterior) -> bool:
 def _column_effects(posterior: Posterior) -> pd.DataFrame:
     """Summarise the average effect of each endogenous column with the others held, as a linear coefficient is."""
     regressors = Regressors.by_column(posterior.data, posterior.layout)
-    subjects = [Subject(name) for name in posterior.layout.names.endogenous]
+    subjects = [Subject(name) for name in posterior.layout.names.of_interest]
     return _table(posterior, regressors, _changes(posterior, regressors), subjects)[0]
 
 
 def observed_effects(posterior: Posterior) -> pd.DataFrame:
     """Return the `mean` and `sd` of each endogenous column's effect in a single outcome equation, as it is observed."""
     if not posterior.model.likelihood.is_latent[0]:
-        effects, moments = list(posterior.layout.names.endogenous), posterior.mixing("coef")
-        figures = {"mean": moments.mean[: len(effects)], "sd": moments.sd[: len(effects)]}
+        effects, moments = list(posterior.layout.names.of_interest), posterior.mixing("coef")
+        places = [posterior.layout.columns.index(name) for name in effects]
+        figures = {"mean": moments.mean[places], "sd": moments.sd[places]}
         return pd.DataFrame(figures, pd.Index(effects, name="variable"))
     name = posterior.layout.names.outcome
     outcome = marginal_posterior(joint_posterior(posterior), name)

@@ -59,9 +59,8 @@ def median_model(posterior: Posterior) -> dict[str, tuple[str, ...]]:
     for equation in layout.equations:
         probability = draws_of(posterior.draws, layout, equation, "probability").mean((0, 1), dtype=float)
         model[equation] = tuple(compress(terms_of(layout, equation), probability > 0.5))
-    masks = np.array([np.isin(layout.first_stage_terms, kept) for kept in model.values()])
-    outcomes, first_stages = np.split(masks, [layout.outcomes])
-    if not all(is_matched(first_stages & ~outcome) for outcome in outcomes):
+    masks = np.array([np.isin(layout.columns, kept) for kept in model.values()])
+    if not all(is_matched(masks[layout.outcomes :] & ~outcome) for outcome in posterior.model.space.regressors(masks)):
         warnings.warn(
             "The median-probability model is not identified: it leaves an endogenous variable without an "
             "instrument of its own. Use the average over models.",

@@ -62,6 +62,8 @@ def prior_covariance(posterior: Posterior, columns: Int[np.ndarray, " chosen"]) 
         error_variance = _conditional_error_variance(posterior) if slab.scales_with_error else 1.0
         gram = slab.gram if slab.stated is None or slab.stated.gram is None else slab.stated.gram[0]
         precision = precision + gram[np.ix_(kept, kept)] / (g * error_variance)
+    if slab.direct_effects is not None:
+        precision = precision + np.diag(slab.direct_effects.least_precision[0, kept])
     positions = np.searchsorted(kept, columns)
     to_data_units = units.response_spread[0] / units.spread[columns]
     covariance = np.linalg.pinv(precision, hermitian=True)[np.ix_(positions, positions)]

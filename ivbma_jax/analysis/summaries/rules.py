@@ -43,7 +43,7 @@ def rule_labels(posterior: Posterior, equation: str) -> pd.Series:
 
 def forced_instruments(posterior: Posterior) -> pd.Series:
     """Tell whether each exogenous variable acts as an instrument, for some first stage, in every model."""
-    acting = acting_as_instrument(prior_draws(posterior), posterior.layout)
+    acting = acting_as_instrument(prior_draws(posterior), posterior.model)
     return pd.Series(acting.any(1).all(0), posterior.layout.first_stage_terms)
 
 

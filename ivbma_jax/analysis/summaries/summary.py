@@ -5,8 +5,8 @@ import pandas as pd
 from jaxtyping import Bool
 
 from ivbma_jax.analysis.memo import memoise
-from ivbma_jax.equations.layout import Layout
 from ivbma_jax.errors import InputError
+from ivbma_jax.model.model import Model
 from ivbma_jax.run.compiled.loop import Record
 from ivbma_jax.run.posterior import Posterior, by_outcome, by_term, terms
 from ivbma_jax.run.prior_draws.prior_draws import prior_draws
@@ -60,19 +60,19 @@ def signs(posterior: Posterior) -> pd.DataFrame:
     return pd.DataFrame(figures, index)
 
 
-def acting_as_instrument(draws: Record, layout: Layout) -> Bool[np.ndarray, "samples endogenous first_stage_terms"]:
-    """Tell, for each draw and first stage, which variables are in it and in no outcome's equation."""
+def acting_as_instrument(draws: Record, model: Model) -> Bool[np.ndarray, "samples endogenous first_stage_terms"]:
+    """Tell, for each draw and first stage, which variables are in it and are no outcome's regressors."""
     first_stages = draws["first_stage_included"]
-    outcome = by_outcome(draws, "included").any(2)[..., layout.endogenous :]
+    outcome = model.space.regressors(by_outcome(draws, "included")).any(2)[..., model.layout.endogenous :]
     outcome = np.pad(outcome, ((0, 0), (0, 0), (0, first_stages.shape[-1] - outcome.shape[-1])))
-    return (first_stages & ~outcome[:, :, None]).reshape(-1, *first_stages.shape[2:])
+    return np.concatenate(first_stages & ~outcome[:, :, None])
 
 
 @memoise
 def instruments(posterior: Posterior) -> pd.DataFrame:
     """Tabulate each exogenous variable's probability of acting as an instrument, overall and by first stage."""
     layout = posterior.layout
-    acting = acting_as_instrument(posterior.draws, layout)
+    acting = acting_as_instrument(posterior.draws, posterior.model)
     index = pd.Index(layout.first_stage_terms, name="variable")
     roles = np.where(index.isin(layout.names.instruments), "instrument", "control")
     table = pd.DataFrame({"role": roles, "probability": acting.any(1).mean(0)}, index=index)
@@ -96,14 +96,6 @@ def theories(posterior: Posterior) -> pd.DataFrame:
                 rows[equation, theory] = [included[..., mask].any(-1).mean() for included in sources]
     index = pd.MultiIndex.from_tuples(rows, names=["equation", "theory"])
     return pd.DataFrame(list(rows.values()), index=index, columns=["prior", "posterior"])
-
-
-def exogeneity(posterior: Posterior) -> float:
-    """Return the share of draws in which no outcome's error is correlated with any first stage's."""
-    if posterior.model.error_prior.exogeneity_log_odds is None:
-        raise InputError("The prior gives exogeneity no probability. Fit with ivb.Prior(exogeneity=True).")
-    outcomes = posterior.layout.outcomes
-    return float((posterior.pooled("error_cov")[:, :outcomes, outcomes:] == 0).all((1, 2)).mean())
 
 
 def acceptance(posterior: Posterior) -> pd.Series:

@@ -25,8 +25,10 @@ def listing(names: Iterable[str], most: int = 8) -> str:
 def check_names(names: Names, intercept: bool) -> None:
     """Refuse too many columns, too few, or a name that is used twice."""
     limits.check_width(len(names.columns))
-    if not names.endogenous:
-        raise InputError("There is no endogenous variable. Give at least one.")
+    if not names.endogenous and (names.instruments or not names.controls):
+        raise InputError(
+            "There is no endogenous variable. Give at least one or, for a plain regression, controls alone."
+        )
     if intercept and INTERCEPT in names.columns:
         raise InputError(f"The name {INTERCEPT!r} is taken by the intercept. Remove or rename that column.")
     check_distinct(names)
@@ -89,8 +91,7 @@ def check_weights(weights: Real[np.ndarray, " rows"], name: str) -> None:
     """Refuse weights that are not positive."""
     if weights.min() <= 0:
         raise InputError(
-            f"The weights {name!r} include {weights.min():g}. They are precisions, so they must be "
-            "positive: correct or remove those rows."
+            f"The weights {name!r} include {weights.min():g}. They must be positive: correct or remove those rows."
         )
 
 

@@ -15,6 +15,7 @@ SHAPE = "Write it as 'y ~ controls + [endogenous ~ instruments]'."
 QUOTED = re.compile(r"""`([^`]*)`|("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')""")
 PLACEHOLDER = re.compile(r"_quoted_(\d+)_")
 POWER = re.compile(r"\^(?= ?[-+]?[\d.]| ?\([-+*/\d. ]+\))")  # R's, which in Python would be an exclusive or
+_MISTYPED_BRACKETS = re.compile(r"(?:^|\+) ?(?:\[|\([^()]*(?:\||(?<![=!<>])=(?!=)))")  # as Stata's (x = z)
 NAME = re.compile(r"[^\W\d][\w.]*")
 
 
@@ -63,11 +64,13 @@ def parse(formula: str) -> Parsed:
     reader = _Reader(quoted)
     outcomes = _outcomes(left, reader)
     exogenous = reader.terms(f"1 {controls}" if controls.startswith(("+", "-")) else f"1 + {controls}", constant=True)
-    explained = [term for term in reader.terms(endogenous) if term]
+    explained = [term for term in reader.terms(endogenous or "") if term]
     excluded = [term for term in reader.terms(instruments) if term]
-    if not explained:
+    if endogenous is not None and not explained:
         raise InputError(f"The formula names no endogenous variable. {SHAPE}")
     absorbed = [reader.restore_quotes(name).strip() for name in effects.split("+") if name.strip() not in ("", "0")]
+    if endogenous is None:
+        reader.no_effect_notes += _plain_notes(exogenous, absorbed)
     return Parsed(
         outcomes=outcomes,
         endogenous=explained,
@@ -78,6 +81,18 @@ def parse(formula: str) -> Parsed:
         no_effect_notes=reader.no_effect_notes,
         nested=reader.nested,
     )
+
+
+def _plain_notes(terms: list[Product], absorbed: list[str]) -> list[str]:
+    """Check a formula without brackets, in which a '|' may have been meant for instruments, as R's ivreg has it."""
+    if not any(terms):
+        raise InputError(f"The formula has no regressor. {SHAPE}")
+    for name in sorted({term[0].text for term in terms if len(term) == 1} & {name.strip("`") for name in absorbed}):
+        raise InputError(
+            f"{name!r} is on both sides of the '|', after which come fixed effects, not instruments. {SHAPE}"
+        )
+    text = f"With no brackets nothing is instrumented, and {', '.join(absorbed)} is absorbed as fixed effects."
+    return [f"{text} For instruments, write 'y ~ controls + [endogenous ~ instruments]'."] if absorbed else []
 
 
 def _outcomes(left: str, reader: "_Reader") -> list[Product]:
@@ -132,8 +147,8 @@ def _split_bars(right: str) -> tuple[str, str]:
     return first, "".join(rest)
 
 
-def _split_brackets(right: str) -> tuple[str, str, str]:
-    """Take the bracketed part out of the right-hand side: controls, endogenous, instruments."""
+def _split_brackets(right: str) -> tuple[str, str | None, str]:
+    """Take the bracketed part out of the right-hand side: controls, endogenous (None without one), instruments."""
     depth, start, spans = 0, 0, []
     for position, character in enumerate(right):
         if character in "([{":
@@ -146,7 +161,9 @@ def _split_brackets(right: str) -> tuple[str, str, str]:
     if depth:
         raise InputError(f"The formula's brackets or parentheses do not pair up. {SHAPE}")
     if not spans:
-        raise InputError(f"The formula names no endogenous variable in square brackets. {SHAPE}")
+        if "~" in right or _MISTYPED_BRACKETS.search(right):
+            raise InputError(f"The formula names no endogenous variable in square brackets. {SHAPE}")
+        return right.strip() or "1", None, ""
     if len(spans) > 1:
         raise InputError("The formula has several bracketed parts. Merge them: '[x1 + x2 ~ z1 + z2]'.")
     start, end = spans[0]

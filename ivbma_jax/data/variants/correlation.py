@@ -17,7 +17,7 @@ from ivbma_jax.errors import InputError
 _ROUNDING = 1e-3  # in a published correlation
 _LEAST_EIGENVALUE, _SHAKY_EIGENVALUE = 1e-8, 1e-2
 _WITH_ALLELES = re.compile(r"(.+?)[_:.]([ACGT]+|[DI])[_:./]([ACGT]+|[DI])", re.IGNORECASE)
-_AUTOMATIC_LABEL = re.compile(r"(V|X|column_?)?\d+")  # what R, pandas and polars call columns that have no names
+AUTOMATIC_LABEL = re.compile(r"(V|X|column_?)?\d+")  # what R, pandas and polars call columns that have no names
 _MANY_PAIRS, _STRONG_CORRELATION, _STRONG_Z = 10, 0.3, 3
 
 
@@ -25,7 +25,7 @@ def aligned_correlation(
     correlation: Any, frame: Frame, labels: list[str], used: Bool[np.ndarray, " given"]
 ) -> tuple[Float[np.ndarray, "variants variants"], list[str]]:
     """Select the correlations of the `used` rows, by the matrix's labels or else by position, and add any notes."""
-    matrix, headers = _labelled_matrix(correlation)
+    matrix, headers = labelled_matrix(correlation)
     rows = np.flatnonzero(used)
     names = [labels[row] for row in rows]
     order = _find(names, headers)
@@ -47,12 +47,12 @@ def aligned_correlation(
             f"The labels of correlation, such as {listing(headers[:2])}, do not name every variant, so it is matched "
             "by position. Check its order, or spell the names alike and give their column in variants=."
         )
-        return matrix[np.ix_(rows, rows)], [] if all(map(_AUTOMATIC_LABEL.fullmatch, headers)) else [note]
+        return matrix[np.ix_(rows, rows)], [] if all(map(AUTOMATIC_LABEL.fullmatch, headers)) else [note]
     signs, notes = _orient([headers[position] for position in order], names, frame, rows)
     return matrix[np.ix_(order, order)] * np.outer(signs, signs), notes
 
 
-def _labelled_matrix(correlation: Any) -> tuple[np.ndarray, list[str]]:
+def labelled_matrix(correlation: Any, option: str = "correlation") -> tuple[np.ndarray, list[str]]:
     """Return a matrix's numbers, with its rows in its columns' order, and its labels if it has any."""
     headers: list[str] = []
     if hasattr(correlation, "to_pandas"):
@@ -63,12 +63,12 @@ def _labelled_matrix(correlation: Any) -> tuple[np.ndarray, list[str]]:
         headers, index = (list(map(str, axis)) for axis in (correlation.columns, correlation.index))
         if len(index) == len(headers) and (order := _find(headers, index)) is not None:
             correlation = correlation.iloc[order]
-        elif all(map(_AUTOMATIC_LABEL.fullmatch, headers)) and not all(map(_AUTOMATIC_LABEL.fullmatch, index)):
+        elif all(map(AUTOMATIC_LABEL.fullmatch, headers)) and not all(map(AUTOMATIC_LABEL.fullmatch, index)):
             headers = index
     try:
         return np.asarray(correlation, dtype=float), headers
     except (TypeError, ValueError) as error:
-        raise InputError(f"correlation must be a matrix of numbers ({error}).") from error
+        raise InputError(f"{option} must be a matrix of numbers ({error}).") from error
 
 
 def _find(names: Sequence[str], headers: Sequence[str]) -> list[int] | None:
@@ -145,8 +145,8 @@ def square_notes(matrix: Float[np.ndarray, "variants variants"], z: Float[np.nda
     ]
 
 
-def check_correlation(matrix: Float[np.ndarray, "variants variants"], labels: Sequence[str]) -> list[str]:
-    """Refuse what is no correlation matrix, and return a note on one that is nearly singular."""
+def check_entries(matrix: Float[np.ndarray, "size size"], labels: Sequence[str], option: str, remedy: str) -> None:
+    """Refuse entries that no correlation matrix has. `option` names the argument that gave them."""
     for wrong, fault in (
         (~np.isfinite(matrix), "is missing or infinite"),
         (np.diag(np.abs(np.diag(matrix) - 1) > _ROUNDING), "is not 1 on its diagonal"),
@@ -155,9 +155,14 @@ def check_correlation(matrix: Float[np.ndarray, "variants variants"], labels: Se
     ):
         for row, column in np.argwhere(wrong):
             raise InputError(
-                f"correlation {fault}: it is {matrix[row, column]:g} for {labels[row]!r} and {labels[column]!r}. "
-                "Give the variants' signed correlations, not their squares or covariances."
+                f"{option} {fault}: it is {matrix[row, column]:g} for {labels[row]!r} and {labels[column]!r}. {remedy}"
             )
+
+
+def check_correlation(matrix: Float[np.ndarray, "variants variants"], labels: Sequence[str]) -> list[str]:
+    """Refuse what is no correlation matrix, and return a note on one that is nearly singular."""
+    remedy = "Give the variants' signed correlations, not their squares or covariances."
+    check_entries(matrix, labels, "correlation", remedy)
     eigenvalues, eigenvectors = np.linalg.eigh((matrix + matrix.T) / 2 + np.diag(1 - np.diag(matrix)))
     worst = listing(labels[index] for index in np.argsort(-np.abs(eigenvectors[:, 0]))[:2])
     if eigenvalues[0] < _LEAST_EIGENVALUE:

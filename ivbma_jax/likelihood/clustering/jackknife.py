@@ -5,7 +5,7 @@ cluster's residuals and H = Qgᵀ Qg is its leverage. Clusters of one size are s
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,40 +43,64 @@ class Jackknife(NamedTuple):
 
     Attributes:
         changes: of δ δᵀ, with the directions varying fastest.
-        inflation: about what that would come to, for independent errors of variance 1.
-        alone: projects on the directions that one cluster determines. They leave no residual, and so no δ.
+        inflation: about what that would come to in the first equation, for independent errors of variance 1.
+        alone: projects δ on the directions that one cluster determines. They leave no residual, and so no δ.
         further: of the outer products of the sums along F, in the same order.
         clusters: the number of clusters of equal leverage that would be as informative.
     """
 
     changes: Float[np.ndarray, "size size"]
     inflation: Square
-    alone: Square
+    alone: Float[np.ndarray, "size size"]
     further: Float[np.ndarray, "further further"]
     clusters: float
 
 
-def jackknife(rows: RowSource, codes: Int[np.ndarray, " rows"]) -> Jackknife:
-    """Leave out each cluster in turn, and sum the changes. `codes` number the clusters from 0."""
-    k, size = rows.directions, rows.directions * rows.equations
+def jackknife(
+    rows: RowSource,
+    codes: Int[np.ndarray, " rows"],
+    beside: Sequence[RowSource] = (),
+    scores: Float[np.ndarray, "rows scores"] | None = None,
+) -> Jackknife:
+    """Leave out each cluster in turn, and sum the changes. `codes` number the clusters from 0.
+
+    A cluster's δ continues with its changes in the regressions `beside` this one, and then with its sum of `scores`.
+    """
+    sources, scores = (rows, *beside), np.zeros((len(codes), 0)) if scores is None else scores
+    ends = np.cumsum([source.directions * source.equations for source in sources])
+    size = ends[-1] + scores.shape[1]
     total, further = np.zeros((size, size)), np.zeros((rows.outcomes * rows.further,) * 2)
-    inflation, alone, leverage_squares = np.eye(k), np.zeros((k, k)), 0.0
+    inflations, alones = ([start * np.eye(source.directions) for source in sources] for start in (1, 0))
+    leverage_squares = 0.0
     step = max(4 * BLOCK_CELLS // (size + rows.further), 256)
     for index in _equal_sized(codes, step):
-        leave_out = _few_rows if index.shape[1] <= k else _many_rows
-        changes, sums, leverage = leave_out(rows, index, step)
-        for cluster in np.flatnonzero(leverage > _HEAVY):
-            values, axes, scores = _spectrum(rows, index[cluster, None], step)
-            is_alone = values > 1 - _ALONE
-            gains = np.where(is_alone, 0, 1 / np.maximum(1 - values, _ALONE))
-            changes[cluster] = scores @ (axes * gains) @ axes.T
-            inflation += (axes * gains * values**2) @ axes.T
-            alone += axes[:, is_alone] @ axes[:, is_alone].T
-        flat, sums = changes.reshape(len(index), size), sums.reshape(len(index), len(further))
+        each = zip(sources, inflations, alones, strict=True)
+        changes, sums, leverages = zip(*(_leave_out(source, index, step, *kept) for source, *kept in each), strict=True)
+        flat = np.hstack([*changes, scores[index].sum(1)])
         total += flat.T @ flat
-        further += sums.T @ sums
-        leverage_squares += leverage @ leverage
-    return Jackknife(total, inflation, alone, further, k**2 / leverage_squares)
+        further += sums[0].T @ sums[0]
+        leverage_squares += leverages[0] @ leverages[0]
+    alone = np.zeros_like(total)
+    for source, end, projection in zip(sources, ends, alones, strict=True):
+        span = slice(end - source.directions * source.equations, end)
+        alone[span, span] = np.kron(np.eye(source.equations), projection)
+    return Jackknife(total, inflations[0], alone, further, rows.directions**2 / leverage_squares)
+
+
+def _leave_out(
+    rows: RowSource, index: Index, step: int, inflation: Square, alone: Square
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Compute each cluster's flattened δ and sums along F, and its leverage. Heavy ones add to the two matrices."""
+    changes, sums, leverage = (_few_rows if index.shape[1] <= rows.directions else _many_rows)(rows, index, step)
+    for cluster in np.flatnonzero(leverage > _HEAVY):
+        values, axes, scores = _spectrum(rows, index[cluster, None], step)
+        is_alone = values > 1 - _ALONE
+        gains = np.where(is_alone, 0, 1 / np.maximum(1 - values, _ALONE))
+        changes[cluster] = scores @ (axes * gains) @ axes.T
+        inflation += (axes * gains * values**2) @ axes.T
+        alone += axes[:, is_alone] @ axes[:, is_alone].T
+    flat = changes.reshape(len(index), rows.directions * rows.equations)
+    return flat, sums.reshape(len(index), rows.outcomes * rows.further), leverage
 
 
 def _equal_sized(codes: Int[np.ndarray, " rows"], step: int) -> Iterator[Index]:

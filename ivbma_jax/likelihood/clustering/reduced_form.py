@@ -22,7 +22,7 @@ from ivbma_jax.likelihood.clustering.shrinkage import Matrix, even_out, shrink, 
 MOST_ESTIMATES = 2500  # columns times equations; the precision has the square of this many entries
 _MOST_WORK, _MOST_TIMES_PLAIN = 1e12, 25  # the jackknife is refused if its multiplications exceed both
 _NEGLIGIBLE = 1e-9
-_FITTED_X = 2  # the place among `_spaces` of the one from which the effects are estimated
+FITTED_X = 2  # the place among `_spaces` of the one from which the effects are estimated
 
 Vectors = Float[np.ndarray, "short vectors"]
 
@@ -43,6 +43,42 @@ class ReducedForm(NamedTuple):
     count: float  # type: ignore[assignment]  # hides tuple.count
 
 
+class Bases(NamedTuple):
+    """Orthonormal bases of the data's columns, as short vectors with the same inner products.
+
+    Attributes:
+        matrix: the columns [X, intercept, W, Z, y], less `centre`.
+        lengths: theirs, or 1 for a column of zeros.
+        spaces: as `_spaces` finds them.
+    """
+
+    matrix: Vectors
+    centre: Float[np.ndarray, " width"]
+    lengths: Float[np.ndarray, " width"]
+    spaces: list[Vectors]
+
+    @classmethod
+    def of(cls, data: Dataset) -> "Bases":
+        """Find the bases, or raise an `InputError` if the rows are too few for a jackknife or the columns too many."""
+        matrix, centre = arrange(data.reduction, data.names, data.intercept, data.intercept)
+        lengths = np.linalg.norm(matrix, axis=0)
+        lengths[lengths == 0] = 1
+        spaces = _spaces(matrix / lengths, data)
+        directions = sum(space.shape[1] for space in spaces[:-2])
+        _check_size(data, directions, data.reduction.count - directions, spaces[-1].shape[1])
+        return cls(matrix, centre, lengths, spaces)
+
+    def combination(self, columns: Vectors, vectors: Vectors) -> Float[np.ndarray, "columns vectors"]:
+        """Express some vectors as combinations of the leading `columns` of the matrix."""
+        lengths = self.lengths[: columns.shape[1]]
+        return np.linalg.pinv(columns / lengths, rcond=_NEGLIGIBLE / 100) / lengths[:, None] @ vectors
+
+
+def option_of(data: Dataset) -> str:
+    """Name the option under which estimates take the place of these rows."""
+    return "cluster" if data.clustered else "robust" if data.robust else "approximate"
+
+
 def reduced_form(data: Dataset, scale: Float[np.ndarray, "endogenous endogenous"]) -> ReducedForm:
     """Estimate the precision of the reduced form's estimates, by a jackknife over the clusters.
 
@@ -52,15 +88,11 @@ def reduced_form(data: Dataset, scale: Float[np.ndarray, "endogenous endogenous"
         InputError: if the rows are too few for that, or the columns too many.
     """
     r, m = data.x.shape[1], len(data.names.outcomes)
-    matrix, centre = arrange(data.reduction, data.names, data.intercept, data.intercept)
-    lengths = np.linalg.norm(matrix, axis=0)
-    lengths[lengths == 0] = 1
-    spaces = _spaces(matrix / lengths, data)
-    *exogenous_spaces, slopes, outcome_residuals = spaces
+    matrix, centre, _, spaces = bases = Bases.of(data)
+    *exogenous_spaces, slopes, _ = spaces
     basis = np.hstack(exogenous_spaces)
     k = basis.shape[1]
     df = data.reduction.count - k
-    _check_size(data, k, df, outcome_residuals.shape[1])
 
     # The residuals (ν, η), and their average covariance, by which they are standardised.
     errors = np.hstack([_residuals(matrix[:, -m:], np.hstack([basis, slopes])), _residuals(matrix[:, :r], basis)])
@@ -68,13 +100,12 @@ def reduced_form(data: Dataset, scale: Float[np.ndarray, "endogenous endogenous"
     extra[:m, :m] = errors[:, :m].T @ errors[:, :m] / df
     covariance = (errors.T @ errors + extra) / (df + 1)
     inverse_root = np.linalg.inv(np.linalg.cholesky(covariance))
-    combination = np.linalg.pinv(matrix / lengths, rcond=_NEGLIGIBLE / 100) / lengths[:, None]
-    rows = _rows(data, combination @ np.hstack([basis, errors @ inverse_root.T, slopes]), centre, k)
+    rows = _rows(data, bases.combination(matrix, np.hstack([basis, errors @ inverse_root.T, slopes])), centre, k)
 
     # The clustered covariances of the estimates, and of the slope of the outcomes' errors on η.
-    sizes = [(space.shape[1], place == _FITTED_X) for place, space in enumerate(exogenous_spaces)]
+    sizes = [(space.shape[1], place == FITTED_X) for place, space in enumerate(exogenous_spaces)]
     floor = inverse_root @ extra @ inverse_root.T / (df + 1)
-    ways = [_covariances(data, rows, codes, sizes, floor) for codes in _ways(data)]
+    ways = [_covariances(data, rows, codes, sizes, floor) for codes in ways_of(data)]
     if len(ways) == 1:
         estimates, slope = ways[0]
     else:
@@ -128,7 +159,7 @@ def _residuals(vectors: Vectors, basis: Vectors) -> Vectors:
 
 
 def _check_size(data: Dataset, directions: int, df: float, outcome_residuals: int) -> None:
-    option, outcomes = "cluster" if data.clustered else "robust", data.names.outcomes
+    option, outcomes = option_of(data), data.names.outcomes
     equations = len(outcomes) + data.x.shape[1]
     if df <= equations or outcome_residuals < len(outcomes):
         raise InputError(
@@ -170,7 +201,7 @@ def _rows(
     return RowSource(at, directions, m + r, combination.shape[1] - directions - m - r, m)
 
 
-def _ways(data: Dataset) -> Iterator[Int[np.ndarray, " rows"]]:
+def ways_of(data: Dataset) -> Iterator[Int[np.ndarray, " rows"]]:
     """Yield each row's cluster in each way and then, if there are two ways, in their intersection."""
     if data.clusters is None:
         yield np.arange(len(data.y))
@@ -185,17 +216,22 @@ def _covariances(
     data: Dataset, rows: RowSource, codes: Int[np.ndarray, " rows"], spaces: list[tuple[int, bool]], floor: Matrix
 ) -> tuple[Matrix, Matrix]:
     """Estimate the covariances of the estimates and of the slope, for errors whose average covariance is I."""
-    informative = ~singletons([] if data.groups is None else list(data.groups.T), len(codes))
-    sums, count = jackknife(rows, codes), max(int(np.count_nonzero(np.bincount(codes, informative))), 2)
-    factor = _lost_to_effects(data, codes, informative)
+    sums, (count, factor) = jackknife(rows, codes), small_sample_corrections(data, codes)
     estimates = sums.changes * (factor * (count - 1) / count)
-    estimates += np.kron(np.eye(rows.equations), sums.alone) + np.kron(floor, np.eye(rows.directions))
+    estimates += sums.alone + np.kron(floor, np.eye(rows.directions))
     slope = sums.further * (factor * count / (count - 1) / (1 - rows.directions / data.reduction.count))
     if rows.further:
         identity = np.eye(rows.further)
         slope = slope + np.kron(floor[: rows.outcomes, : rows.outcomes], identity)
         slope = even_out(slope, identity, sums.clusters, sparingly=True)
     return shrink(estimates, sums.inflation, spaces, sums.clusters), slope
+
+
+def small_sample_corrections(data: Dataset, codes: Int[np.ndarray, " rows"]) -> tuple[int, float]:
+    """Count the clusters that absorbed effects do not fit exactly, and give the factor for the variance those take."""
+    informative = ~singletons([] if data.groups is None else list(data.groups.T), len(codes))
+    count = max(int(np.count_nonzero(np.bincount(codes, informative))), 2)
+    return count, _lost_to_effects(data, codes, informative)
 
 
 def _lost_to_effects(data: Dataset, codes: Int[np.ndarray, " rows"], informative: Bool[np.ndarray, " rows"]) -> float:

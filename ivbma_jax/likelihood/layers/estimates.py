@@ -12,9 +12,10 @@ from ivbma_jax.equations.columns import Columns
 from ivbma_jax.equations.covariance import Covariance
 from ivbma_jax.equations.units import Units
 from ivbma_jax.errors import InputError
+from ivbma_jax.likelihood.clustering.reduced_form import ReducedForm
 from ivbma_jax.likelihood.families.base.family import Family
 from ivbma_jax.likelihood.layers.layer import Context, Layer, Work
-from ivbma_jax.likelihood.sufficient_statistics import SufficientStatistics
+from ivbma_jax.likelihood.sufficient_statistics import KnownPrecision, SufficientStatistics
 
 
 class Estimates(Layer):
@@ -72,6 +73,22 @@ class Estimates(Layer):
         coef, covariance = work.parameters.coef, work.parameters.covariance
         residuals = statistics.residuals(statistics.columns.errors(coef), covariance.endogeneity)
         return (statistics.weigh(jnp.eye(len(coef), dtype=coef.dtype), residuals, covariance) * residuals).sum(1)
+
+
+def first_stage_scale(units: Units) -> Float[np.ndarray, "endogenous endogenous"]:
+    """Return the covariance of the first stages' residuals, in the data's units."""
+    sd = (units.residual * units.response_spread)[units.outcomes :]
+    return np.outer(sd, sd) * np.asarray(units.residual_correlation)
+
+
+def standardised_estimates(
+    found: ReducedForm, matrix: Float[np.ndarray, "coordinates width"], units: Units
+) -> tuple[KnownPrecision, Covariance]:
+    """Standardise a reduced form, given the coordinates of the centred [X, intercept, W, Z, y] in its basis."""
+    columns, spread = standardised_columns(matrix, found.count, units), units.response_spread
+    precision: Any = found.precision * np.outer(spread, spread)[:, :, None, None]
+    statistics = KnownPrecision(columns, precision, columns.design.T @ precision @ columns.design)
+    return statistics, standardised_covariance(found.covariance, units)
 
 
 def standardised_columns(matrix: Float[np.ndarray, "rows width"], count: float, units: Units) -> Columns:

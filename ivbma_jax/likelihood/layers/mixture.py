@@ -98,8 +98,8 @@ class MixtureErrors(ErrorModel):
                 raise InputError(f"{option} is not supported with errors='mixture', which has no single Σ. Drop one.")
 
         refuse("g_prior", prior.g_prior is not None)
-        if is_known(prior.exogeneity):
-            refuse("exogeneity", prior.exogeneity)
+        if is_known(prior.exogeneity) or prior.has_exogeneity_by_variable:
+            refuse("exogeneity", prior.allows_exogeneity)
         else:  # it may well be zero, as when a whole `Prior` passes through `jit`, so it is refused once it is known
             jax.debug.callback(functools.partial(refuse, "exogeneity"), prior.exogeneity)
         if not absorbs and (not layout.intercept or prior.select_intercept):

@@ -1,9 +1,12 @@
 """The sufficient statistics of published estimates, where each equation has a sample of its own."""
 
+import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ivbma_jax.equations.covariance import Covariance
@@ -41,6 +44,20 @@ class SeparateSamples(SufficientStatistics):
     design_precision: Float[Array, "equations columns columns"]
     weights: Float[Array, " equations"]
     variants: Variants | None = None
+
+    def padded(self, extra: int) -> Self:
+        """Lengthen the arrays that `Estimates.padded` does not know."""
+        variants = jax.tree.map(lambda each: np.pad(each, [(0, 0)] * (each.ndim - 1) + [(0, extra)]), self.variants)
+        return dataclasses.replace(self, variants=variants)
+
+    def variants_given(self, coef: Float[Array, "equations columns"]) -> Variants:
+        """Return `variants`, with the outcome's estimates and their precision given the exposures' errors."""
+        assert self.variants is not None
+        return self.variants
+
+    def outcome_squares(self, residuals: Errors) -> Float[Array, ""]:
+        """Compute the part of Q that the outcome's weight multiplies."""
+        return (jnp.einsum("eij,ej->ei", self.precision, residuals) * residuals).sum(1)[0]
 
     def endogeneity_prior(self, covariance: Covariance, prior: ErrorPrior) -> EndogeneityPrior:
         return super().endogeneity_prior(covariance, prior)._replace(moves=jnp.zeros(1, bool))

@@ -1,4 +1,4 @@
-"""Summary statistics: each variant's association with the outcome and with each exposure, from separate samples.
+"""Summary statistics: each variant's association with the outcome and with each exposure.
 
 The outcome's estimates have the error ν = ε + η β, which is the kernel's ε - η φ when φ = -β. So φ gets a flat prior,
 and a row of pseudo-data for each exposure ties it there.
@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -21,12 +20,14 @@ from ivbma_jax.errors import InputError
 from ivbma_jax.likelihood.families.base.family import Family
 from ivbma_jax.likelihood.layers.estimates import Estimates, refuse_rows, standardised_columns, standardised_covariance
 from ivbma_jax.likelihood.layers.layer import Context, DataLayer, Layer, Work
+from ivbma_jax.likelihood.layers.overlapping_samples import OverlappingSamples
 from ivbma_jax.likelihood.layers.reporting import Draws
 from ivbma_jax.likelihood.layers.separate_samples import SeparateSamples, Variants
 from ivbma_jax.likelihood.sufficient_statistics import SufficientStatistics
 from ivbma_jax.numerics.arrays import namespace
 from ivbma_jax.numerics.variates import Uniform, draw, gumbel
 from ivbma_jax.numerics.xla.indexing import largest, take
+from ivbma_jax.prior.direct_effects_builder import with_outcome_noise
 from ivbma_jax.prior.models.space import ModelSpace
 from ivbma_jax.prior.prior import Prior
 from ivbma_jax.prior.slab import Slab
@@ -76,24 +77,27 @@ class Summaries(Estimates, DataLayer):
             design = np.diagonal(columns.design[:, r:]).copy()
             independent = Variants(design, columns.responses[:count].T.copy(), scale[:, None] / variances)  # type: ignore[arg-type]
         statistics = SeparateSamples(columns, precision, design_precision, np.ones(r + 1), independent)  # type: ignore[arg-type]
+        if data.associations.error_correlation is not None:
+            statistics = OverlappingSamples.of(statistics, data.associations, units.response_spread)
         outcome_squares = rows[:, -1] @ rows[:, -1]
         variants: Any = np.array(float(count))
         narrowing: Any = np.append(1 / (1 + _LEAST_SCORE**2 / outcome_squares), np.full(r, count))
         return cls(statistics, standardised_covariance(np.diag(noise / count), units), variants, narrowing)
 
     @property
+    def samples(self) -> SeparateSamples:
+        """The sufficient statistics, without overdispersion."""
+        assert isinstance(self.sufficient_statistics, SeparateSamples)
+        return self.sufficient_statistics
+
+    @property
     def independent(self) -> Variants | None:
         """The estimates as vectors, if the variants are many and independent."""
-        assert isinstance(self.sufficient_statistics, SeparateSamples)
-        return self.sufficient_statistics.variants
+        return self.samples.variants
 
     def padded(self, extra: int) -> Self:
         padded = super().padded(extra)
-        if self.independent is None:
-            return padded
-        variants = jax.tree.map(lambda each: np.pad(each, [(0, 0)] * (each.ndim - 1) + [(0, extra)]), self.independent)
-        statistics = dataclasses.replace(padded.sufficient_statistics, variants=variants)  # type: ignore[call-arg]
-        return dataclasses.replace(padded, sufficient_statistics=statistics)
+        return dataclasses.replace(padded, sufficient_statistics=padded.samples.padded(extra))
 
     def check(self, prior: Prior, layout: Layout, families: tuple[Family, ...], absorbs: bool) -> None:
         for option, used in (("g_prior", prior.g_prior is not None), ("exogeneity", prior.allows_exogeneity)):
@@ -107,6 +111,7 @@ class Summaries(Estimates, DataLayer):
         xp = namespace((slab, self))
         narrowing = self.narrowing if prior.standardize else xp.ones_like(self.narrowing)
         slab = dataclasses.replace(slab, ridge=slab.ridge * narrowing[:, None], g=slab.g / narrowing)
+        slab = with_outcome_noise(slab, self.covariance.outcome_precision[0] ** -0.5)
         if slab.instruments is not None and self.independent is not None:
             slab = dataclasses.replace(slab, instruments=dataclasses.replace(slab.instruments, are_orthogonal=True))
         return slab, dataclasses.replace(space, most_jumps=_ALWAYS_JUMP / self.variants)
@@ -151,10 +156,13 @@ class Summaries(Estimates, DataLayer):
 
     def _log_likelihood(self, work: Work, overdispersion: Float[Array, " grid"], context: Context) -> Array:
         """Compute the log likelihood of each overdispersion."""
-        if (variants := self.independent) is None:  # it scales the rows of pseudo-data too, so they count
-            count, squares = self.variants + context.layout.endogenous, self.squares(work)[0]
+        samples, coef = self.samples, work.parameters.coef
+        if self.independent is None:  # it scales the rows of pseudo-data too, so they count
+            residuals = samples.residuals(samples.columns.errors(coef), work.parameters.covariance.endogeneity)
+            count, squares = self.variants + context.layout.endogenous, samples.outcome_squares(residuals)
         else:
-            count, squares = self.variants, variants.precision[0] @ variants.residuals(work.parameters.coef) ** 2
+            variants = samples.variants_given(coef)
+            count, squares = self.variants, variants.precision[0] @ variants.residuals(coef) ** 2
         return -(count * jnp.log(overdispersion) + squares / overdispersion) / 2
 
 

@@ -51,12 +51,3 @@ class Weights(DataLayer):
     def apply(self, work: Work, stored: Any, context: Context) -> Work:
         observations = work.observations.replace(present=self.weights != 0 if self.may_be_zero else None)
         return work._replace(observations=observations.weighted(self.weights).with_gram())
-
-    def notes(self, layout: Layout, families: tuple[Family, ...]) -> list[str]:
-        latent = [name for name, family in zip(layout.equations, families, strict=True) if family.is_latent]
-        return [
-            f"The weights are precisions: they divide the latent error variance of {name!r} by the weight, so a row of "
-            "greater weight is taken to be more predictable. Survey weights do not mean that. Leave those out and "
-            "control for what the sampling depended on, or fit the linear model, without families=, with robust=True."
-            for name in layout.names.responses(latent)
-        ]

@@ -1,4 +1,7 @@
-"""Keep XLA from repeating a computation for each of its users. None of these changes a value."""
+"""Keep XLA from repeating a computation for each of its users. None of these changes a value.
+
+Those that choose by platform are jitted, since `vmap` would otherwise go through both choices at every call.
+"""
 
 from typing import Any
 
@@ -18,16 +21,19 @@ def as_float32(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return fusion_barrier(value.astype(jnp.float32))
 
 
+@jax.jit
 def cpu_barrier(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Put a `fusion_barrier` on a CPU alone. The platform is chosen in compiling, which leaves no conditional."""
     return lax.platform_dependent(value, cpu=fusion_barrier, default=lambda same: same)
 
 
+@jax.jit
 def accelerator_barrier(arrays: Any) -> Any:
     """Return a PyTree of arrays, which an accelerator computes once. In JAX 0.10 a CPU ignores this kind of barrier."""
     return lax.platform_dependent(arrays, cpu=lambda same: same, default=lax.optimization_barrier)
 
 
+@jax.jit
 def numbers_barrier(numbers: Any) -> Any:
     """Return a PyTree of numbers, computed once and together, before they multiply vectors.
 

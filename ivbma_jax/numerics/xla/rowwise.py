@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ivbma_jax.numerics.xla.barriers import fusion_barrier
-from ivbma_jax.numerics.xla.indexing import positions, put, take
+from ivbma_jax.numerics.xla.indexing import positions, put, select_rows, take
 
 Design = Float[Array, "rows columns"]
 Vectors = Float[Array, "vectors rows"]
@@ -95,7 +95,12 @@ class WholeProducts(RowProducts):
 
     def augmented_gram(self, design: Design, gram: Gram | None, vectors: Vectors, weights: Weights) -> Array:
         if weights.ndim > 1:
-            return lax.map(functools.partial(self.augmented_gram, design, gram, vectors), weights)
+            # On a GPU the host would place a slice of the weights, and the loop would then be no command buffer.
+            def of_set(index: Int[Array, ""]) -> Array:
+                chosen = select_rows((positions(len(weights)) == index)[None], weights)[0]
+                return self.augmented_gram(design, gram, vectors, chosen)
+
+            return lax.map(of_set, positions(len(weights)))
         gram = self.gram(design, weights) if gram is None else gram
         cross, corner = (vectors * weights[None]) @ design, (vectors * weights[None]) @ vectors.T
         return jnp.block([[gram, cross.T], [cross, corner]])

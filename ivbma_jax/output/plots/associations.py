@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
+from ivbma_jax.analysis.classical.robust_associations import egger
 from ivbma_jax.analysis.diagnostics.instruments import probably_invalid
 from ivbma_jax.analysis.kinds import kind_of
 from ivbma_jax.errors import InputError, nearest
@@ -66,7 +67,8 @@ def plot_associations(fit: Posterior, exposure: str | None = None, labels: Label
     low, high = np.outer(np.quantile(effects[:, j], (0.025, 0.975)), ends)
     entries["95% interval"] = axes.fill_between(ends, low, high, color=POSTERIOR, alpha=0.15, linewidth=0)
     for name, (slope, _) in kind_of(fit).classical_estimates(j).items():
-        entries[f"{name}: {slope:.3g}"] = axes.plot(ends, slope * ends, "--", color=CLASSICAL.get(name))[0]
+        intercept = egger(data).intercepts[0, j] if name == "MR-Egger" else 0
+        entries[f"{name}: {slope:.3g}"] = axes.plot(ends, intercept + slope * ends, "--", color=CLASSICAL.get(name))[0]
     axes.set_xlim(right=ends[1])
     legend(figure, entries, columns=3)
     return figure

@@ -59,7 +59,7 @@ def _draw_coefficient(figure: FigureBase, fit: Posterior, variable: str, equatio
     position = names.index(variable)
     coef = draws_of(fit.draws, layout, equation, "coef")[..., position].ravel()
     included = draws_of(fit.draws, layout, equation, "included")[..., position].ravel()
-    is_effect = is_outcome(layout, equation) and variable in layout.names.endogenous
+    is_effect = is_outcome(layout, equation) and variable in layout.names.of_interest
     is_latent = fit.model.likelihood.is_latent[layout.equations.index(equation)]
 
     axes = figure.subplots()
@@ -70,7 +70,9 @@ def _draw_coefficient(figure: FigureBase, fit: Posterior, variable: str, equatio
     if is_effect:
         single = single_equation(fit, equation)
         if not is_latent:
-            entries |= _draw_classical(axes, kind_of(single).classical_estimates(position))
+            entries |= _draw_classical(
+                axes, kind_of(single).classical_estimates(layout.names.of_interest.index(variable))
+            )
         mean, sd = prior_mean(single, np.array([position]))[0], prior_sd(single, position)
         entries |= _draw_prior(axes, mean, sd, summarise(fit).loc[(equation, variable), "prior_pip"])
     if not included.all():

@@ -64,7 +64,7 @@ def plot_inclusion(fit: Posterior, most: int = 100, labels: Labels = None) -> Fi
         return _heat_map(pip.loc[order].rename(index=row_labels, columns=labels), label)
 
     figure = new_figure(2.2 + 2.1 * len(layout.equations), 1.4 + ROW_INCHES * len(order))
-    panels = figure.subplots(1, len(layout.equations), sharey=True)
+    panels = figure.subplots(1, len(layout.equations), sharey=True, squeeze=False)[0]
     colours = np.where(order.isin(names.instruments), INSTRUMENT, POSTERIOR)
     for axes, equation in zip(panels, layout.equations, strict=True):
         rows = np.flatnonzero(pip.loc[order, equation].notna())

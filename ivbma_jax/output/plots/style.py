@@ -17,6 +17,7 @@ PRIOR = "#000000"
 NO_AVERAGING = "#56B4E9"
 PUBLISHED = "#882255"
 CLASSICAL = {"OLS": "#D55E00", "2SLS": "#009E73", "LIML": "#CC79A7", "UJIVE": "#882255", "IVW": "#117733"}
+CLASSICAL |= {"MR-Egger": "#D55E00", "Weighted median": "#CC79A7"}  # which never appear beside OLS or LIML
 INSTRUMENT = "#E69F00"
 POSITIVE = "#332288"
 NEGATIVE = "#DDCC77"

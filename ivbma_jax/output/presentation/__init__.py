@@ -1,8 +1,8 @@
-"""What differs in the output between a fit to rows and a fit to summary statistics."""
+"""What differs in the output between instrumented rows, a plain regression and summary statistics."""
 
-from ivbma_jax.analysis.kinds import DataKind, IndividualRows, SummaryStatistics, kind_of
+from ivbma_jax.analysis.kinds import DataKind, IndividualRows, PlainRegression, SummaryStatistics, kind_of
 from ivbma_jax.output.presentation.presentation import Presentation
-from ivbma_jax.output.presentation.rows import RowsPresentation
+from ivbma_jax.output.presentation.rows import PlainPresentation, RowsPresentation
 from ivbma_jax.output.presentation.summary_statistics import SummaryPresentation
 from ivbma_jax.run.posterior import Posterior
 
@@ -10,6 +10,7 @@ __all__ = ["Presentation", "presentation_of"]
 
 _PRESENTATIONS: dict[type[DataKind], type[Presentation]] = {
     IndividualRows: RowsPresentation,
+    PlainRegression: PlainPresentation,
     SummaryStatistics: SummaryPresentation,
 }
 

@@ -39,10 +39,11 @@ class RowsPresentation(Presentation):
 
     def likelihood_text(self) -> str:
         likelihood = self.posterior.model.likelihood
-        if not likelihood.needs_rows:
+        if not likelihood.is_non_gaussian:
             return ""
         families = [f"{name} {family.description}" for name, family in latent_families(self.posterior).items()]
-        return ", ".join([*families, likelihood.describe(self.posterior.draws)])
+        errors = "by the normal approximation to its estimates" if likelihood.is_approximate else None
+        return ", ".join([*families, errors or likelihood.describe(self.posterior.draws)])
 
     def design_facts(self, labels: dict[str, str]) -> dict[str, str]:
         data = self.posterior.data
@@ -107,3 +108,9 @@ class RowsPresentation(Presentation):
             arguments.append("cluster=cluster")
         options = {"robust": True} if data.robust and not data.clustered else {}
         return Call("fit_arrays", None, options, placeholder_arguments=arguments, placeholder_flags=[])
+
+
+class PlainPresentation(RowsPresentation):
+    """Presents a fit in which nothing is instrumented."""
+
+    comparison_heading = "Beside OLS on the full model"

@@ -2,6 +2,7 @@
 
 import base64
 import functools
+import itertools
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -16,8 +17,11 @@ from ivbma_jax.analysis.convergence.verdict import verdict
 from ivbma_jax.analysis.diagnostics.comparison import two_stage_table
 from ivbma_jax.analysis.draws.outcomes import joint_posterior, outcome_names
 from ivbma_jax.analysis.draws.selection import is_outcome
+from ivbma_jax.analysis.rank import rank_probabilities, rank_text
 from ivbma_jax.analysis.summaries import models
+from ivbma_jax.analysis.summaries.direct_effects import can_vary_direct_effects, plausibly_exogenous
 from ivbma_jax.analysis.summaries.reduced_form import reduced_form
+from ivbma_jax.analysis.summaries.roles import roles
 from ivbma_jax.analysis.summaries.rules import held_by
 from ivbma_jax.analysis.summaries.summary import summarise
 from ivbma_jax.errors import ConvergenceWarning, DataWarning, InputError
@@ -109,9 +113,9 @@ def write_report(
 
 def _contents(fit: Posterior, two_stage_bma: bool, labels: dict[str, str]) -> dict[str, dict[str, Callable[[], Any]]]:
     """List each chapter's parts, by name. A part is a function that makes a figure or a list of sections."""
-    from ivbma_jax.output.plots import chains, coefficients, inclusion
+    from ivbma_jax.output.plots import chains, coefficients, direct_effect, inclusion
 
-    plotted = fit.layout.names.endogenous[:_MOST_DENSITIES]
+    plotted = fit.layout.names.of_interest[:_MOST_DENSITIES]
     effects: dict[str, Callable[[], Any]] = {"Effects": lambda: display.sections(fit)}
     for name in plotted:
         effects[f"Posterior of the effect of {name}"] = functools.partial(
@@ -120,9 +124,18 @@ def _contents(fit: Posterior, two_stage_bma: bool, labels: dict[str, str]) -> di
     for name in plotted:
         for title, plot in presentation_of(fit).report_plots(name).items():
             effects[title] = functools.partial(plot, labels=labels)
+    instruments = fit.layout.names.instruments
+    doubted = plausibly_exogenous(fit) or (instruments if len(instruments) == 1 else ())
+    for instrument, name in list(itertools.product(doubted, plotted))[:_MOST_DENSITIES]:
+        if can_vary_direct_effects(fit):
+            effects[f"The effect of {name} if {instrument} has a direct effect"] = functools.partial(
+                direct_effect.plot_direct_effect, fit, instrument, name, labels
+            )
     effects["Forest plot"] = lambda: coefficients.plot_forest(fit, labels=labels)
     diagnostics: dict[str, Callable[[], Any]] = {"Diagnostics": lambda: _diagnostics(fit)}
-    if fit.data.associations is None and fit.layout.names.instruments:
+    if instruments:
+        diagnostics["Rank"] = lambda: _rank(fit)
+    if fit.data.associations is None and instruments:
         diagnostics["Reduced form"] = lambda: _reduced_form(fit)
     if two_stage_bma:
         diagnostics["2SBMA"] = lambda: _two_stage(fit)
@@ -132,6 +145,7 @@ def _contents(fit: Posterior, two_stage_bma: bool, labels: dict[str, str]) -> di
         "Models": {
             "Inclusion probabilities": lambda: inclusion.plot_inclusion(fit, labels=labels),
             "Map of the most probable models": lambda: inclusion.plot_models(fit, labels=labels),
+            "Roles": lambda: [Section("Probability of each role", roles(fit).rename(columns="P({})".format))],
             "Models": lambda: [*_top_models(fit), *_model_summaries(fit), *_jointness(fit)],
         },
         "Convergence": {"Convergence across chains": lambda: chains.plot_convergence(fit, labels)},
@@ -145,6 +159,16 @@ def _diagnostics(fit: Posterior) -> list[Section]:
     for message in found.warnings:
         warnings.warn(message, DataWarning, stacklevel=1)
     return found.sections()
+
+
+def _rank(fit: Posterior) -> list[Section]:
+    """Lay out the probability of each rank of the instruments' first-stage coefficients."""
+    heading = "Rank of the instruments' first-stage coefficients"
+    try:
+        ranks = rank_probabilities(fit)
+    except InputError as error:
+        return [Section(heading, lines=(str(error),))]
+    return [Section(heading, ranks.to_frame(), (rank_text(ranks),))]
 
 
 def _reduced_form(fit: Posterior) -> list[Section]:

@@ -52,6 +52,8 @@ def python_snippet(posterior: Posterior, source: str | os.PathLike | None, readi
     arguments += call.placeholder_arguments
     preset, changes = posterior.settings.prior.nearest_preset()
     constructor = "ivb.Prior.paper" if preset == "paper" else "ivb.Prior"
+    if diffuse := posterior.settings.prior.diffuse:
+        changes = {"diffuse": diffuse}
     arguments.append(f"prior={constructor}({_arguments(changes)})")
     arguments += [f"{name}={value!r}" for name, value in _options(posterior, call.options).items()]
     return "\n".join([*lines, f"fit = ivb.{call.function}(", *(f"    {argument}," for argument in arguments), ")"])
@@ -75,8 +77,8 @@ def _flags(name: str, value: Any) -> list[str]:
     """Spell an option that is not at its default as flags."""
     if name == "average":
         return ["--no-average"]
-    if name == "robust":
-        return ["--robust"]
+    if value is True:
+        return [f"--{name.replace('_', '-')}"]
     if isinstance(value, Mapping):
         flag = "family" if name == "families" else name
         return [f"--{flag}={response}={setting}" for response, setting in value.items()]

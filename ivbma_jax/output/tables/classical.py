@@ -24,6 +24,7 @@ from ivbma_jax.run.posterior import Posterior
 Choice = bool | str | Sequence[str]
 Facts = dict[str, str | NumberCell]
 STATISTICS = ("anderson_rubin", "overidentification", "outcome_mean")
+_ROBUST = "MR-Egger and the weighted median allow for some direct effects. The others take every instrument as valid."
 
 
 def chosen_names(argument: str, given: Any, known: Collection[str]) -> list[str]:
@@ -51,7 +52,7 @@ def estimates(posterior: Posterior, equation: str, estimator: str) -> pd.DataFra
     An outcome has its effects. A first stage has its instruments' coefficients, by OLS alone.
     """
     names = posterior.layout.names
-    figures, variables = np.empty((2, 0)), list(names.endogenous)
+    figures, variables = np.empty((2, 0)), list(names.of_interest)
     if equation in names.outcomes:
         figures = kind_of(posterior).estimators[estimator](single_equation(posterior, equation).data)
     elif estimator == "OLS" and (found := instrument_coefficients(single_equation(posterior, names.outcome).data)):
@@ -65,10 +66,13 @@ def classical_notes(fits: Collection[Posterior], estimators: Sequence[str]) -> l
     """Say what the classical columns hold, and what they assume."""
     if not estimators:
         return []
-    text = (
-        f"{', '.join(estimators)}: standard errors are in parentheses. Every instrument is taken as valid, and every "
-        "control is included but not shown."
-    )
+    text = f"{', '.join(estimators)}: standard errors are in parentheses. "
+    if {"MR-Egger", "Weighted median"} & {*estimators}:
+        text += _ROBUST
+    elif any(fit.layout.endogenous for fit in fits):
+        text += "Every instrument is taken as valid, and every control is included but not shown."
+    else:
+        text += "Every variable is included."
     errors = {presentation_of(fit).errors_text() for fit in fits}
     text += f" The errors are {errors.pop()}." if len(errors) == 1 else " The errors are treated as in each fit."
     if "UJIVE" in estimators:
@@ -91,6 +95,8 @@ def statistic_facts(
         lacks_some = {*chosen} - {"overidentification"}
         return facts, ["Summary statistics give no Anderson-Rubin set and no mean."] if lacks_some else []
     notes = []
+    if not data.names.endogenous:  # and so no instruments to test
+        chosen = {*chosen} & {"outcome_mean"}
     if "anderson_rubin" in chosen:
         sets, readings = confidence_sets(single)
         for name in data.names.endogenous:

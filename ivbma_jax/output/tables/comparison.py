@@ -82,7 +82,7 @@ class Comparison:
             (name, title): with_signs(fit, outcome).loc[name, ["mean", "sd", "q2.5", "q97.5", "P(>0)", "pip"]]
             for name in self._endogenous
             for title, (fit, outcome) in by_outcome(self.fits).items()
-            if name in fit.layout.names.endogenous
+            if name in fit.layout.names.of_interest
         }
         return pd.DataFrame(rows).T.rename_axis(["variable", "fit"])
 
@@ -188,8 +188,9 @@ class Comparison:
 
     @property
     def _endogenous(self) -> list[str]:
-        """The variables that are endogenous in any of the fits."""
-        return list(dict.fromkeys(name for fit in self.fits.values() for name in fit.layout.names.endogenous))
+        """The variables that are endogenous in any of the fits or, if all are plain regressions, every regressor."""
+        instrumented = [fit for fit in self.fits.values() if fit.layout.endogenous] or self.fits.values()
+        return list(dict.fromkeys(name for fit in instrumented for name in fit.layout.names.of_interest))
 
     def _effect_notes(self) -> list[str]:
         """List what must be said of the average effects, after the title of the fit that it concerns."""

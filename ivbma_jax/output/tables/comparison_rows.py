@@ -50,6 +50,8 @@ def stacked_averages(columns: Mapping[str, Outcome]) -> pd.DataFrame:
     """Stack the endogenous variables' average effects in each outcome equation, by variable and then by title."""
     tables = {title: of_equation(endogenous_effects(fit)[0], fit, name) for title, (fit, name) in columns.items()}
     table = pd.concat(tables, names=["fit"]).swaplevel()
+    if instrumented := [tables[title].index for title, (fit, _) in columns.items() if fit.layout.endogenous]:
+        table = table[table.index.isin(set().union(*instrumented), level=0)]  # a plain regression has all its variables
     return table.iloc[table.index.get_level_values(0).factorize()[0].argsort(kind="stable")]
 
 

@@ -129,7 +129,7 @@ def _posterior_column(outcome: Outcome, contents: Contents) -> _Column:
     fit, name = outcome
     statistics, notes = statistic_facts(fit, name, contents.statistics, contents.digits, contents.labels)
     reduced = pd.DataFrame()
-    if contents.reduced_form:
+    if contents.reduced_form and fit.layout.endogenous:
         reduced = reduced_form(fit)[0].loc[name].reindex(columns=_FIGURES[1:])
         notes = [*reduced_form_notes(fit, contents.labels), *notes]
     cells = written_cells(outcome, contents.variables, contents.digits)
@@ -142,7 +142,7 @@ def _classical_column(outcome: Outcome, estimator: str, contents: Contents) -> _
     fit, name = outcome
     figures = estimates(fit, name, estimator).set_axis(["mean", "sd"], axis=1)
     reduced = pd.DataFrame()
-    if contents.reduced_form and estimator == "OLS":
+    if contents.reduced_form and estimator == "OLS" and fit.layout.endogenous:
         reduced = reduced_form(fit)[0].loc[name].reindex(columns=["ols", "ols_se"]).set_axis(["mean", "sd"], axis=1)
     presentation = presentation_of(fit)
     facts: Facts = {presentation.count_heading: f"{len(fit.data.y):,}", **presentation.design_facts(contents.labels)}

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ivbma_jax.data.dataset import Dataset
+from ivbma_jax.data.reduction import row_blocks
 from ivbma_jax.equations.layout import Layout
 from ivbma_jax.equations.units import Units
 from ivbma_jax.prior.models.needed_controls import instrument_indices
@@ -25,13 +26,15 @@ def design_effects(data: Dataset, units: Units, layout: Layout) -> Float[Any, "e
     indices /= np.asarray(units.spread)[:, None]
 
     weights = np.ones(len(data.y)) if data.weights is None else data.weights
-    residuals = data.z @ indices[instruments] + data.w @ indices[controls]
+    coefficients = np.vstack([indices[instruments], indices[controls]])
+    residuals = np.vstack([block @ coefficients for _, block in row_blocks([data.z, data.w])])
     if data.intercept:
         residuals -= np.average(residuals, 0, weights)
     effects = np.ones((r, len(controls)))
-    for place, control in zip(np.flatnonzero(controls), data.w.T, strict=True):
+    for place, column in zip(np.flatnonzero(controls), data.w.T, strict=True):
+        control = column.astype(float)
         if data.intercept:
-            control = control - np.average(control, weights=weights)
+            control -= np.average(control, weights=weights)
         for stage, residual in enumerate(residuals.T):
             plain = (weights @ control**2) * (weights @ residual**2) / len(weights)
             if plain > 0:

@@ -9,10 +9,14 @@ from jaxtyping import Bool, Float
 from ivbma_jax.equations.layout import Layout
 from ivbma_jax.errors import InputError
 from ivbma_jax.numerics.arrays import is_known, namespace
+from ivbma_jax.prior.models.space import Choices
 from ivbma_jax.prior.prior import Prior
 
 # NumPy arrays, which `Model` converts along with its other leaves.
 Masks = Bool[Any, "equations columns"]
+
+# Fewer say little of how direct effects are distributed, and learning from them widens the intervals for no gain.
+_LEAST_SPARE_DOUBTFUL = 10
 
 
 def stated_probabilities(prior: Prior, layout: Layout) -> list[tuple[int, Bool[np.ndarray, " columns"], Any]]:
@@ -57,14 +61,36 @@ def probabilities(
     return xp.stack(rows)
 
 
+def learnt_direct_effects(prior: Prior, layout: Layout, choices: Choices) -> Bool[np.ndarray, " columns"]:
+    """Mark the doubtful instruments whose direct effects' mean, scale and share are learnt.
+
+    They are those that come and go one by one in every outcome's equation, at a probability that is not their own.
+    """
+    m, none = layout.outcomes, np.zeros(len(layout.columns), bool)
+    fixes_scale = not prior.is_correlated or prior.g_prior is not None
+    fixes_share = prior.size_prior != "binomial" or prior.max_size is not None or prior.expected_size is not None
+    is_wanted = prior.learn_direct_effects and prior.learn_instruments
+    if not is_wanted or fixes_scale or fixes_share or prior.theory_inclusion:
+        return none
+    single = np.asarray(choices.free)[:m] & layout.mask(layout.names.instruments)
+    if choices.groups is not None:
+        single &= ~np.asarray(choices.groups)[:m].any(1)
+    if choices.parents is not None:
+        single &= ~np.asarray(choices.parents)[:m].any(1) & ~np.asarray(choices.parents)[:m].any(2)
+    for equation, columns, _ in stated_probabilities(prior, layout):
+        single &= ~(columns & (equation < m))
+    return single.all(0) if single.all(0).sum() - layout.endogenous >= _LEAST_SPARE_DOUBTFUL else none
+
+
 def size_prior(
-    prior: Prior, layout: Layout, counted: Masks, probability: np.ndarray, caps: np.ndarray
+    prior: Prior, layout: Layout, choices: Choices, probability: np.ndarray, caps: np.ndarray
 ) -> tuple[Masks | None, Float[Any, "equations sizes"] | None]:
     """Return what a prior on size adds to independent inclusions: the terms that it counts, and each size's log weight.
 
     Unless the user has stated one, the share of instruments that matter is learnt: their number in each first stage
-    is beta-binomial.
+    is beta-binomial. So is the number of direct effects in each outcome's equation, if their prior is learnt.
     """
+    counted = choices.counted
     xp, size = namespace(prior), np.arange(counted.shape[1] + 2)
     if prior.size_prior == "beta-binomial":
         return counted, xp.where(size <= caps[:, None], _beta_binomial(counted, probability, size), -np.inf)
@@ -73,7 +99,7 @@ def size_prior(
     if not prior.learn_instruments or prior.expected_size is not None or prior.theory_inclusion:
         return None, None
     instruments = counted & layout.mask(layout.names.instruments)
-    instruments[: layout.outcomes] = False
+    instruments[: layout.outcomes] = learnt_direct_effects(prior, layout, choices)
     for equation, columns, _ in stated_probabilities(prior, layout):
         instruments[equation] &= ~columns
     if not instruments.any():

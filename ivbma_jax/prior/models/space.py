@@ -111,6 +111,8 @@ class ModelSpace(eqx.Module):
         outcome_can_unidentify: whether adding to the outcome equation can use up an instrument.
         has_moves: false if only one model is allowed.
         outcomes: how many of the equations are outcomes'.
+        plausible: for each outcome, the instruments whose direct effect has a stated prior. They are in its equation,
+            and serve as instruments all the same. None if there are none.
     """
 
     choices: Choices
@@ -126,6 +128,12 @@ class ModelSpace(eqx.Module):
     outcome_can_unidentify: bool = eqx.field(static=True)
     has_moves: bool = eqx.field(static=True)
     outcomes: int = eqx.field(static=True, default=1)
+    plausible: Bool[Array, "outcomes columns"] | None = None
+
+    def regressors(self, included: Bool[Any, "*batch equations columns"]) -> Bool[Any, "*batch outcomes columns"]:
+        """Mark the columns that each outcome's equation includes, and that therefore cannot be its instruments."""
+        outcomes = included[..., : self.outcomes, :]
+        return outcomes if self.plausible is None else outcomes & ~self.plausible
 
     @property
     def leads_term(self) -> Bool[Array, " columns"]:
@@ -144,7 +152,7 @@ class ModelSpace(eqx.Module):
 
         `identified` vouches for the identification rule, which is then not checked. `fixed_trips` is as in `match`.
         """
-        outcomes, stages = included[: self.outcomes], included[self.outcomes :]
+        outcomes, stages = self.regressors(included), included[self.outcomes :]
         allowed = identified or match_each(outcomes, stages, fixed_trips)[0].all()
         barred_from_stages = self.tied & ~outcomes.all(0)
         allowed &= ~(stages & barred_from_stages[None]).any()

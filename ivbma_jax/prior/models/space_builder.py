@@ -1,5 +1,6 @@
 """From the names in a `Prior` to the masks and weights of a `ModelSpace`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from ivbma_jax.prior.models.inclusion import Masks, probabilities, size_prior, s
 from ivbma_jax.prior.models.space import Choices, ModelSpace
 from ivbma_jax.prior.models.theories import theory_weights
 from ivbma_jax.prior.prior import Prior
-from ivbma_jax.prior.stated import stated_normals
+from ivbma_jax.prior.stated import plausibly_exogenous, stated_normals
 
 _ANCHORS = 8
 
@@ -32,22 +33,22 @@ def build_space(prior: Prior, layout: Layout, average: bool, whole_stages: bool 
     free, forced = _free_and_forced(prior, layout, average, whole_stages, needs, tied)
     counted = free & ~(free @ np.triu(together, 1))  # the first column of each free term
     caps = np.array([_concrete(cap) for cap in layout.by_equation(prior.max_size, len(term), "max_size")])
-    anchors = _anchors(layout, free, forced, tied, needs, lambda model: (model & counted).sum(1) <= caps)
+    plausible = plausibly_exogenous(prior, layout)
+    anchors = _anchors(layout, free, forced, plausible, tied, needs, lambda model: (model & counted).sum(1) <= caps)
 
     labels, sizes = np.unique(term, return_counts=True)
     groups = (term == labels[sizes > 1, None]) & free[:, None]
     groups = groups[:, groups.any((0, 2))]
     probability = probabilities(prior, layout, counted, together)
-    sized, size_weight = size_prior(prior, layout, counted, probability, caps)
     choices = Choices(
         free=free,
         counted=counted,
         log_odds=xp.where(counted, xp.log(probability) - xp.log1p(-probability), 0.0),
-        sized=sized,
-        size_weight=size_weight,
         groups=groups if groups.size else None,
         parents=parents & (free | forced)[:, None] if parents.any() else None,
     )
+    sized, size_weight = size_prior(prior, layout, choices, probability, caps)
+    choices = dataclasses.replace(choices, sized=sized, size_weight=size_weight)
     doubtful = free[:m].any(0) & layout.mask(layout.names.instruments)
     return ModelSpace(
         choices=theory_weights(prior, layout, choices, together),
@@ -63,6 +64,7 @@ def build_space(prior: Prior, layout: Layout, average: bool, whole_stages: bool 
         outcome_can_unidentify=bool((free[:m] & (free | forced)[m:].any(0) & ~tied).any()),
         has_moves=bool(free.any()),
         outcomes=m,
+        plausible=plausible if plausible.any() else None,  # type: ignore[arg-type]
     )
 
 
@@ -91,7 +93,7 @@ def _free_and_forced(
         )
     if not average:
         forced = possible.copy()
-        forced[:m] &= ~layout.mask(layout.names.instruments)
+        forced[:m] &= ~layout.mask(layout.names.instruments) | plausibly_exogenous(prior, layout)
     return possible & ~forced, forced
 
 
@@ -109,9 +111,8 @@ def _candidates(prior: Prior, layout: Layout) -> Masks:
     doubtful = instruments & doubted if isinstance(doubted, bool) else layout.mask(doubted, "doubtful_instruments")
     for column in np.nonzero(doubtful & ~instruments)[0]:
         raise InputError(f"doubtful_instruments names {layout.columns[column]!r}, which is not an instrument.")
-    of_outcome = ~instruments | doubtful
-    of_first_stage = ~layout.mask(names.endogenous)
-    return np.repeat([of_outcome, of_first_stage], [layout.outcomes, layout.endogenous], 0)
+    of_outcomes = ~instruments | doubtful | plausibly_exogenous(prior, layout)
+    return np.vstack([of_outcomes, np.tile(~layout.mask(names.endogenous), (layout.endogenous, 1))])
 
 
 def _possible_and_forced(prior: Prior, layout: Layout) -> tuple[Masks, Masks]:
@@ -168,11 +169,17 @@ def _closure(included: Masks, possible: Masks, needs: np.ndarray, tied: np.ndarr
 
 
 def _anchors(
-    layout: Layout, free: Masks, forced: Masks, tied: np.ndarray, needs: np.ndarray, fits: Callable[[Masks], np.ndarray]
+    layout: Layout,
+    free: Masks,
+    forced: Masks,
+    plausible: Bool[np.ndarray, "outcomes columns"],
+    tied: np.ndarray,
+    needs: np.ndarray,
+    fits: Callable[[Masks], np.ndarray],
 ) -> Bool[Any, "anchors equations columns"]:
     """Find small identified models that rest on different instruments. `fits` checks each equation's size."""
     m = layout.outcomes
-    usable = (free | forced)[m:] & ~tied & ~forced[:m, None]
+    usable = (free | forced)[m:] & ~tied & (~forced[:m] | plausible)[:, None]
     # Prefer the instruments that are forced, then those that bring in the fewest other columns, and then the last.
     order = np.lexsort((-np.arange(len(tied)), needs.sum(1), ~forced[m:].any(0)))
 
@@ -218,5 +225,5 @@ def _matching(
                 "Add instruments in the brackets, or treat fewer variables as endogenous."
             )
     matched = np.zeros((len(layout.equations), len(layout.columns)), bool)
-    matched[layout.outcomes + np.array(list(stage_of.values())), list(stage_of)] = True
+    matched[layout.outcomes + np.array(list(stage_of.values()), int), list(stage_of)] = True
     return matched

@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import Acceptance, Info, State
 from ivbma_jax.sampler.acceptance import metropolis_moves
-from ivbma_jax.sampler.step import init, step
+from ivbma_jax.sampler.step import init, iterate
+from ivbma_jax.sampler.table.schedule import LOCK_STEP, SEQUENTIAL
 
 Record = dict[str, Any]
 Seeds = UInt32[Array, "*width 2 2"]  # each chain has one for its steps, and one for its start
@@ -33,9 +34,11 @@ class Clock(NamedTuple):
     due: Any
     thin: Any
 
-    def slot(self, iteration: Int[Array, ""]) -> Int[Array, ""]:
-        """Return where an iteration's record goes: the slot of the next draw to fall due, which is written last."""
-        return jnp.maximum(-((self.due - iteration - 1) // self.thin), 0)
+    def write(self, iteration: Int[Array, ""], new: Record, records: Record, axis: int = 0) -> Record:
+        """Put an iteration's record in the slot of the next draw to fall due, which is the last to be written there."""
+        slot = jnp.maximum(-((self.due - iteration - 1) // self.thin), 0)
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=slot, axis=axis, allow_negative_indices=False)
+        return jax.tree.map(put, records, new)
 
 
 def record(state: State, info: Info, model: Model) -> Record:
@@ -57,6 +60,9 @@ def record(state: State, info: Info, model: Model) -> Record:
         kept["g"] = state.g_factor * model.slab.g
     if model.slab.instruments is not None:
         kept["instrument_scale"] = jnp.sqrt(state.g_factor[model.layout.outcomes :])
+    if model.slab.direct_effects is not None and state.direct_effects is not None:
+        kept["direct_effect_mean"] = state.direct_effects.mean
+        kept["direct_effect_scale"] = state.direct_effects.scale
     return kept | model.likelihood.record(state)
 
 
@@ -85,62 +91,56 @@ class Loop:
     lock_step: bool
     fixed_trips: bool
 
+    def run(self, models: Model, seeds: Seeds, states: State, clock: Clock) -> Chunk:
+        """Start the chains if that is due, and advance them. A lone chain's arguments need no axis for the chains."""
+        return self.advance(models, seeds, self.start(models, seeds, states, clock), clock)
+
     def start(self, models: Model, seeds: Seeds, states: State, clock: Clock) -> State:
         """Draw the chains' first states if the clock is at zero, and else keep those given."""
-
-        def start_if_due(models: Model, seeds: Seeds, states: State) -> State:
-            draw = functools.partial(self._each, _start, models, seeds)
-            if self.fixed_trips:
-                return _select(clock.start == 0, draw(), states)
-            return lax.cond(clock.start == 0, draw, lambda: states)
-
-        return self._alone_if_one(start_if_due, models, seeds, states)
+        draw = functools.partial(self._each, _start, models, seeds)
+        if self.fixed_trips:
+            return _select(clock.start == 0, draw(), states)
+        return lax.cond(clock.start == 0, draw, lambda: states)
 
     def advance(self, models: Model, seeds: Seeds, states: State, clock: Clock) -> Chunk:
         """Advance the chains through the clock's chunk."""
-        return self._alone_if_one(functools.partial(self._advance, clock), models, seeds, states)
 
-    def _alone_if_one(self, function: Callable, models: Model, seeds: Seeds, states: State) -> Any:
-        """Call a function without the chains' axis if there is one chain. Under vmap it would take every branch."""
-        if len(seeds) > 1:
-            return function(models, seeds, states)
-        model, seed, state = jax.tree.map(lambda leaf: leaf[0], (None if self.shared else models, seeds, states))
-        return jax.tree.map(lambda leaf: leaf[None], function(models if self.shared else model, seed, state))
-
-    def _each(self, function: Callable, models: Model, seeds: Seeds, *by_chain: Any) -> Any:
-        """Call a function of a model, a chain's seeds and some further arguments, for every chain."""
-        axes = (None if self.shared else 0, 0, *[0] * len(by_chain))
-        return (jax.vmap(function, axes) if seeds.ndim > 2 else function)(models, seeds, *by_chain)
-
-    def _advance(self, clock: Clock, models: Model, seeds: Seeds, states: State) -> Chunk:
-        width = seeds.shape[:-2]
-
-        def iterate(iteration: Int[Array, ""], chunk: Chunk) -> Chunk:
+        def iterate_all(iteration: Int[Array, ""], chunk: Chunk) -> Chunk:
             states, records, finite = chunk
-            states, new, is_finite = self._each(functools.partial(self._draw, iteration), models, seeds, states)
-            write = functools.partial(lax.dynamic_update_index_in_dim, index=clock.slot(iteration), axis=len(width))
-            return states, jax.tree.map(write, records, new), finite & is_finite
+            states, new, is_finite = self._each(functools.partial(self.draw, iteration), models, seeds, states)
+            return states, clock.write(iteration, new, records, axis=finite.ndim), finite & is_finite
 
         def iterate_if_due(trip: Int[Array, ""], chunk: Chunk) -> Chunk:
             iteration = clock.start + jnp.minimum(trip, clock.stop - clock.start)
-            states, records, finite = iterate(iteration, chunk)
+            states, records, finite = iterate_all(iteration, chunk)
             return _select(iteration < clock.stop, states, chunk[0]), records, finite
 
+        chunk = self.blank_chunk(models, seeds, states)
+        if self.fixed_trips:
+            return lax.fori_loop(np.int32(0), np.int32(self.slots), iterate_if_due, chunk)
+        return lax.fori_loop(clock.start, clock.stop, iterate_all, chunk)
+
+    def blank_chunk(self, models: Model, seeds: Seeds, states: State) -> Chunk:
+        """Return a chunk in which no iteration has been made."""
+        width = seeds.shape[:-2]
         first = self._each(lambda model, _, state: _blank_record(model, state), models, seeds, states)
         blank = {
             name: jnp.zeros((*width, self.slots, *value.shape[len(width) :]), value.dtype)
             for name, value in first.items()
         }
-        chunk = (states, blank, jnp.ones(width, bool))
-        if self.fixed_trips:
-            return lax.fori_loop(np.int32(0), np.int32(self.slots), iterate_if_due, chunk)
-        return lax.fori_loop(clock.start, clock.stop, iterate, chunk)
+        return states, blank, jnp.ones(width, bool)
 
-    def _draw(
+    def draw(
         self, iteration: Int[Array, ""], model: Model, seeds: UInt32[Array, "2 2"], state: State
     ) -> tuple[State, Record, Bool[Array, ""]]:
-        state, info = step(_key(seeds[0], iteration), state, model, "lock-step" if self.lock_step else "sequential")
+        """Make one iteration of one chain: return its state, its record, and whether it is finite."""
+        state, info = iterate(_key(seeds[0], iteration), state, model, LOCK_STEP if self.lock_step else SEQUENTIAL)
         return state, record(state, info, model), info.finite
+
+    def _each(self, function: Callable, models: Model, seeds: Seeds, *by_chain: Any) -> Any:
+        """Call a function of a model, a chain's seeds and some further arguments, for every chain."""
+        axes = (None if self.shared else 0, 0, *[0] * len(by_chain))
+        return (jax.vmap(function, axes) if seeds.ndim > 2 else function)(models, seeds, *by_chain)
 
 
 def _key(seed: UInt32[Array, " 2"], iteration: Int[Array, ""]) -> PRNGKeyArray:

@@ -20,19 +20,26 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.stages import Compiled, Lowered
+from jaxtyping import Array, Bool
 
 from ivbma_jax.errors import InputError
 from ivbma_jax.run.compiled.cache import cached_program
 
 VARIABLE = "IVBMA_ONE_KERNEL"
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
+_LEVEL, _SKIPPED = "xla_backend_optimization_level", "xla_disable_hlo_passes"
 _OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # library fusions cannot sit inside a single kernel
     "xla_cpu_multi_thread_eigen": False,  # nor, in JAX 0.12, can calls to Eigen; small products are then inlined
-    "xla_backend_optimization_level": 2,  # level 3 compiles longer and runs no faster
+    _LEVEL: 2,  # level 3 compiles longer and runs no faster
     "xla_cpu_prefer_vector_width": 512,
+    _SKIPPED: "small-while-loop-hoisting",  # JAX 0.12 would merge the kernels that a loop calls
+    # Leave xla_cpu_copy_insertion_use_region_analysis off: it saves copies, but gives wrong draws in JAX 0.12.
 }
+
+Probe = Bool[Array, "1"]
 
 
 def switch() -> str:
@@ -49,15 +56,15 @@ def compile_whole(
     """Compile the parts of a function as one kernel each, or warn and return None if JAX cannot.
 
     Args:
-        function: takes the arguments and `as_kernel`, in which it wraps each part. The parts compile side by side.
+        function: calls each part by `as_kernel`, and returns (result, probes). The parts compile side by side.
         example: arguments of the right shapes.
-        around: jits a function that returns (result, probes), and may shard it.
+        around: jits the function, and may shard it.
         devices: those to compile for.
         description: names the program in the cache. Without one it is always compiled.
     """
 
     def build() -> Compiled:
-        return _compile(around(_marked(function)).lower(*example))
+        return _compile(around(function).lower(*example))
 
     try:
         compiled = build() if description is None else cached_program((description, _OPTIONS, switch()), devices, build)
@@ -71,37 +78,45 @@ def compile_whole(
 
 def compile_for_cpu(function: Callable, *example: Any) -> Callable:
     """Compile `function` for arguments like `example`, as one kernel where that is possible."""
-    whole = None if switch() == "off" else compile_whole(_in_one_part(function), example, jax.jit, jax.devices()[:1])
-    return whole or jax.jit(function)
+    marked = functools.partial(as_kernel, function)
+    return (switch() != "off" and compile_whole(marked, example, jax.jit, jax.devices()[:1])) or jax.jit(function)
 
 
-def _in_one_part(function: Callable) -> Callable:
-    return lambda *args, as_kernel: as_kernel(function)(*args)
+def as_kernel(function: Callable, *arguments: Any, updated: tuple = ()) -> tuple[Any, Probe]:
+    """Call a function as one kernel.
 
+    XLA aborts the process if such a kernel has an argument that it never reads. So the kernel also computes a probe
+    from all of them, which the program must return.
 
-def _marked(function: Callable) -> Callable:
-    """Give `function` an `as_kernel` that puts the mark on a part. The wrapper returns (result, probes)."""
+    Args:
+        function: takes the arguments, and then the `updated` ones.
+        arguments: PyTrees of arrays.
+        updated: further arguments, which a loop in the function carries and which it returns. The probe reads them
+            afterwards, since XLA could otherwise not update them in place.
+
+    Returns:
+        The function's result, and the probe.
+    """
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    def marked(*args: Any) -> tuple[Any, list[jax.Array]]:
-        probes = []
+    given, empty = eqx.partition((arguments, updated), lambda leaf: leaf.size > 0)
 
-        def call(part: Callable, *args: Any) -> Any:
-            given, empty = eqx.partition(args, lambda leaf: leaf.size > 0)
+    @jax.jit
+    def whole_loop(given: Any) -> tuple[Any, Probe]:
+        arguments, updated = eqx.combine(given, jax.tree.map(jnp.zeros_like, empty))
+        result = function(*arguments, *updated)
+        read = jax.tree.leaves((arguments, result if updated else ()))
+        return result, functools.reduce(lax.bitwise_xor, (_probe(leaf) for leaf in read if leaf.size))
 
-            @jax.jit
-            def whole_loop(given: Any) -> tuple[jax.Array, Any]:
-                # XLA aborts the process if such a kernel has an argument that it never reads, so read them all.
-                probe = jnp.stack([leaf.ravel()[0].astype(bool) for leaf in jax.tree.leaves(given)])
-                return probe, part(*eqx.combine(given, jax.tree.map(jnp.zeros_like, empty)))
+    return set_xla_metadata(whole_loop(given), **_MARK)
 
-            probe, result = set_xla_metadata(whole_loop(given), **_MARK)
-            probes.append(probe)
-            return result
 
-        return function(*args, as_kernel=lambda part: functools.partial(call, part)), probes
-
-    return marked
+def _probe(array: Array) -> Probe:
+    """Tell whether an array's first entry is other than zero."""
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    first = lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
+    return lax.convert_element_type(lax.reshape(first, (1,)), bool)
 
 
 def _compile(lowered: Lowered) -> Compiled:
@@ -110,17 +125,28 @@ def _compile(lowered: Lowered) -> Compiled:
     A program that calls a library, as JAX 0.12 does for a large matrix product, comes out in several kernels. That is
     no fault of the mark's, so the program is kept if a plain loop shows that the mark works.
     """
-    compiled = lowered.compile(_OPTIONS)
+    compiled = lowered.compile(_options())
     if switch() == "auto" and not _is_whole(compiled):
 
         def plain_loop(x: jax.Array, trips: jax.Array) -> jax.Array:
-            return jax.lax.fori_loop(0, trips, lambda _, x: jnp.sin(x) + x.sum(), x)
+            return lax.fori_loop(0, trips, lambda _, x: jnp.sin(x) + x.sum(), x)
 
-        probe = jax.jit(_marked(_in_one_part(plain_loop))).lower(np.ones(4096, np.float32), np.int32(2))
-        if not _is_whole(probe.compile(_OPTIONS)):
+        probe = jax.jit(functools.partial(as_kernel, plain_loop)).lower(np.ones(4096, np.float32), np.int32(2))
+        if not _is_whole(probe.compile(_options())):
             raise NotImplementedError("XLA ignored the request.")
         logging.getLogger(__name__).info("This model's loop calls a library, so it runs as several kernels.")
     return compiled
+
+
+def _options() -> dict[str, Any]:
+    """Return XLA's options for a kernel. A level of optimisation, or passes to skip, set in XLA_FLAGS still hold."""
+    flags = dict(re.findall(r"--(\w+)=(\S+)", os.environ.get("XLA_FLAGS", "")))
+    options = dict(_OPTIONS)
+    if _LEVEL in flags:
+        del options[_LEVEL]
+    if _SKIPPED in flags:
+        options[_SKIPPED] = f"{options[_SKIPPED]},{flags[_SKIPPED]}"
+    return options
 
 
 def _is_whole(compiled: Compiled) -> bool:

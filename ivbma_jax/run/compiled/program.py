@@ -12,8 +12,9 @@ from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import State
 from ivbma_jax.run.compiled.cache import cached, cached_program
 from ivbma_jax.run.compiled.devices import Placement, partition
-from ivbma_jax.run.compiled.loop import Loop, Record, first_record
-from ivbma_jax.run.compiled.one_kernel import compile_whole
+from ivbma_jax.run.compiled.lone_chain import run_in_kernels
+from ivbma_jax.run.compiled.loop import Chunk, Clock, Loop, Record, Seeds, first_record
+from ivbma_jax.run.compiled.one_kernel import Probe, compile_whole
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,22 @@ class Program:
         """Lower the loop for arguments of the known shapes."""
         return self.jit(self.run).lower(*self.leaves)
 
-    def run(self, models: Any, seeds: Any, states: Any, clock: Any, as_kernel: Callable = lambda part: part) -> tuple:
-        """Start the chains if that is due, run the loop, and flatten the states that it returns."""
-        states = as_kernel(self.loop.start)(models, seeds, states, clock)
-        states, records, finite = as_kernel(self.loop.advance)(models, seeds, states, clock)
-        return jax.tree.leaves(states), records, finite
+    def run(self, models: Model, seeds: Seeds, states: State, clock: Clock) -> tuple:
+        """Run the loop. A lone chain goes without the chains' axis, since under vmap it would take every branch."""
+        if len(seeds) > 1:
+            return _flattened(self.loop.run(models, seeds, states, clock))
+        return _flattened(_as_batch(self.loop.run(*self._only_chain(models, seeds, states), clock)))
+
+    def run_in_kernels(self, models: Model, seeds: Seeds, states: State, clock: Clock) -> tuple[tuple, list[Probe]]:
+        """Run the loop of a lone chain in a few kernels, and return their probes too."""
+        chunk, probes = run_in_kernels(self.loop, *self._only_chain(models, seeds, states), clock)
+        return _flattened(_as_batch(chunk)), probes
+
+    def _only_chain(self, models: Model, seeds: Seeds, states: State) -> tuple[Model, Seeds, State]:
+        def first(batch: Any) -> Any:
+            return jax.tree.map(lambda leaf: leaf[0], batch)
+
+        return models if self.loop.shared else first(models), first(seeds), first(states)
 
     def jit(self, function: Callable) -> Any:
         """Shard a function of the loop's arguments by chain, and jit it as a function of their leaves."""
@@ -56,6 +68,15 @@ class Program:
             return function(*jax.tree.unflatten(self.structure, leaves))
 
         return jax.jit(chunk, out_shardings=self.placement.sharding(split=jax.process_count() == 1), keep_unused=True)
+
+
+def _as_batch(chunk: Chunk) -> Chunk:
+    return jax.tree.map(lambda leaf: leaf[None], chunk)
+
+
+def _flattened(chunk: Chunk) -> tuple:
+    states, records, finite = chunk
+    return jax.tree.leaves(states), records, finite
 
 
 def outline(model: Model) -> tuple[State, Record]:
@@ -77,5 +98,5 @@ def executable(program: Program, one_kernel: bool) -> Callable | None:
     devices = program.placement.devices
     with jax.enable_x64(True):
         if one_kernel:
-            return compile_whole(program.run, program.leaves, program.jit, devices, program.description)
+            return compile_whole(program.run_in_kernels, program.leaves, program.jit, devices, program.description)
         return cached_program(program.description, devices, lambda: program.lower().compile())

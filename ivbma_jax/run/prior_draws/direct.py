@@ -152,7 +152,7 @@ def _other_weights(space: ModelSpace, included: Models) -> Float[np.ndarray, " d
     choices, weights = space.choices, np.zeros(len(included))
     allowed = np.ones(len(included), bool)
     for outcome in range(space.outcomes):
-        instruments = included[:, space.outcomes :] & ~included[:, outcome, None]
+        instruments = included[:, space.outcomes :] & ~space.regressors(included)[:, outcome, None]
         allowed &= _are_matched(instruments) & ~(instruments & space.tied).any((1, 2))
     for equation, masks in enumerate(included.swapaxes(0, 1)):
         if choices.size_weight is not None and choices.sized is not None:
@@ -170,7 +170,7 @@ def _are_matched(edges: Bool[np.ndarray, "draws stages columns"]) -> Bool[np.nda
     stages, columns = edges.shape[1:]
     counts = np.sort(edges.sum(2), axis=1)
     matched = (counts > np.arange(stages)).all(1)
-    if len(unclear := np.flatnonzero(~matched & (counts[:, 0] > 0))):
+    if len(unclear := np.flatnonzero(~matched & (counts > 0).all(1))):
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import maximum_bipartite_matching
 

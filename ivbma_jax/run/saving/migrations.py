@@ -6,6 +6,7 @@
 | 2 | The correlated slab; chains that share starts; another method of removing fixed effects; `relative` factors |
 | 3 | Several outcomes, multinomials and exposures, which older files simply lack |
 | 4 | The learnt scale of the instruments, the rule on needed controls, and a fraction's edge that suits the data |
+| 5 | Exogeneity by variable, improper priors, stated or learnt priors on direct effects, and overlapping samples |
 """
 
 import dataclasses
@@ -17,12 +18,14 @@ import numpy as np
 from ivbma_jax.data.dataset import Dataset
 from ivbma_jax.run.settings import MANY_CHAINS
 
-FORMAT = 4
+FORMAT = 5
 
 
 def upgrade_settings(version: int, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings that give today what these gave when files had this format."""
     settings = dict(settings)
+    if version < 5 and settings["prior"].get("doubtful_instruments"):
+        settings["prior"] = settings["prior"] | {"learn_direct_effects": False}
     if version < 4:
         settings["prior"] = settings["prior"] | {"learn_instruments": False, "keep_needed_controls": False}
         if families := settings.get("families"):

@@ -36,6 +36,7 @@ _REFUSED = {
     "exposure": f"{_NEEDS_NORMAL_ERRORS}. Divide the count by it",
     "errors": f"{_NEEDS_NORMAL_ERRORS}. Use robust=True, which does not assume them",
     "components": f"{_NEEDS_NORMAL_ERRORS}. Leave it out",
+    "approximate": f"{_NEEDS_NORMAL_ERRORS}. Leave it out",
     "dtype": "which takes differences of log densities, and so needs float64. Leave it out",
     "batch": "which runs all its chains as one batch. Leave it out",
     "starts": "whose chains each have a start of their own. Leave it out",
@@ -74,6 +75,9 @@ def sample_sites(
     settings = Settings.parse(**{"chains": CHAINS, "warmup": WARMUP} | rest)
 
     sites = read_sites(formula, data, by, reading)
+    sites.together.require_first_stages("fit_sites")
+    if settings.prior.diffuse:
+        raise InputError("fit_sites gives the sites' effects a normal prior, which an improper prior has no room for.")
     prior = _naming_effects(settings.prior, settings.model(sites.together))
     together = settings.replace(prior=prior).model(sites.together)
     hyperprior = _hyperprior(settings.prior, sd_scale, together)

@@ -41,7 +41,7 @@ def impute(key: PRNGKeyArray, working: Working, model: Model) -> tuple[Working, 
 def _alike_equations(working: Working, model: Model) -> list[tuple[int, ...]]:
     """Group the latent equations that one loop can update, so that the compiled code does not grow with them."""
     groups: dict[tuple, list[int]] = {}
-    for equation in model.likelihood.is_latent.nonzero()[0].tolist():
+    for equation in model.likelihood.imputed:
         shape = jax.tree.map(jnp.size, working.family_parameters[equation])
         kind = (model.likelihood.responses[equation], equation < model.layout.outcomes, shape)
         groups.setdefault(kind, []).append(equation)

@@ -186,7 +186,7 @@ def _update_pair(
     step_size = _STEP_SIZES[0] * (_STEP_SIZES[1] / _STEP_SIZES[0]) ** uniform[0]
     step = normal * step_size * jnp.sqrt((line.variance + line.slope**2 * hidden_variance) / information)
     variance_change = -hidden_variance * step * (2 * line.slope + step)
-    allowed = (line.variance + variance_change > 0) & ~model.error_prior.holds_at_zero(parameters.covariance)
+    allowed = (line.variance + variance_change > 0) & ~model.error_prior.exogenous(parameters).any()
     step, variance_change = jnp.where(allowed, step, 0), jnp.where(allowed, variance_change, 0)
     new_intercept = fusion_barrier(line.intercept - step * (x_fit + h_fit))
     new_line = _OutcomeGivenStage(new_intercept, line.slope + step, line.variance + variance_change)

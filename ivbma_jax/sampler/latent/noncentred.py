@@ -124,6 +124,8 @@ def _directions(order: Float[Array, " columns"], response: Response, variances: 
     # While φ = 0, only the slopes among the outcomes or among the first stages may move.
     same_side = (others < layout.outcomes) == is_outcome
     slopes_move = (same_side | ~parameters.covariance.exogenous) & row_moves
+    if parameters.exogenous is not None:  # any slope would disturb the zeros in Σ
+        slopes_move &= ~parameters.exogenous.any()
     variances_move = np.array([row_moves, True][:variances])
     return _Directions(
         terms=terms,

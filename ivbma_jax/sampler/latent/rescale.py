@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.likelihood.families.base.sampling import log_parameter_prior
 from ivbma_jax.model.model import Model
 from ivbma_jax.model.state import Acceptance, State
 from ivbma_jax.model.working import Working, standardise
 from ivbma_jax.numerics.variates import Normal, Uniform, draw
 from ivbma_jax.numerics.xla.products import dot
+from ivbma_jax.prior.exogeneity import log_volume
 from ivbma_jax.sampler.acceptance import Acceptances
 
 ByEquation = Float[Array, " equations"]
@@ -39,7 +41,8 @@ def rescale(key: PRNGKeyArray, state: State, model: Model) -> tuple[State, Accep
     Target: scaling an equation by c multiplies the density of log c by the change in the prior of its family's
         parameters, and by c^power exp(linear (c - 1) - rising (c² - 1) / 2 - falling (1 / c² - 1) / 2).
     Proposal: a normal random walk on log c. The equations of a multinomial share one.
-    Acceptance: that factor.
+    Acceptance: that factor. If each variable may be exogenous on its own, the constant in ψ's prior depends on all
+        the first stages' scales at once, and a second test of the whole move takes that in.
     """
     if state.latent is None or not model.likelihood.has_free_scale.any():
         return state, {}
@@ -59,6 +62,10 @@ def rescale(key: PRNGKeyArray, state: State, model: Model) -> tuple[State, Accep
     log_ratio += _log_parameter_prior_ratios(jnp.exp(log_factor), working, model)
 
     accepted = model.likelihood.has_free_scale & (jnp.log(uniform) < log_ratio)
+    if working.parameters.exogenous is not None:
+        last_uniform = draw(jax.random.fold_in(key, 1), Uniform(), model.dtype)
+        factor = jnp.where(accepted, jnp.exp(log_factor), 1)
+        accepted &= jnp.log(last_uniform) < _log_constant_ratio(factor[1:], working.parameters, model)
     factor = jnp.where(accepted, jnp.exp(log_factor), 1)
     latent = dataclasses.replace(state.latent, working_sd=state.latent.working_sd * factor)
     acceptance = Acceptance.of(
@@ -81,7 +88,7 @@ def _prior_terms(working: Working, model: Model) -> _PriorTerms:
     linear = None if coefficient_prior.linear is None else (coefficient_prior.linear * coef).sum(1)
 
     # While φ = 0, a first stage has m fewer parameters that shrink as it grows.
-    has_no_phi = (np.arange(len(coef)) >= m) & covariance.exogenous
+    has_no_phi = (np.arange(len(coef)) >= m) & (covariance.exogenous & (parameters.exogenous is None))
     power = coefficients - prior.df + has_no_phi.astype(model.dtype) * m
     of_outcomes = (prior.outcome_scale * covariance.outcome_precision).sum(1)
     of_stages = (prior.first_stage_scale * covariance.first_stage_precision).sum(1)
@@ -93,6 +100,15 @@ def _prior_terms(working: Working, model: Model) -> _PriorTerms:
         power += layer_power
         falling += layer_falling
     return _PriorTerms(power, linear, rising, falling, coefficients)
+
+
+def _log_constant_ratio(factors: Float[Array, " endogenous"], parameters: Parameters, model: Model) -> Float[Array, ""]:
+    """Compute what `_prior_terms` misses by taking every variable for endogenous, when the first stages are scaled."""
+    covariance, exogenous, scale = parameters.covariance, parameters.exogenous, model.error_prior.first_stage_scale
+    assert exogenous is not None
+    precision = covariance.first_stage_precision / jnp.outer(factors, factors)
+    change = log_volume(precision, exogenous, scale) - log_volume(covariance.first_stage_precision, exogenous, scale)
+    return change + (jnp.log(factors) * jnp.where(exogenous, 1, 2)).sum()
 
 
 def _log_parameter_prior_ratios(factors: ByEquation, working: Working, model: Model) -> ByEquation:

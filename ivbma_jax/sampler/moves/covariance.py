@@ -11,6 +11,7 @@ from ivbma_jax.numerics.linalg import diagonal
 from ivbma_jax.numerics.wishart import Wishart
 from ivbma_jax.prior.errors import CovarianceNoise, draw_covariance
 from ivbma_jax.sampler.acceptance import Acceptances
+from ivbma_jax.sampler.moves.restricted_covariance import update_restricted_covariance
 from ivbma_jax.sampler.problem import Problem
 
 Precision = Float[Array, "size size"]
@@ -25,12 +26,15 @@ def update_covariance(
     Proposal: the conjugate draw of `draw_covariance`.
     Acceptance: 1, except under Zellner's prior.
 
-    Statistics other than independent rows come with their covariance, and then nothing is drawn.
+    Statistics other than independent rows come with their covariance, and then nothing is drawn. If each
+    variable may be exogenous on its own, `restricted_covariance.py` makes the move.
     """
     statistics, model = problem.statistics, problem.model
     if not isinstance(statistics, IndependentRows):
         return parameters, {}
     scatter = statistics.scatter(statistics.errors(parameters))
+    if parameters.exogenous is not None:
+        return update_restricted_covariance(noise, scatter, statistics.columns.count, parameters, model)
     counts = jnp.full(len(scatter), statistics.columns.count)
     if model.slab.scales_with_error:
         return _update_under_g_prior(noise, scatter, counts, parameters, problem)

@@ -72,8 +72,11 @@ def update_model(
 
     table, probabilities = _scan(flip_threshold(noise.threshold), table, rules, schedule)
     swaps, are_due = (noise.leaving, noise.entering), schedule.chance(noise.chance, swap_rate(model))
-    table = schedule.repeat(lambda table, swap: _swap(swap[0], gumbel(swap[1]), table, rules), table, swaps, are_due)
-    return table, FlipReport(probabilities, {})
+
+    def swap(table: Table, uniforms: tuple[Array, Array]) -> Table:
+        return _swap(uniforms[0], gumbel(uniforms[1]), table, rules, schedule)
+
+    return schedule.repeat(swap, table, swaps, are_due), FlipReport(probabilities, {})
 
 
 def _scan(thresholds: Float[Array, " terms"], table: Table, rules: Rules, schedule: Schedule) -> tuple[Table, Array]:
@@ -103,7 +106,9 @@ def _scan(thresholds: Float[Array, " terms"], table: Table, rules: Rules, schedu
     return lax.scan(visit_group, (table, probabilities), rules.choices.groups)[0]
 
 
-def _swap(leaving: Float[Array, " terms"], entering: Float[Array, " terms"], table: Table, rules: Rules) -> Table:
+def _swap(
+    leaving: Float[Array, " terms"], entering: Float[Array, " terms"], table: Table, rules: Rules, schedule: Schedule
+) -> Table:
     """Drop an included column at random, and refill its place by Gibbs. This crosses between correlated stand-ins.
 
     Proposal: each excluded column, the dropped one among them, in proportion to the posterior of the model with it.
@@ -116,10 +121,12 @@ def _swap(leaving: Float[Array, " terms"], entering: Float[Array, " terms"], tab
         eligible &= ~parents.any(0) & ~parents.any(1)
     can_leave = eligible & table.included
     dropped = largest(jnp.where(can_leave, leaving, -1))
-    table = table.flip(dropped, can_leave.any())
-    log_weights = jnp.where(eligible & ~table.included, rules.log_odds(table.view) + entering, -jnp.inf)
-    added = jnp.where((log_weights > -jnp.inf).any(), largest(log_weights), dropped)
-    return table.flip(added, can_leave.any())
+    smaller = table.flip(dropped, can_leave.any())
+    log_weights = jnp.where(eligible & ~smaller.included, rules.log_odds(smaller.view) + entering, -jnp.inf)
+    added = largest(log_weights)
+    # Mostly the dropped column comes back, and the earlier table then serves without a second sweep.
+    is_new = can_leave.any() & (log_weights > -jnp.inf).any() & (added != dropped)
+    return schedule.flip_some(smaller, added[None], is_new[None]).keep_if(is_new, table)
 
 
 def _propose_one_flip(noise: FlipNoise, table: Table, rules: Rules, schedule: Schedule) -> tuple[Table, FlipReport]:

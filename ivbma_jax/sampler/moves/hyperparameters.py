@@ -90,14 +90,15 @@ def update_hyperparameters(
 def _draw_endogeneity_factors(noise: GammaNoise, parameters: Parameters, problem: Problem) -> Parameters:
     """Draw by Gibbs the variance factor that makes φ's prior a t. A mixture has one for each component.
 
-    Target: its InverseGamma(df / 2, df / 2) prior, times φ's normal density unless φ is at the point mass.
-    Proposal: the exact draw (df + φ's quadratic form) / χ², with df + the size of φ degrees of freedom.
+    Target: its InverseGamma(df / 2, df / 2) prior, times φ's normal density.
+    Proposal: the exact draw (df + φ's quadratic form) / χ², whose degrees of freedom are df and one for
+        each direction in which φ is free.
     Acceptance: 1.
     """
     prior, covariance = problem.model.error_prior, parameters.covariance
     assert prior.endogeneity_df is not None
     squares = problem.endogeneity_prior(parameters).squares(covariance.endogeneity)
-    df = prior.endogeneity_df + jnp.where(prior.holds_at_zero(covariance), 0, covariance.endogeneity.size)
+    df = prior.endogeneity_df + prior.free_directions(parameters)
     factors = (prior.endogeneity_df + squares) / (2 * gamma(noise, jnp.full_like(squares, df / 2)))
     return parameters.replace(endogeneity_factor=factors.reshape(parameters.endogeneity_factor.shape))
 

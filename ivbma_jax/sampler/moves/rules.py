@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ivbma_jax.numerics.xla.indexing import positions
+from ivbma_jax.numerics.xla.indexing import positions, take
 from ivbma_jax.prior.models.identification import has_few_subsets, match, match_each, reach_of_subsets
 from ivbma_jax.prior.models.space import Choices
 from ivbma_jax.sampler.problem import Problem
@@ -96,6 +96,9 @@ def outcome_rules(outcome: Int[Array, ""], included: Masks, problem: Problem, wi
     choices = space.of(outcome, locked=stages.any(0) & space.tied).window(0, size, extra)
     if not space.outcome_can_unidentify:
         return Rules(choices, None)
+    if space.plausible is not None:  # these stay instruments whatever the mask, as if they lay beyond its terms
+        plausible = take(space.plausible, outcome)[None]
+        stages = jnp.hstack([stages & ~plausible, stages & plausible])
     widened, fixed_trips = ((0, 0), (0, extra)), problem.schedule.fixed_trips
     if not has_few_subsets(len(stages), fixed_trips):
         return Rules(choices, Matching(jnp.pad(stages[:, :size], widened), stages[:, size:], fixed_trips))
@@ -111,7 +114,7 @@ def first_stage_rules(equation: Int[Array, ""], included: Masks, problem: Proble
     """
     space, r, columns = problem.model.space, problem.model.layout.endogenous, included.shape[1]
     extra = width - (columns - r)
-    outcomes, stages = included[: space.outcomes], included[space.outcomes :, r:]
+    outcomes, stages = space.regressors(included), included[space.outcomes :, r:]
     choices = space.of(equation, locked=space.tied & ~outcomes.all(0)).window(r, columns, extra)
     is_earlier = positions(r - 1) + space.outcomes < equation
     other_stages = jnp.where(is_earlier[:, None], stages[:-1], stages[1:])

@@ -11,13 +11,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ivbma_jax.numerics.xla.barriers import accelerator_barrier, cpu_barrier, numbers_barrier
-from ivbma_jax.sampler.table.readings import Flip, Number
+from ivbma_jax.sampler.table.readings import Flip, Number, Readings
 from ivbma_jax.sampler.table.swept import Dense, Swept, Vector
 from ivbma_jax.sampler.table.table import Table
 from ivbma_jax.sampler.table.view import Change, Column, View, Wanted
 
 # For each update, the multiples of the earlier ones that were taken from its column's row: multiples[later][earlier].
 Multiples = list[list[Number]]
+
+# A block calls these for each column or pair of columns. Jitted, they are traced and batched only once.
+_flip, _accumulate, _after = jax.jit(Readings.flip), jax.jit(Readings.accumulate), jax.jit(Readings.after)
 
 
 def settled(table: Table, start: int = 0) -> Table:
@@ -49,7 +52,7 @@ def flip_block(table: Table, start: Int[Array, ""], size: int, stop: int, wanted
         updates.append(of_matrix)
     readings = table.readings
     for column, flip, *of_flip in zip(columns, flips, *updates, strict=True):
-        readings = readings.after(flip, of_flip, column.among(width))
+        readings = _after(readings, flip, of_flip, column.among(width))
     return Table(tuple(matrices), readings, accumulated)
 
 
@@ -65,12 +68,12 @@ def _decide(table: Table, columns: list[Column], wanted: Wanted) -> tuple[list[F
 
     for place, column in enumerate(columns):
         now = readings[place]
-        flip = now.flip(wanted(View(now, table.included, accumulated, column, tuple(changes))))
+        flip = _flip(now, wanted(View(now, table.included, accumulated, column, tuple(changes))))
         flips.append(flip)
         changes.append(Change(column, flip.is_made * (1 - 2 * now.included.astype(jnp.int32))))
-        accumulated = now.accumulate(accumulated, flip)
+        accumulated = _accumulate(now, accumulated, flip)
         for later in range(place + 1, size):
-            readings[later] = readings[later].after(flip, [square[place, later] for square in squares], None)
+            readings[later] = _after(readings[later], flip, [square[place, later] for square in squares], None)
             for square, sweep, of_matrix in zip(squares, flip.sweeps, multiples, strict=True):
                 multiple = square[place, later] * sweep.strength
                 of_matrix[later].append(multiple)

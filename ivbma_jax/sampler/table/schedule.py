@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ivbma_jax.numerics.xla.batching import cond_on_cpu
 from ivbma_jax.numerics.xla.indexing import first, positions, put, take
 from ivbma_jax.numerics.xla.rowwise import RowProducts, VectorProducts, WholeProducts
 from ivbma_jax.sampler.table.blocks import flip_block, settled
@@ -110,8 +111,16 @@ class Schedule(ABC):
         """Make the test and return what its `finish` gives, or `unchanged` if the test is not needed."""
 
     def chance(self, uniform: Array, rate: Array | float) -> Bool[Array, ""]:
-        """Decide whether to make an optional move, which a lone chain does only at this rate."""
+        """Decide whether to make a cheap optional move, which a lone chain does only at this rate."""
         return jnp.array(True) if self.effort.makes_all else uniform < rate
+
+    def chance_of_costly(self, uniform: Array, rate: Array | float) -> Bool[Array, ""]:
+        """Decide whether to make a costly move, which only an accelerator makes in every iteration."""
+        return uniform < rate
+
+    def when_costly(self, needed: Bool[Array, ""], change: Callable[[], Value], unchanged: Value) -> Value:
+        """Do what `when` does, for a move that `chance_of_costly` has decided on."""
+        return self.when(needed, change, unchanged)
 
 
 class Sequential(Schedule):
@@ -179,9 +188,13 @@ class Sequential(Schedule):
 class LockStep(Schedule):
     """For a batch: every chain visits every column and computes both sides of every branch.
 
+    Only costly moves differ between platforms. An accelerator makes them in every chain, so that it never branches.
+    A CPU makes them at their rates, and gathers the chains in which they are due.
+
     Attributes:
         cpu_block: how many columns are flipped in one pass on a CPU, which compiles and runs larger blocks more slowly.
         accelerator_block: the same elsewhere, where each pass costs several launches.
+        narrow: a CPU goes column by column through a table no wider than this, which runs as fast and compiles sooner.
     """
 
     fixed_trips = True
@@ -190,6 +203,7 @@ class LockStep(Schedule):
 
     cpu_block: int = 4
     accelerator_block: int = 6
+    narrow: int = 8
 
     def eliminate(self, table: Table, columns: Mask) -> Table:
         """Sweep as `Schedule.eliminate` does, but drop the columns that are done with half way."""
@@ -209,13 +223,16 @@ class LockStep(Schedule):
         size = len(jax.eval_shape(wanted, table.view))
 
         def by_blocks(block: int, table: Table) -> Table:
+            flip_from = jax.jit(lambda start, table: flip_block(table, start, block, size, wanted))  # batched once
+
             def visit_block(so_far: tuple[Int[Array, ""], Table]) -> tuple[Int[Array, ""], Table]:
                 start, table = so_far
-                return start + block, flip_block(table, start, block, size, wanted)
+                return start + block, flip_from(start, table)
 
             return lax.while_loop(lambda so_far: so_far[0] < size, visit_block, (jnp.int32(0), table))[1]
 
-        on_cpu, elsewhere = (functools.partial(by_blocks, block) for block in (self.cpu_block, self.accelerator_block))
+        cpu_block = self.cpu_block if len(table.included) > self.narrow else 1
+        on_cpu, elsewhere = (functools.partial(by_blocks, block) for block in (cpu_block, self.accelerator_block))
         return lax.platform_dependent(settled(table), cpu=on_cpu, default=elsewhere)
 
     def flip_some(self, table: Table, columns: Int[Array, " few"], wanted: Bool[Array, " few"]) -> Table:
@@ -231,6 +248,12 @@ class LockStep(Schedule):
 
     def when(self, needed: Bool[Array, ""], change: Callable[[], Value], unchanged: Value) -> Value:
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), change(), unchanged)
+
+    def chance_of_costly(self, uniform: Array, rate: Array | float) -> Bool[Array, ""]:
+        return lax.platform_dependent(uniform < rate, cpu=lambda is_due: is_due, default=jnp.ones_like)
+
+    def when_costly(self, needed: Bool[Array, ""], change: Callable[[], Value], unchanged: Value) -> Value:
+        return cond_on_cpu(needed, change, unchanged)
 
     def accept_reject(self, test: AcceptReject, needed: Bool[Array, ""], unchanged: Value) -> Value:
         tables, log_likelihoods = jax.vmap(test.evaluate)(positions(2))

@@ -39,6 +39,12 @@ class Regression(NamedTuple):
     least_pivot: float = 0.0
     prior_linear: Vector | None = None
 
+    def for_drawing(self) -> "Regression":
+        """Add the slab into the precision. The table then has one matrix to sweep, but no valid Bayes factors."""
+        if self.slab is None:
+            return self
+        return Regression(self.precision + self.slab, self.linear, self.ridge)
+
 
 class Table(eqx.Module):
     """One regression at one model.

@@ -14,11 +14,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ivbma_jax.equations.parameters import Parameters
+from ivbma_jax.likelihood.layers.overlapping_samples import OverlappingSamples
 from ivbma_jax.likelihood.layers.separate_samples import SeparateSamples, Variants
-from ivbma_jax.numerics.linalg import inverse, log_determinant
+from ivbma_jax.numerics.linalg import inverse, log_determinant, on_columns
 from ivbma_jax.numerics.variates import Normal, quick_log
 from ivbma_jax.numerics.xla.indexing import positions, put, take
-from ivbma_jax.prior.slab import on_columns
+from ivbma_jax.sampler.acceptance import Acceptances
+from ivbma_jax.sampler.moves.direct_effects.walk import Estimates, WalkNoise, walk
 from ivbma_jax.sampler.moves.flips import FlipNoise, FlipReport, update_model
 from ivbma_jax.sampler.moves.rules import Rules, first_stage_rules, outcome_rules
 from ivbma_jax.sampler.problem import Problem
@@ -51,7 +53,7 @@ class VariantNoise(NamedTuple):
 def update_associations(noise: VariantNoise, parameters: Parameters, problem: Problem) -> tuple[Parameters, FlipReport]:
     """Update each exposure's mask by `scan_terms`, and then draw its true associations δ from their normals."""
     model, prior = problem.model, problem.coefficient_prior(parameters)
-    r, variants = model.layout.endogenous, _variants(problem)
+    r, variants = model.layout.endogenous, _variants(parameters, problem)
     effects, prior_precisions = parameters.coef[0, :r], first_stage_precisions(prior)[:, r:]
     prior_linears = jnp.zeros_like(prior_precisions) if prior.linear is None else prior.linear[1:, r:]
     design, outcome_weights = variants.design, variants.precision[0]
@@ -60,8 +62,12 @@ def update_associations(noise: VariantNoise, parameters: Parameters, problem: Pr
         coef, included, residuals = current
         equation, effect, response, weights, prior_precision, prior_linear, (scan_noise, normal) = inputs
         residuals += design * effect * take(coef, equation)[r:]  # the outcome's, but for this exposure's part
-        precision = design**2 * (weights + effect**2 * outcome_weights) + prior_precision
-        linear = design * (weights * response + effect * outcome_weights * residuals) + prior_linear
+        if isinstance(problem.statistics, OverlappingSamples):
+            precision, linear = problem.statistics.of_associations(equation, coef)
+        else:
+            precision = design**2 * (weights + effect**2 * outcome_weights)
+            linear = design * (weights * response + effect * outcome_weights * residuals)
+        precision, linear = precision + prior_precision, linear + prior_linear
 
         mask, rules = take(included, equation)[r:], first_stage_rules(equation, included, problem, len(design))
         view = functools.partial(_view, precision, linear, prior_precision, prior_linear)
@@ -86,27 +92,21 @@ def update_effects(noise: VariantNoise, parameters: Parameters, problem: Problem
     First `scan_terms` updates which variants have a direct effect α, given β. Then, with α integrated out, the moves
     of `flips.py` update which exposures have an effect, and β is drawn. Last, α is drawn given β.
     """
-    layout, variants = problem.model.layout, _variants(problem)
+    layout, coefficient_prior = problem.model.layout, problem.coefficient_prior(parameters)
     r, size = layout.endogenous, len(layout.outcome_terms)
-    doubtful = slice(size - r)  # all the variants, or none
-    design, weights, response = variants.design, variants.precision[0], variants.responses[0]
-    fitted = design[None] * parameters.coef[1:, r:]
-
-    prior = outcome_precision(problem.coefficient_prior(parameters), r, size)
-    posterior = Arrowhead(
-        prior.head + (fitted * weights[None]) @ fitted.T,
-        prior.border + (fitted * (weights * design)[None])[:, doubtful],
-        prior.diagonal + (weights * design**2)[doubtful],
-    )
-    linear = jnp.append(fitted @ (weights * response), (weights * design * response)[doubtful])
-    if (stated := problem.model.slab.stated) is not None:
-        linear += (problem.model.slab.ridge * stated.mean)[0, :size]
+    prior = outcome_precision(coefficient_prior, r, size)
+    posterior, linear = _outcome_regression(prior, parameters, problem)
+    prior_linear = jnp.zeros_like(linear)
+    if coefficient_prior.direct is not None and coefficient_prior.linear is not None:
+        prior_linear = coefficient_prior.linear[0]
+        linear += prior_linear
 
     rules, mask = outcome_rules(jnp.int32(0), parameters.included, problem, size), parameters.included[0, :size]
     report = FlipReport(mask.astype(linear.dtype), {})
     if layout.doubtful and problem.model.space.has_moves:
         linear_given_effects = linear[r:] - parameters.coef[0, :r] @ posterior.border
-        mask, report = _scan_direct_effects(noise, posterior.diagonal, linear_given_effects, prior, mask, rules)
+        linears = linear_given_effects, prior_linear[r:]
+        mask, report = _scan_direct_effects(noise, posterior.diagonal, linears, prior, mask, rules)
 
     invalid = mask[r:]
     reduced_linear = linear[:r] - posterior.border @ jnp.where(invalid, linear[r:] / posterior.diagonal, 0)
@@ -130,10 +130,53 @@ def update_effects(noise: VariantNoise, parameters: Parameters, problem: Problem
     return updated, report._replace(probabilities=probabilities[None])
 
 
+def learn_pleiotropy(
+    noise: WalkNoise | None, parameters: Parameters, problem: Problem
+) -> tuple[Parameters, Acceptances]:
+    """Make the walk of `walk.py` given the true associations. `update_effects` must follow, to draw α afresh."""
+    learnt = problem.model.slab.direct_effects
+    if noise is None or learnt is None or parameters.direct_effects is None:
+        return parameters, {}
+    r, size = problem.model.layout.endogenous, len(learnt.columns)
+    prior = outcome_precision(problem.coefficient_prior(parameters)._replace(direct=None), r, size)
+    posterior, linear = _outcome_regression(prior, parameters, problem)
+
+    # Direct effects that have another prior are integrated out.
+    others, effects = (parameters.included[0] & ~learnt.columns)[r:], parameters.coef[0, :r]
+    direct_linear = linear[r:] - effects @ posterior.border
+    score = linear[:r] - effects @ posterior.head
+    score -= posterior.border @ jnp.where(others, direct_linear / posterior.diagonal, 0)
+    precision, direct_linear = (jnp.pad(each, (r, 0)) for each in (posterior.diagonal, direct_linear))
+    border = jnp.pad(posterior.border, ((0, 0), (r, 0)))
+    estimates = Estimates(posterior.of_effects(others), score, border, precision, direct_linear)
+    rules = outcome_rules(jnp.int32(0), parameters.included, problem, size)
+    return walk(noise, estimates, 0, parameters, rules, problem)
+
+
+def _outcome_regression(
+    prior: Arrowhead, parameters: Parameters, problem: Problem
+) -> tuple[Arrowhead, Float[Array, " terms"]]:
+    """Return the posterior precision of (β, α) given the true associations, and their linear term."""
+    layout, variants = problem.model.layout, _variants(parameters, problem)
+    r, size = layout.endogenous, len(layout.outcome_terms)
+    doubtful = slice(size - r)  # all the variants, or none
+    design, weights, response = variants.design, variants.precision[0], variants.responses[0]
+    fitted = design[None] * parameters.coef[1:, r:]
+    posterior = Arrowhead(
+        prior.head + (fitted * weights[None]) @ fitted.T,
+        prior.border + (fitted * (weights * design)[None])[:, doubtful],
+        prior.diagonal + (weights * design**2)[doubtful],
+    )
+    linear = jnp.append(fitted @ (weights * response), (weights * design * response)[doubtful])
+    if (stated := problem.model.slab.stated) is not None:
+        linear += (problem.model.slab.ridge * stated.mean)[0, :size]
+    return posterior, linear
+
+
 def _scan_direct_effects(
-    noise: VariantNoise, precision: Vector, linear: Vector, prior: Arrowhead, mask: Mask, rules: Rules
+    noise: VariantNoise, precision: Vector, linears: tuple[Vector, Vector], prior: Arrowhead, mask: Mask, rules: Rules
 ) -> tuple[Mask, FlipReport]:
-    """Update the variants' part of the outcome's mask, given β.
+    """Update the variants' part of the outcome's mask, given β. `linears` are the posterior's and the prior's.
 
     The prior's determinant is the product of its diagonal over the included variants, and of the determinant of
     `of_effects`. The second depends on all the variants at once, so it is the scan's remainder.
@@ -142,7 +185,8 @@ def _scan_direct_effects(
     is_variant = positions(len(mask)) >= r
     rules = rules._replace(choices=dataclasses.replace(rules.choices, free=rules.choices.free & is_variant))
     precision, prior_precision = (jnp.pad(each, (r, 0), constant_values=1) for each in (precision, prior.diagonal))
-    view = functools.partial(_view, precision, jnp.pad(linear, (r, 0)), prior_precision, jnp.zeros_like(precision))
+    linear, prior_linear = (jnp.pad(each, (r, 0)) for each in linears)
+    view = functools.partial(_view, precision, linear, prior_precision, prior_linear)
 
     def of_effects(mask: Mask) -> Square:
         return on_columns(prior.of_effects(mask[r:]), mask[:r])
@@ -183,8 +227,9 @@ def _draw(normal: Vector, precision: Vector, linear: Vector, included: Mask) -> 
     return jnp.where(included, linear / precision + normal * lax.rsqrt(precision), 0)
 
 
-def _variants(problem: Problem) -> Variants:
-    """Return the estimates, with the outcome's precision lowered by the current overdispersion."""
+def _variants(parameters: Parameters, problem: Problem) -> Variants:
+    """Return the estimates, with the outcome's given the exposures' errors and the current overdispersion."""
     statistics = problem.statistics
-    assert isinstance(statistics, SeparateSamples) and statistics.variants is not None
-    return statistics.variants._replace(precision=statistics.variants.precision * statistics.weights[:, None])
+    assert isinstance(statistics, SeparateSamples)
+    variants = statistics.variants_given(parameters.coef)
+    return variants._replace(precision=variants.precision * statistics.weights[:, None])

@@ -29,6 +29,8 @@ def outcome_precision(prior: CoefficientPrior, exposures: int, terms: int) -> Ar
         return Arrowhead(jnp.diag(ridge[:r]), jnp.zeros((r, terms - r), ridge.dtype), ridge[r:])
     gram = slab.gram if slab.stated is None or slab.stated.gram is None else slab.stated.gram[0]
     rows, squares = prior.strength[0] * gram[:r, :terms], prior.strength[0] * diagonal(gram)[r:terms]
+    if prior.direct is not None:
+        squares += prior.direct[0, r:]
     return Arrowhead(rows[:, :r] + jnp.diag(ridge[:r]), rows[:, r:], squares + ridge[r:])
 
 

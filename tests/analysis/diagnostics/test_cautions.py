@@ -89,7 +89,8 @@ def test_a_probit_on_a_correlated_panel_is_told_of_a_fit_that_can_be_clustered(i
         return list(understated_errors(invent(SIMPLE, d, families={"y": "probit"}, **units, **draw)))
 
     (note,) = notes(panel(True))
-    assert "linear model, without families=, with cluster='unit'" in note and "robust=True" not in note
+    remedy = "linear model, without families=, with" if "absorb" in units else "Fit with"
+    assert f"{remedy} cluster='unit'" in note and "robust=True" not in note
     assert notes(panel(False, periods=2)) == notes(panel(False)) == []
 
 
@@ -129,6 +130,5 @@ def test_an_exposure_that_is_a_logarithm_is_caught(invent, make_frame, name, val
 @pytest.mark.parametrize("family", ["count", "tobit"])
 def test_a_family_is_told_that_its_weights_are_precisions(invent, frame, family):
     d = frame.assign(y=frame.y.clip(0).round(), size=np.exp(frame.w2))
-    assert any(
-        "are precisions" in note for note in invent(SIMPLE, d, families={"y": family}, weights="size", **DRAW).notes
-    )
+    notes = invent(SIMPLE, d, families={"y": family}, weights="size", **DRAW).notes
+    assert any("are precisions" in note and "add robust=True" in note for note in notes)

@@ -36,6 +36,7 @@ def test_a_dropped_control_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_prior_that_is_too_wide_for_many_instruments_is_named():
     rng = np.random.default_rng(0)
     z, (eta, nu) = rng.normal(size=(4000, 200)), rng.normal(size=(2, 4000))

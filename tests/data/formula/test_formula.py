@@ -137,7 +137,7 @@ def test_a_lag_does_not_reach_across_a_dropped_row():
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x", "no endogenous"),
+        ("y ~ [x]", "no endogenous"),
         ("y ~ [ ~ z]", "no endogenous"),
         ("[x ~ z]", "no outcome"),
         ("y ~ [x ~ z", "do not pair"),

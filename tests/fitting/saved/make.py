@@ -24,6 +24,7 @@ import ivbma_jax as ivb
 from ivbma_jax import cli
 
 TERMS = "w1 + w2 + [x ~ z1 + z2]"
+SPARE = [f"s{index}" for index in range(10)]
 CASES = {
     "probit": (f"employed ~ {TERMS}", {"families": {"employed": "probit"}}),
     "censored": (f"hours ~ {TERMS}", {"families": {"hours": ivb.Censored(0, 3)}}),
@@ -33,6 +34,10 @@ CASES = {
     "count": (f"visits ~ {TERMS}", {"families": {"visits": "count"}, "exposure": "size"}),
     "multinomial": (f"mode ~ {TERMS}", {"families": {"mode": "multinomial"}}),
     "outcomes": (f"y + v ~ {TERMS}", {"absorb": "unit"}),
+    "plain": ("y ~ x + w1 + w2", {}),
+    "survey": (f"employed ~ {TERMS}", {"families": {"employed": "probit"}, "robust": True, "weights": "size"}),
+    "exogeneity": ("y ~ w1 + [x + v ~ z1 + z2 + w2]", {"prior": ivb.Prior(exogeneity="each")}),
+    "pleiotropy": (f"y ~ w1 + [x ~ z1 + {' + '.join(SPARE)}]", {"prior": ivb.Prior(doubtful_instruments=True)}),
     "panel": (f"y ~ {TERMS}", {"absorb": "unit", "weights": "size"}),
 }
 
@@ -46,7 +51,8 @@ def frame():
     columns |= {"unit": np.tile(list("abcde"), 12), "size": random.integers(1, 4, 60)}
     v = w2 - 0.5 * x + 0.5 * nu + random.normal(size=60)
     columns |= {"v": v, "grade": np.digitize(y, [0, 1.5]), "visits": random.poisson(columns["size"] * np.exp(y / 2))}
-    return pd.DataFrame(columns | {"mode": np.array(["bus", "car", "walk"])[np.argmax([0 * y, y, v], 0)]}).round(3)
+    columns |= {"mode": np.array(["bus", "car", "walk"])[np.argmax([0 * y, y, v], 0)]}
+    return pd.DataFrame(columns | {name: 0.3 * z1 + random.normal(size=60) for name in SPARE}).round(3)
 
 
 def predictions(fit, rows):

@@ -56,6 +56,7 @@ def test_a_multinomial_outcome_is_recovered():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_a_multinomial_treatment_is_recovered():
     d, car, foot, error = world(2 * ROWS, 0, AS_TREATMENT)
     chosen = choose(0.2 + d.z1 + car, -0.2 + d.z2 + 0.5 * d.w1 + foot)

@@ -91,7 +91,7 @@ def test_several_outcomes_weigh_exogeneity_as_they_do_without_robust_errors(form
     """With independent errors the two likelihoods nearly agree. Under the robust one only the jump can switch."""
     frame, noise = make_frame(1500), np.random.default_rng(1).normal(size=(2, 1500))
     frame = frame.assign(y=0.5 * frame.x + 0.11 * (frame.x - 0.8 * frame.z1) + noise[0], v=noise[1])
-    options = {"prior": ivb.Prior(exogeneity=True), "chains": 4, "draws": 2500}
+    options = {"prior": ivb.Prior(exogeneity=True), "chains": 4, "draws": 6000}
     plain, robust = (ivb.fit(f"v + {formula}", frame, robust=robust, **options) for robust in (False, True))
     assert 0.1 < plain.exogeneity() < 0.9 and robust.convergence.converged
     assert robust.exogeneity() == pytest.approx(plain.exogeneity(), abs=0.15)
@@ -101,7 +101,7 @@ def test_several_outcomes_weigh_exogeneity_as_they_do_without_robust_errors(form
     ("options", "text"),
     [
         ({"errors": "t"}, "robust cannot be combined with t or mixture"),
-        ({"families": {"y": "probit"}}, "the probit response 'y'"),
+        ({"families": {"x": "tobit"}}, "the censored response 'x'"),
         ({"kernel": "mc3"}, "kernel='mc3' draws"),
     ],
 )

@@ -104,9 +104,16 @@ def test_clustered_posterior(exogeneity, batch):
         assert abs(fit.exogeneity() - nodes[at_zero].sum()) < error / 2
 
 
-@pytest.mark.parametrize("batch", [1, pytest.param(8, marks=pytest.mark.exhaustive)])
-@pytest.mark.parametrize("by_variant", [False, True], ids=["correlated", "by-variant"])
-def test_summary_posterior(batch, by_variant, monkeypatch):
+@pytest.mark.parametrize(
+    ("by_variant", "batch", "overlap"),
+    [
+        pytest.param(False, 1, 0.0, id="correlated"),
+        pytest.param(True, 1, -0.6, id="by-variant-overlap"),
+        pytest.param(False, 8, 0.6, id="correlated-overlap-lock-step", marks=pytest.mark.exhaustive),
+        pytest.param(True, 8, 0.0, id="by-variant-lock-step", marks=pytest.mark.exhaustive),
+    ],
+)
+def test_summary_posterior(by_variant, batch, overlap, monkeypatch):
     monkeypatch.setattr(summaries, "MANY_VARIANTS", 0)
     frame = pd.DataFrame(
         {"y": [0.11, -0.02, 0.16], "x": [0.3, 0.12, 0.2], "sy": [0.03, 0.04, 0.05], "sx": [0.05, 0.06, 0.03]}
@@ -115,6 +122,7 @@ def test_summary_posterior(batch, by_variant, monkeypatch):
     correlation = np.eye(3) if by_variant else correlation
     options = {
         "correlation": None if by_variant else correlation,
+        "error_correlation": overlap,
         "prior": ivb.Prior(doubtful_instruments=True, learn_instruments=False),
         "draws": 6000,
     }
@@ -135,6 +143,9 @@ def test_summary_posterior(batch, by_variant, monkeypatch):
     log_prior = np.log(np.outer(np.append(masses / 2, 1), np.cosh(stretch))).ravel() + 1.5 * np.log(inverse)
     tiled = np.broadcast_to(marginal, (len(beta), 3, 3))
     design, stage = np.concatenate([tiled, beta[:, None, None] * tiled], 2), np.hstack([0 * marginal, marginal])
+    # Where the samples overlap, y is taken given the error in x, which leaves 1 - ρ² of its variance for τ to widen.
+    design, y = design - (overlap * sy / sx)[:, None] * stage, y - overlap * sy / sx * x
+    outcome = outcome / (1 - overlap**2)
     weighed = inverse[:, None, None] * design.swapaxes(1, 2) @ outcome
     precision = weighed @ design + stage.T @ exposure @ stage + slab[1:, 1:]
     linear = weighed @ y + stage.T @ exposure @ x - beta[:, None] * slab[0, 1:]
@@ -152,23 +163,29 @@ def test_summary_posterior(batch, by_variant, monkeypatch):
 
 
 def test_going_variant_by_variant_gives_what_the_sweep_tables_do(monkeypatch):
-    """With all that the exact case lacks: exposures to select from, and the learnt scales, share and correlation."""
+    """With all that the exact case lacks: exposures to select from, and the learnt scales, share and correlation.
+
+    The direct effects' prior is learnt too, but for one variant's.
+    """
     rng = np.random.default_rng(0)
     x = rng.normal(0, 0.04, (8, 2)) * (rng.uniform(size=(8, 2)) < 0.7) + rng.normal(0, 0.008, (8, 2))
     y = 0.3 * x[:, 0] + 0.05 * (np.arange(8) == 3) + rng.normal(0, 0.011, 8)
     frame = pd.DataFrame({"y": y, "a": x[:, 0], "b": x[:, 1], "sy": 0.011, "sx": 0.008})
-    prior = ivb.Prior(doubtful_instruments=True, select_endogenous=True)
+    prior = ivb.Prior(doubtful_instruments=True, select_endogenous=True, variable_inclusion={"Z1": {"y": 0.7}})
+    options = {"se": {"y": "sy", "a": "sx", "b": "sx"}, "prior": prior, "draws": 6000}
+    monkeypatch.setattr("ivbma_jax.prior.models.inclusion._LEAST_SPARE_DOUBTFUL", 1)
 
     def figures(many):
         monkeypatch.setattr(summaries, "MANY_VARIANTS", many)
-        fit = ivb.fit_summary("y ~ a + b", frame, se={"y": "sy", "a": "sx", "b": "sx"}, prior=prior, draws=6000)
+        fit = ivb.fit_summary("y ~ a + b", frame, batch=8 if many == 0 else 1, **options)
         assert ("variant_scan" in metropolis_moves(fit.model)) == (many == 0)
         names = [f"{side}_{kind}" for side in ("outcome", "first_stage") for kind in ("included", "probability")]
         draws = [fit.draws[name] for name in names] + [
             np.tanh(fit.draws["outcome_coef"]),
             fit.draws["first_stage_coef"],
         ]
-        draws += [np.log(fit.draws[name]) for name in ("overdispersion", "instrument_scale")]
+        draws += [np.log(fit.draws[name]) for name in ("overdispersion", "instrument_scale", "direct_effect_scale")]
+        draws += [np.tanh(mean := fit.draws["direct_effect_mean"]), mean == 0]
         return ivb.mixing(np.concatenate([each.reshape(8, 6000, -1).astype(float) for each in draws], axis=2))
 
     ours, theirs = figures(0), figures(8)

@@ -1,5 +1,8 @@
 """Fits to summary statistics, from the input's checks to the report."""
 
+import dataclasses
+
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +11,7 @@ import ivbma_jax as ivb
 from ivbma_jax import cli
 from ivbma_jax.analysis.classical.associations import inverse_variance_weighted, mean_f
 from ivbma_jax.data.summaries import from_summaries
+from ivbma_jax.likelihood.layers import summaries
 from ivbma_jax.run.settings import Settings
 
 SE = {"y": "sy", "x": "sx", "v": "sv"}
@@ -52,6 +56,32 @@ def test_signs_order_and_units_change_nothing():
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.parametrize("correlation", [None, CORRELATION], ids=["independent", "correlated"])
+def test_overlapping_samples_weigh_the_errors_by_their_joint_covariance(correlation, monkeypatch):
+    """The overdispersion of 3 adds twice the variance that the exposures' errors leave of the outcome's."""
+    monkeypatch.setattr(summaries, "MANY_VARIANTS", 0)
+    frame, between = published(), np.array([[1, 0.5, -0.2], [0.5, 1, 0.4], [-0.2, 0.4, 1]])
+    model = Settings.parse().model(from_summaries("y ~ x + v", frame, SE, correlation, error_correlation=between))
+    samples = dataclasses.replace(model.likelihood.data_layers[0].samples, weights=np.array([1 / 3, 1, 1]))
+    between[0, 0] += 2 / np.linalg.inv(between)[0, 0]
+    matrix, se = np.eye(7) if correlation is None else correlation, frame[["sy", "sx", "sv"]].to_numpy().T
+    precision = np.linalg.inv(np.kron(between, matrix) * np.outer(se, se))
+
+    # The errors' slopes in v's standardised associations, where v has the effect 0.7 and all else is zero.
+    coef, (sy, _, sv) = np.pad([[0, 0.7]], ((0, 2), (0, 7))), model.units.response_spread
+    slopes = np.kron([[0.7 * sy], [0], [sv]], matrix * np.outer(se[0], 1 / se[0]) / model.units.spread[2:])
+    expected = slopes.T @ precision @ np.c_[slopes, frame[["y", "x", "v"]].to_numpy().T.ravel()]
+    with jax.enable_x64(True):
+        loading, columns = np.array([[0.7, 0, 1]]), samples.columns
+        linear = (samples.weigh(loading, columns.responses.T, None) @ columns.design)[0, 2:]
+        found = [np.c_[samples.gram(loading, [slice(2, None)], None), linear]]
+        if correlation is None:
+            squares, linear = samples.of_associations(2, coef)
+            found.append(np.c_[np.diag(squares), linear])
+    for each in found:
+        np.testing.assert_allclose(each, expected, atol=1e-8)
+
+
 def test_the_classical_figures_are_generalised_least_squares():
     frame = published()
     x, precision = frame[["x", "v"]].to_numpy(), np.linalg.inv(CORRELATION * np.outer(frame.sy, frame.sy))
@@ -83,7 +113,16 @@ def test_a_variant_with_a_gap_leaves_with_its_correlations():
         ({"data": published()[:1], "formula": "y ~ x + v"}, "2 exposures"),
         ({"data": published(v=2 * published().x.to_numpy()), "formula": "y ~ x + v"}, "collinear"),
         ({"formula": "y ~ [x ~ z]"}, "outcome ~ exposure"),
-        ({"se": {"y": "sy"}}, "standard errors of 'x'"),
+        ({"se": {"x": "sx"}}, "standard errors of 'y'"),
+        ({"se": {"y": "sy", "xx": "sx"}}, "se names 'xx', which is no column"),
+        ({"error_correlation": 1.2}, "outside -1 to 1: it is 1.2 for 'y' and 'x'"),
+        ({"error_correlation": np.nan}, "missing or infinite"),
+        ({"error_correlation": 1}, "not positive definite"),
+        ({"error_correlation": 0.3, "formula": "y ~ x + v"}, "one number, and there are several exposures"),
+        ({"error_correlation": np.eye(3)}, "a row and a column for each of 'y' and 'x'"),
+        ({"error_correlation": {("y", "xx"): 0.3}}, "names 'xx', which is no column"),
+        ({"error_correlation": {"x": 0.3}}, "maps two different names"),
+        ({"error_correlation": {("y", "x"): 0.3, ("x", "y"): 0.4}}, "two values"),
         ({"correlation": np.eye(6)}, r"correlation has shape \(6, 6\)"),
         ({"correlation": 2 * np.eye(7)}, "not 1 on its diagonal"),
         ({"correlation": np.triu(CORRELATION)}, "not symmetric"),
@@ -108,12 +147,14 @@ def test_a_pleiotropic_variant_is_found_and_reported(fitted, tmp_path):
     assert all(
         text in repr(fitted) for text in ("IVW", "7 variants", "pleiotropic, and then given a direct effect: rs2")
     )
-    assert fitted.diagnostics().validity["cochran_p"] < 1e-6
+    with pytest.warns(ivb.DataWarning, match="The variants disagree"):
+        assert fitted.diagnostics().validity["cochran_p"] < 1e-6
     assert "overdispersion" in fitted.to_arviz().posterior
     assert [text.get_text() for text in fitted.plot_associations().axes[0].texts] == ["rs2"]
     paper = fitted.table(classical=True, statistics=True)
-    assert "| 97.5% | IVW |" in paper and "| Cochran's Q test, p | <0.001 |" in paper
-    fitted.report(tmp_path / "report.html", labels={"x": "Cholesterol"})
+    assert "| 97.5% | IVW | MR-Egger | Weighted median |" in paper and "| Cochran's Q test, p | <0.001 |" in paper
+    with pytest.warns(ivb.DataWarning, match="The variants disagree"):
+        fitted.report(tmp_path / "report.html", labels={"x": "Cholesterol"})
     page = (tmp_path / "report.html").read_text()
     assert "could not be made" not in page
     assert "ivb.fit_summary(" in page

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.serialize_executable import serialize
 
 import ivbma_jax as ivb
 from ivbma_jax.run.chains import chains
@@ -132,7 +133,7 @@ def loop(x):
 
 
 def whole():
-    return one_kernel.compile_whole(lambda x, as_kernel: as_kernel(loop)(x), [X], jax.jit, jax.devices()[:1], "loop")
+    return one_kernel.compile_whole(lambda x: one_kernel.as_kernel(loop, x), [X], jax.jit, jax.devices()[:1], "loop")
 
 
 def test_this_jax_compiles_one_kernel_which_the_cache_gives_back(home, monkeypatch):
@@ -144,7 +145,7 @@ def test_this_jax_compiles_one_kernel_which_the_cache_gives_back(home, monkeypat
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_the_real_loop_is_one_kernel_and_a_later_fit_does_not_trace_it(home, formula, rows, monkeypatch):
+def test_the_real_loop_is_three_kernels_and_a_later_fit_does_not_trace_it(home, formula, rows, monkeypatch):
     def fit():
         program.executable.cache_clear()
         program._outline.cache_clear()
@@ -153,8 +154,9 @@ def test_the_real_loop_is_one_kernel_and_a_later_fit_does_not_trace_it(home, for
     built, compile_ = [], one_kernel._compile
     monkeypatch.setattr(one_kernel, "_compile", lambda lowered: built.append(compile_(lowered)) or built[-1])
     first = fit()
-    assert [one_kernel._is_whole(compiled) for compiled in built] == [True]
-    monkeypatch.delattr(one_kernel, "_marked")
+    (code,) = (serialize(compiled)[0] for compiled in built)
+    assert len(set(re.findall(rb"whole_loop\w*\.(\d+)\w*_kernel", code))) == 3  # start, iterations and jump
+    monkeypatch.delattr(program, "run_in_kernels")
     monkeypatch.delattr(program, "first_record")
     np.testing.assert_equal(fit(), first)
 
@@ -164,6 +166,15 @@ def test_a_program_with_a_large_product_is_kept_though_it_may_not_be_whole():
     square = np.ones((64, 64), np.float32)
     compiled = one_kernel.compile_for_cpu(lambda x: x @ jnp.sin(x), square)
     np.testing.assert_allclose(compiled(square), 64 * np.sin(1), rtol=1e-5)
+
+
+def test_a_users_level_of_optimisation_and_skipped_passes_are_kept(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
+    assert one_kernel._options() == one_kernel._OPTIONS
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_disable_hlo_passes=cse,algsimp")
+    options = one_kernel._options()
+    assert "xla_backend_optimization_level" not in options  # so XLA reads it from the flags
+    assert options["xla_disable_hlo_passes"] == "small-while-loop-hoisting,cse,algsimp"
 
 
 @pytest.mark.parametrize("change", ["mark", "option", "module"])

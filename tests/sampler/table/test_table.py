@@ -58,7 +58,9 @@ def read(schedule, problem, detour, mask):
 
 
 @pytest.mark.parametrize(
-    "schedule", [SEQUENTIAL, LOCK_STEP, LockStep(cpu_block=6)], ids=["sequential", "lock-step", "blocks-of-6"]
+    "schedule",
+    [SEQUENTIAL, LOCK_STEP, LockStep(narrow=0), LockStep(cpu_block=6, narrow=0)],
+    ids=["sequential", "lock-step", "blocks-of-4", "blocks-of-6"],
 )
 @pytest.mark.parametrize("with_slab", [False, True])
 @given(seed=st.integers(0, 1000), detour=masks, mask=masks)
@@ -81,6 +83,17 @@ def test_any_route_to_a_model_gives_its_bayes_factors_and_posterior(schedule, wi
         score = lambda flip: dense(problem, mask ^ flip)[0]  # noqa: E731
         pairs = [score(a | b) - score(a) - score(b) + here for a, b in zip(unit[:3], unit[3:], strict=True)]
         np.testing.assert_allclose(interactions, pairs, atol=1e-6)
+
+
+@given(seed=st.integers(0, 1000), mask=masks)
+def test_a_table_for_drawing_gives_the_same_posterior(seed, mask):
+    problem = regression(seed, with_slab=True)
+    with jax.enable_x64(True):
+        both = [read(SEQUENTIAL, each, mask, mask)[2:4] for each in (problem, problem.for_drawing())]
+    whole, lighter = jax.tree.map(np.asarray, both)
+    sd = np.linalg.norm(whole[1], axis=1) + ~mask
+    np.testing.assert_allclose(lighter[0] / sd, whole[0] / sd, atol=1e-8)
+    np.testing.assert_allclose(lighter[1] / sd[:, None], whole[1] / sd[:, None], atol=1e-8)
 
 
 def test_a_collinear_column_has_no_probability_under_a_g_prior():

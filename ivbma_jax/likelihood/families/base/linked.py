@@ -22,6 +22,7 @@ from ivbma_jax.numerics.variates import Uniform, draw, overrelax
 from ivbma_jax.numerics.xla.barriers import as_float32, fusion_barrier
 
 _NEWTON_STEPS, _LONGEST_STEP = 3, 1.5
+_MOST_STEPS, _NEAR = 100, 0.25  # in NumPy, where the last step's squared length in sds must be below this
 _LOGISTIC_SCALE = 0.58  # at which a logistic is closest to a standard normal
 _NODE_LIMIT = 3.2  # the nodes are sinh(u) approximate sds from the mode, for u up to this
 
@@ -89,17 +90,20 @@ class Linked(Family):
     def laplace(self, observed: Any, mean: Any, sd: Any, parameters: FamilyParameters) -> tuple[Any, Any]:
         """Find the mode and the sd of each latent value's Laplace approximation, by a few Newton steps.
 
-        They do not depend on the current latent values, and need few digits.
+        They do not depend on the current latent values, and need few digits. In NumPy the steps go on until every row
+        is near its mode, since a quadrature has no Metropolis step to correct it.
         """
         xp, start = namespace(mean), self.start(observed, parameters)
         rough: Any = np.asarray if xp is np else as_float32
         rough_start, centre, precision = rough(start), rough(mean - start), rough(sd**-2)
         parameters = None if parameters is None else rough(parameters)
         gap = precision * centre / (precision + self.score(rough_start, xp.zeros_like(rough_start), parameters)[1])
-        for _ in range(_NEWTON_STEPS):
+        for count in range(1, 1 + (_MOST_STEPS if xp is np else _NEWTON_STEPS)):
             slope, information = self.score(rough_start, gap, parameters)
             step = (slope - precision * (gap - centre)) / (precision + information)
             gap = rough(gap + xp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+            if xp is np and count >= _NEWTON_STEPS and not (step**2 * (precision + information) > _NEAR).any():
+                break
         return start + gap.astype(start.dtype), rough(1 / xp.sqrt(precision + information)).astype(start.dtype)
 
     def nodes(

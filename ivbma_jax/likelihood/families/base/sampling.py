@@ -17,7 +17,7 @@ from ivbma_jax.numerics import special
 Column = Float[Array, " rows"]
 FamilyParameters = Any  # an array whose first axis runs over a family's parameters, or None if it has none
 
-_PARAMETER_PRIOR_SD = 1.5  # of the logarithm of each increment of a family's parameters
+PARAMETER_PRIOR_SD = 1.5  # of the logarithm of each increment of a family's parameters
 
 
 class ConditionalNormal(NamedTuple):
@@ -144,5 +144,5 @@ def log_parameter_prior(parameters: FamilyParameters, guess: FamilyParameters) -
     """Return the log prior of the logarithms of the increments: normal, about those of the guess."""
     if parameters is None:
         return 0.0
-    z = jnp.log(increments(parameters) / increments(guess)) / _PARAMETER_PRIOR_SD
-    return -(z**2 + float(np.log(2 * np.pi * _PARAMETER_PRIOR_SD**2))).sum() / 2
+    z = jnp.log(increments(parameters) / increments(guess)) / PARAMETER_PRIOR_SD
+    return -(z**2 + float(np.log(2 * np.pi * PARAMETER_PRIOR_SD**2))).sum() / 2

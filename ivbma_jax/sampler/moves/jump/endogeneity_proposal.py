@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ivbma_jax.equations.covariance import Covariance, Endogeneity
 from ivbma_jax.equations.parameters import Parameters
-from ivbma_jax.numerics.linalg import diagonal, inverse, inverse_cholesky
+from ivbma_jax.numerics.linalg import diagonal, inverse, inverse_cholesky, on_columns
 from ivbma_jax.numerics.xla.products import dot
 from ivbma_jax.prior.errors import log_t_constant
 from ivbma_jax.sampler.moves.jump.products import Products
@@ -87,6 +87,14 @@ class EndogeneityProposal(NamedTuple):
         gaps = covariance.endogeneity - self.mean
         return _solve_transposed(_outcome_root(covariance).T, jax.vmap(_solve_transposed)(self.root, gaps))
 
+    def of_covariances(self, exogenous: Bool[Array, " endogenous"], covariance: Covariance) -> "EndogeneityProposal":
+        """Turn one outcome's proposal for φ into that for ψ = Σ₂₂ φ, given that some of its entries are zero."""
+        to_phi = covariance.first_stage_precision
+        weighted = dot(to_phi, inverse(dot(self.root[0].T, self.root[0])))
+        root = inverse_cholesky(on_columns(dot(weighted, to_phi), ~exogenous))
+        mean = dot(jnp.where(exogenous, 0, dot(weighted, self.mean[0])), root.T, root)
+        return EndogeneityProposal(mean[None], root[None])
+
     @property
     def log_volume(self) -> Float[Array, ""]:
         """The log Jacobian of `at`, but for the part that all models share."""
@@ -107,18 +115,24 @@ def propose_endogeneity(
 ) -> tuple[Endogeneity, Float[Array, ""]]:
     """Propose a φ for the new model: a fresh t variate, or one at the current φ's standardised value.
 
-    A φ that is at the prior's point mass stays there.
+    A φ that is at the prior's point mass stays there, and a variable that is exogenous stays so.
 
     Returns:
         That φ, and the log ratio of the reverse proposal's density to this one's. If the standardised value is kept,
         the two t densities cancel, and what is left is the Jacobian.
     """
-    old = here.standardise(current.covariance)
-    new = jnp.where(is_fresh, _student(normal, old.shape), old)
-    log_ratio = (PROPOSAL_DF + old.size) / 2 * jnp.log((PROPOSAL_DF + (new**2).sum()) / (PROPOSAL_DF + (old**2).sum()))
-    log_ratio += there.log_volume - here.log_volume
-    stays = problem.model.error_prior.holds_at_zero(current.covariance)
-    return jnp.where(stays, 0, there.at(new, current.covariance)), jnp.where(stays, 0, log_ratio)
+    prior, covariance = problem.model.error_prior, current.covariance
+    if (exogenous := current.exogenous) is not None:  # then the same is done for ψ
+        here, there = (each.of_covariances(exogenous, covariance) for each in (here, there))
+        covariance = covariance.with_endogeneity(dot(covariance.endogeneity, inverse(covariance.first_stage_precision)))
+    is_free = ~prior.exogenous(current)[None]
+    old = jnp.where(is_free, here.standardise(covariance), 0)
+    new = jnp.where(is_fresh & is_free, _student(normal, old.shape), old)
+    power = (PROPOSAL_DF + prior.free_directions(current)) / 2
+    log_ratio = power * jnp.log((PROPOSAL_DF + (new**2).sum()) / (PROPOSAL_DF + (old**2).sum()))
+    log_ratio += jnp.where(is_free.any(), there.log_volume - here.log_volume, 0)
+    proposed = jnp.where(is_free, there.at(new, covariance), 0)
+    return proposed if exogenous is None else dot(proposed, covariance.first_stage_precision), log_ratio
 
 
 def switch_exogeneity(

@@ -17,12 +17,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ivbma_jax.equations.covariance import Endogeneity
 from ivbma_jax.equations.parameters import Parameters
 from ivbma_jax.model.state import Acceptance
-from ivbma_jax.numerics.variates import Normal, Uniform, quick_log
+from ivbma_jax.numerics.variates import Normal, Uniform, draw, quick_log
 from ivbma_jax.numerics.xla.indexing import take
 from ivbma_jax.sampler.acceptance import Acceptances, can_jump
 from ivbma_jax.sampler.moves.jump.block import Block
@@ -33,7 +33,7 @@ from ivbma_jax.sampler.moves.jump.endogeneity_proposal import (
     switch_exogeneity,
 )
 from ivbma_jax.sampler.moves.jump.model_proposals import ModelNoise, propose_model
-from ivbma_jax.sampler.moves.jump.pairs import PairNoise, flip_pairs, most_flips, pairs_are_due
+from ivbma_jax.sampler.moves.jump.pairs import PairNoise, flip_pairs, most_flips, pair_flip_rate
 from ivbma_jax.sampler.moves.jump.products import Products
 from ivbma_jax.sampler.moves.rules import Masks
 from ivbma_jax.sampler.problem import Problem
@@ -45,14 +45,27 @@ _FRESH = 0.5  # the share of new models that get a fresh φ; the others keep its
 _SWITCH = 0.4  # with several outcomes and a prior on exogeneity, the share of jumps that switch between φ = 0 and not
 
 
-class JumpNoise(NamedTuple):
-    """The jump's random numbers.
-
-    Attributes:
-        choices: uniforms that decide whether to jump, whether φ is fresh, whether to accept, and whether to switch.
-    """
+class JumpChances(NamedTuple):
+    """Uniforms that choose the block, and decide whether a jump is due and whether flips of pairs are."""
 
     block: Any
+    jump: Any
+    pairs: Any
+
+    @classmethod
+    def request(cls, problem: Problem) -> "JumpChances | None":
+        """Request them, or return None if this model never jumps."""
+        model = problem.model
+        return cls(Uniform(len(model.layout.equations)), Uniform(), Uniform()) if can_jump(model) else None
+
+
+class JumpNoise(NamedTuple):
+    """The random numbers of a move that is due.
+
+    Attributes:
+        choices: uniforms that decide whether φ is fresh, whether to accept, and whether to switch.
+    """
+
     model: ModelNoise
     choices: Any
     endogeneity: Any
@@ -60,15 +73,12 @@ class JumpNoise(NamedTuple):
     coef: Any
 
     @classmethod
-    def request(cls, problem: Problem) -> "JumpNoise | None":
-        """Request them, or return None if this model never jumps."""
+    def request(cls, problem: Problem) -> "JumpNoise":
+        """Request them for one move."""
         model, layout = problem.model, problem.model.layout
-        if not can_jump(model):
-            return None
         return cls(
-            block=Uniform(len(layout.equations)),
             model=ModelNoise.request(problem),
-            choices=Uniform(3 + _can_switch(problem)),
+            choices=Uniform(2 + _can_switch(problem)),
             endogeneity=Normal(layout.outcomes * layout.endogenous + PROPOSAL_DF),
             pairs=PairNoise.request(problem),
             coef=Normal(layout.outcomes * len(layout.outcome_terms) + model.block * len(layout.first_stage_terms)),
@@ -83,14 +93,36 @@ class _Proposal(NamedTuple):
     log_ratio: Float[Array, ""]
 
 
-def jump(noise: JumpNoise | None, current: Parameters, problem: Problem) -> tuple[Parameters, Acceptances]:
+def jump(
+    chances: JumpChances | None, key: PRNGKeyArray, current: Parameters, problem: Problem
+) -> tuple[Parameters, Acceptances]:
     """Try a jump and flips of pairs, if they are due, and then redraw the block's coefficients."""
-    if noise is None:
+    if chances is None:
         return current, {}
-    schedule, block = problem.schedule, Block.choose(noise.block, problem)
+    schedule, block = problem.schedule, Block.choose(chances.block, problem)
+    is_due = schedule.chance_of_costly(chances.jump, jump_rate(problem.model))
+    pairs_are_due = schedule.chance_of_costly(chances.pairs, pair_flip_rate(current.covariance, block))
+
+    def move() -> tuple[Parameters, Acceptances]:
+        noise = draw(key, JumpNoise.request(problem), problem.model.dtype)
+        return _jump(noise, is_due, chances.pairs, current, block, problem)
+
+    unchanged = (current, dict.fromkeys(("jump", "pair_flip"), Acceptance.total([])))
+    return schedule.when_costly(is_due | pairs_are_due, move, unchanged)
+
+
+def _jump(
+    noise: JumpNoise,
+    is_due: Bool[Array, ""],
+    for_pairs: Float[Array, ""],
+    current: Parameters,
+    block: Block,
+    problem: Problem,
+) -> tuple[Parameters, Acceptances]:
+    """Make the move. If the jump itself is not due, only the flips of pairs and the draw are made."""
+    schedule = problem.schedule
     staying = _Proposal(current.included, current.covariance.endogeneity, jnp.array(-jnp.inf, problem.model.dtype))
-    is_due = schedule.chance(noise.choices[0], jump_rate(problem.model))
-    proposal = schedule.when(is_due, lambda: _propose(noise, current, block, problem), staying)
+    proposal = schedule.when_costly(is_due, lambda: _propose(noise, current, block, problem), staying)
     is_possible = proposal.log_ratio > -jnp.inf
 
     def evaluate(candidate: Int[Array, ""]) -> tuple[Table, Float[Array, ""]]:
@@ -100,13 +132,13 @@ def jump(noise: JumpNoise | None, current: Parameters, problem: Problem) -> tupl
     def finish(table: Table, accepted: Bool[Array, ""]) -> tuple[Parameters, Bool[Array, ""], Acceptance]:
         endogeneity = jnp.where(accepted, proposal.endogeneity, staying.endogeneity)
         covariance = current.covariance.with_endogeneity(endogeneity)
-        are_due = pairs_are_due(noise.pairs, covariance, block, problem)
+        are_due = schedule.chance(for_pairs, pair_flip_rate(covariance, block))
         table, of_pairs = flip_pairs(noise.pairs, table, current.included, block, are_due, problem)
         coef, included = block.unpack(table.draw(), current.coef), block.unpack(table.included, current.included)
         return current.replace(coef=coef, included=included, covariance=covariance), accepted, of_pairs
 
-    threshold = jnp.where(is_possible, quick_log(noise.choices[2]) - proposal.log_ratio, jnp.inf)
-    is_needed = is_possible | pairs_are_due(noise.pairs, current.covariance, block, problem)
+    threshold = jnp.where(is_possible, quick_log(noise.choices[1]) - proposal.log_ratio, jnp.inf)
+    is_needed = is_possible | schedule.chance(for_pairs, pair_flip_rate(current.covariance, block))
     unchanged = (current, jnp.array(False), Acceptance.total([]))
     new, accepted, of_pairs = schedule.accept_reject(AcceptReject(evaluate, finish, threshold), is_needed, unchanged)
     return new, {"jump": Acceptance.of(accepted, is_due), "pair_flip": of_pairs}
@@ -121,16 +153,17 @@ def _propose(noise: JumpNoise, current: Parameters, block: Block, problem: Probl
     # The distribution that each of the two models would propose φ from.
     both = schedule.each(lambda mask: EndogeneityProposal.of(products, mask, current, problem), both_masks)
     here, there = (jax.tree.map(functools.partial(take, index=index), both) for index in (0, 1))
-    is_fresh = (noise.choices[1] < _FRESH) | (included == current.included).all()
+    is_fresh = (noise.choices[0] < _FRESH) | (included == current.included).all()
     endogeneity, log_phi_ratio = propose_endogeneity(noise.endogeneity, is_fresh, here, there, current, problem)
     if _can_switch(problem):
         switched = switch_exogeneity(noise.endogeneity, here, there, current, problem)
-        choose = functools.partial(jnp.where, noise.choices[3] < _SWITCH)
+        choose = functools.partial(jnp.where, noise.choices[2] < _SWITCH)
         endogeneity, log_phi_ratio = jax.tree.map(choose, switched, (endogeneity, log_phi_ratio))
 
     log_priors = jax.vmap(lambda mask: model.space.log_weight(mask, fixed_trips=schedule.fixed_trips))(both_masks)
     both_phis = jnp.stack([current.covariance.endogeneity, endogeneity])
-    log_priors += jax.vmap(problem.endogeneity_prior(current).log_density)(both_phis)
+    size = model.error_prior.free_directions(current) if current.exogenous is not None else endogeneity.size
+    log_priors += jax.vmap(problem.endogeneity_prior(current).log_density, (0, None))(both_phis, size)
     return _Proposal(included, endogeneity, log_model_ratio + log_phi_ratio + log_priors[1] - log_priors[0])
 
 

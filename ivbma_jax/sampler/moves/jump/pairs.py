@@ -35,9 +35,8 @@ class _Pairing(NamedTuple):
 
 
 class PairNoise(NamedTuple):
-    """A uniform for whether to flip at all and, for each pairing and flip, uniforms to pick a column and accept."""
+    """For each pairing and flip, uniforms to pick a column and to accept."""
 
-    chance: Any
     choices: list[Any]
     thresholds: Any
 
@@ -45,7 +44,7 @@ class PairNoise(NamedTuple):
     def request(cls, problem: Problem) -> "PairNoise":
         """Request them for every pairing."""
         flips, pairings = problem.schedule.effort.pair_flips, _pairings(problem)
-        return cls(Uniform(), [Uniform(flips, pairing.shared) for pairing in pairings], Uniform(len(pairings), flips))
+        return cls([Uniform(flips, pairing.shared) for pairing in pairings], Uniform(len(pairings), flips))
 
 
 def _pairings(problem: Problem) -> list[_Pairing]:
@@ -68,14 +67,14 @@ def most_flips(problem: Problem) -> int:
     return problem.schedule.effort.pair_flips * sum(len(pairing.places) for pairing in _pairings(problem))
 
 
-def pairs_are_due(noise: PairNoise, covariance: Covariance, block: Block, problem: Problem) -> Bool[Array, ""]:
-    """Decide to flip, with probability the fourth power of the block's largest partial correlation of errors.
+def pair_flip_rate(covariance: Covariance, block: Block) -> Float[Array, ""]:
+    """Return the chance of making the flips: the fourth power of the block's largest partial correlation of errors.
 
     The flips leave Σ alone, so it may decide whether they are made.
     """
     precision = block.rows(block.rows(covariance.precision()).T)
     squared_correlations = jnp.triu(precision**2 / jnp.outer(diagonal(precision), diagonal(precision)), 1)
-    return problem.schedule.chance(noise.chance, squared_correlations.max() ** 2)
+    return squared_correlations.max() ** 2
 
 
 def flip_pairs(

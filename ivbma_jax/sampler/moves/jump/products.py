@@ -45,7 +45,7 @@ class Products(NamedTuple):
     def residual_tails(self, included: Masks, problem: Problem) -> Float[Array, "2 outcomes tail tail"]:
         """Compute the tail's residual cross-products given each outcome's controls, and given the instruments too."""
         r, m, schedule = self.endogenous, problem.model.layout.outcomes, problem.schedule
-        controls = included[:m, r:]
+        controls = problem.model.space.regressors(included)[:, r:]
         regressors = jnp.vstack([controls, controls | included[m:, r:].any(0)[None]])
         tails = schedule.each(
             lambda mask: schedule.eliminate(self.unswept(problem), mask).corner(2 * r + m), regressors

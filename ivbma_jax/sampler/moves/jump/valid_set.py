@@ -79,7 +79,8 @@ def propose_valid_set(
     leaders, together = space.leads_term, space.term[:, None] == space.term[None]
     outcome, relevant = block.rows(included)[0], included[block.outcomes :].any(0)
     doubtful = space.doubtful & block.rows(space.choices.free)[0]
-    in_question, surely_valid = relevant & doubtful, relevant & ~doubtful & ~outcome
+    is_regressor = (block.picks[0][: block.outcomes, None] & space.regressors(included)).any(0)
+    in_question, surely_valid = relevant & doubtful, relevant & ~doubtful & ~is_regressor
     needed = jnp.maximum(products.endogenous - (surely_valid & leaders).sum(), 0)
     reduced_form = _ReducedForm.of(included, block, products, problem)
 
