@@ -23,6 +23,7 @@ PARTS: dict[str, tuple[tuple[str, ...] | None, bool]] = {
     "study": (("200",), True),
     "rows": (("10000", "1000000", "10000000"), False),
     "families": (("probit", "tobit", "ordered", "multinomial", "count", "fraction", "two outcomes", "t"), True),
+    "surveys": (("probit",), False),
     "nuts": (("10000",), False),
     "fixed_effects": (("1000000",), False),
     "clusters": (("50x20", "50000x20", "robustx200"), False),

@@ -4,7 +4,7 @@
 
 Each call is made as if an A100 were present, and stopped where it would compile. That program is compiled for an
 A100, and its kernel launches, waits for the host and memory are counted. These are counts, not times. The exit
-status is 1 if any program waits for the host. Each line also says if it is one command buffer (a CUDA graph).
+status is 1 if any program waits for the host, or is not one command buffer (a CUDA graph).
 
 The compiler is JAX's CUDA plugin (Linux, 570 MB). `--install` puts it in a folder of its own inside the Python
 environment, where nothing else sees it.
@@ -148,7 +148,7 @@ def report(case: str) -> bool:
         f"{'one command buffer' if is_captured else 'NOT one command buffer'}",
         flush=True,
     )
-    return waits == 0
+    return waits == 0 and is_captured
 
 
 def main() -> int | str:

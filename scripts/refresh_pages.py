@@ -15,7 +15,7 @@ from pathlib import Path
 import ivbma_jax as ivb
 
 ROOT = Path(__file__).resolve().parents[1]
-TASKS = ("first-fit", "study", "simulation", "many-chains", "embedding")
+TASKS = ("first-fit", "study", "assumptions", "simulation", "many-chains", "embedding")
 PAGES = (ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in TASKS))
 EXAMPLE = re.compile(r"```python\n(?P<code>(?:(?!```).)*)```\n\n```text\n(?P<output>.*?)```", re.S)
 

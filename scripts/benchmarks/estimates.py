@@ -9,7 +9,7 @@ import ivbma_jax as ivb
 from ivbma_jax.data.arrays import from_arrays
 from ivbma_jax.run.settings import Settings
 
-from .measure import timed
+from .measure import microseconds_per_iteration, timed
 
 ROWS = 1_000_000
 
@@ -33,7 +33,7 @@ def clusters(subject: str) -> str:
         megabytes = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
         fit = ivb.fit_arrays(*arrays, draws=100, progress=False, **options)
-        microseconds = 1e6 * timed(lambda: fit.extend(2000, progress=False))[0] / (2000 * fit.shape[0])
+        microseconds = microseconds_per_iteration(fit)
         return np.array([timed(set_up)[0], megabytes, microseconds])
 
     plain, ours = costs(), costs(**chosen)

@@ -1,4 +1,4 @@
-"""The likelihoods that read every row in each iteration, and a probit beside NumPyro's NUTS."""
+"""The likelihoods that read every row in each iteration, beside their normal approximation and NumPyro's NUTS."""
 
 import importlib.util
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -15,11 +15,12 @@ import ivbma_jax as ivb
 from ivbma_jax.run.mixing import mixing
 
 from . import rivals
-from .measure import Run, timed
+from .measure import Run, run, timed
 from .problems import Problem
 
 _ROWS = 10_000, 100_000
 _WARMUP = 150
+_EXACT_DRAWS = 2000
 
 
 def survey(rows: int) -> Problem:
@@ -79,6 +80,26 @@ def _cost(warm: ivb.Fit, problem: Problem) -> str:
         f"{rows:,} rows: {1e9 * seconds / draws / rows:.0f} ns a row, {rate:.2f} effective/draw ({slowest:.2f} for the "
         f"slowest of all), {per_second:,.0f} effective/s, {per_second * yardstick:.2f} per NumPy iteration, "
         f"peak {megabytes:,.0f} MB"
+    )
+
+
+def surveys(kind: str) -> str:
+    """Whole default calls with `approximate=True` on 100,000 rows, beside one exact chain after its warm-up.
+
+    Only the approximation is charged for its set-up, warm-up and checks. Neither is charged for compiling.
+    """
+    problem = survey(_ROWS[1])
+    y, options = observe(kind, problem)
+    problem = problem._replace(y=y)
+    quick = run(problem, approximate=True, **options)
+    warm = ivb.fit_arrays(*problem.arrays, chains=1, warmup=_WARMUP, draws=8, progress=False, **options)
+    seconds, fit = timed(lambda: warm.extend(_EXACT_DRAWS, progress=False))
+    ours, exact = quick.ess / quick.seconds, Run(fit, seconds, seconds).ess / seconds
+    near, effect = (mixing(each.draws["outcome_coef"][..., :1]) for each in (quick.fit, fit))
+    return (
+        f"{ours:,.0f} effective/s in {quick.seconds:.1f} s, against the exact sampler's {exact:,.0f}: "
+        f"{ours / exact:.0f}x. The effects differ by {abs(near.mean[0] - effect.mean[0]) / effect.sd[0]:.2f} sd "
+        f"(± {effect.ess[0] ** -0.5:.2f}), and their sds by a factor of {near.sd[0] / effect.sd[0]:.2f}"
     )
 
 

@@ -54,6 +54,19 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def microseconds_per_iteration(fit: ivb.Fit) -> float:
+    """Time one iteration of one chain, by the difference between a long and a short `extend`.
+
+    The difference leaves out the checks of the rows, which every call makes once.
+    """
+
+    def seconds(draws: int) -> float:
+        return timed(lambda: fit.extend(draws, progress=False))[0]
+
+    seconds(100)  # the first call may compile
+    return 1e6 * (seconds(11_000) - seconds(1000)) / (10_000 * fit.shape[0])
+
+
 def run(problem: Problem, repeats: int = REPEATS, **options: Any) -> Run:
     def call() -> ivb.Fit:
         return ivb.fit_arrays(*problem.arrays, intercept=problem.intercept, progress=False, **options)

@@ -23,7 +23,8 @@ from .estimates import clusters as clusters
 from .estimates import variants as variants
 from .likelihoods import families as families
 from .likelihoods import nuts as nuts
-from .measure import Run, peak_megabytes, run, slowest, timed
+from .likelihoods import surveys as surveys
+from .measure import Run, microseconds_per_iteration, peak_megabytes, run, slowest, timed
 from .panels import fixed_effects as fixed_effects
 
 # Enough for the NumPy sampler's slowest quantity to have some tens of effective draws.
@@ -145,10 +146,9 @@ def rows(count: str) -> str:
     seconds, fit = timed(lambda: ivb.fit_arrays(*problem.arrays, draws=200, progress=False))
     extra = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
-    sampling = np.median([timed(lambda: fit.extend(4000, progress=False))[0] for _ in range(3)])
     size = sum(array.nbytes for array in problem.arrays) / 1e6
     return (
-        f"reading and a short run {seconds:.2f} s, then {sampling / 0.032:.1f} µs/iteration; "
+        f"reading and a short run {seconds:.2f} s, then {microseconds_per_iteration(fit):.1f} µs/iteration; "
         f"{extra:.0f} MB beside {size:,.0f} MB of data"
     )
 
