@@ -9,4 +9,5 @@
 | `checks/` | Refuses bad input, and notes doubtful input |
 | `projections/` | Removes fixed effects, and computes leave-out fitted values |
 | `dataset.py`, `names.py`, `reduction.py` | The arrays, their names, and their sufficient statistics |
+| `storage.py` | What a saved fit holds of a `Dataset` |
 """

@@ -3,23 +3,22 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Int, Real
 
+from ivbma_jax.data import storage
 from ivbma_jax.data.associations import Associations
 from ivbma_jax.data.names import Names
 from ivbma_jax.data.reduction import Reduction, reduce_rows, row_blocks
-from ivbma_jax.data.rows import Rows, as_outcomes, split_observed, split_roles
+from ivbma_jax.data.rows import ROW_ARRAYS, Rows, as_outcomes, split_observed, split_roles
 from ivbma_jax.errors import InputError
 
 if TYPE_CHECKING:
     from ivbma_jax.data.encoding import Encoding
     from ivbma_jax.data.encoding.variables import Variables
-
-ROW_ARRAYS = ("y", "x", "z", "w", "weights", "groups", "observed", "exposure", "clusters")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,7 +107,7 @@ class Dataset:
         Returns:
             A SHA-256 digest in hexadecimal. Checkpoints and the report identify the data by it.
         """
-        names = {role: value for role, value in _names_to_json(self.names).items() if role != "omitted"}
+        names = {role: value for role, value in storage.names_to_json(self.names).items() if role != "omitted"}
         description = [names, self.intercept, self.absorbed, self.absorbed_rank]
         if self.clustered or self.robust:
             description += [self.clustered, self.robust]
@@ -261,36 +260,7 @@ class Dataset:
         Returns:
             Plain JSON values and numeric arrays, from which `from_storage` rebuilds it.
         """
-        meta = {
-            "names": _names_to_json(self.names),
-            "intercept": self.intercept,
-            "absorbed": self.absorbed,
-            "absorbed_rank": self.absorbed_rank,
-            "dropped": self.dropped,
-            "notes": self.notes,
-            "formula": self.formula,
-            "count": self.reduction.count,
-            "weight": self.reduction.weight,
-            "encoding": self.encoding and self.encoding.to_json(),
-        }
-        if self.clustered or self.robust:
-            meta |= {"clustered": self.clustered, "robust": self.robust}
-        if self.odds_ratios:
-            meta["odds_ratios"] = True
-        if self.given:
-            meta["given"] = _names_to_json(self.given)
-        arrays = {name: getattr(self, name) for name in (*ROW_ARRAYS, "index")}
-        arrays |= {"mean": self.reduction.mean, "factor": self.reduction.factor}
-        arrays["effects"] = self.encoding and self.encoding.effects
-        if self.associations:
-            arrays["standard_errors"], arrays["correlation"], *meta["associations"] = self.associations
-        if self.variables:
-            from ivbma_jax.data.encoding import variables
-
-            meta["variables"], columns = variables.to_storage(self.variables)
-            arrays |= columns
-        arrays = _reorder(arrays, self.names.ordered, self.names.columns)
-        return json.loads(json.dumps(meta)), {name: a for name, a in arrays.items() if a is not None}
+        return storage.to_storage(vars(self))
 
     @classmethod
     def from_storage(cls, meta: Mapping[str, Any], arrays: Mapping[str, Real[np.ndarray, "..."]]) -> "Dataset":
@@ -306,71 +276,9 @@ class Dataset:
         Raises:
             InputError: if they are damaged.
         """
-        from ivbma_jax.data.encoding import Encoding, variables
-
-        try:
-            names = _names_from_json(meta["names"])
-            arrays = _reorder({name: np.asarray(a) for name, a in arrays.items()}, names.columns, names.ordered)
-            associations = None
-            if meta.get("associations"):
-                source_columns = _as_tuples(meta["associations"])
-                associations = Associations(arrays["standard_errors"], arrays.get("correlation"), *source_columns)
-            return cls(
-                y=arrays["y"],
-                x=arrays["x"],
-                z=arrays["z"],
-                w=arrays["w"],
-                names=names,
-                intercept=meta["intercept"],
-                reduction=Reduction(meta["count"], meta["weight"], arrays["mean"], arrays["factor"]),
-                weights=arrays.get("weights"),
-                absorbed=tuple(meta["absorbed"]),
-                absorbed_rank=meta["absorbed_rank"],
-                dropped=meta["dropped"],
-                index=arrays.get("index"),
-                notes=tuple(meta["notes"]),
-                encoding=meta["encoding"] and Encoding.from_json(meta["encoding"], arrays.get("effects")),
-                formula=meta["formula"],
-                groups=arrays.get("groups"),
-                observed=arrays.get("observed"),
-                exposure=arrays.get("exposure"),
-                clusters=arrays.get("clusters"),
-                clustered=tuple(meta.get("clustered", ())),
-                robust=meta.get("robust", False),
-                given=_names_from_json(meta["given"]) if "given" in meta else None,
-                associations=associations,
-                odds_ratios=bool(meta.get("odds_ratios")),
-                variables=variables.from_storage(meta.get("variables", []), arrays),
-            )
-        except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
-            raise InputError(f"The saved data are damaged ({error!r}). Fit and save them again.") from error
+        return cls(**storage.from_storage(meta, arrays))
 
 
 def renumber(codes: Int[np.ndarray, "rows factors"]) -> Int[np.ndarray, "rows factors"]:
     """Renumber each column's codes from 0, in the same order and with none unused."""
     return np.column_stack([np.unique(column, return_inverse=True)[1] for column in codes.T])
-
-
-def _reorder(arrays: Mapping[str, Any], old: Sequence[str], new: Sequence[str]) -> dict[str, Any]:
-    """Put the arrays that have an entry for each column into another order of the columns."""
-    order = [old.index(name) for name in new]
-    return {
-        name: array[..., order] if name in ("mean", "factor", "effects") and array is not None else array
-        for name, array in arrays.items()
-    }
-
-
-def _names_to_json(names: Names) -> dict[str, Any]:
-    """Convert names to JSON values. Rare roles are left out when empty, so that fingerprints do not depend on them."""
-    return {
-        role: value for role, value in asdict(names).items() if value or role not in ("further_outcomes", "choices")
-    }
-
-
-def _names_from_json(stored: Mapping[str, Any]) -> Names:
-    return Names(**{role: _as_tuples(value) for role, value in stored.items()})
-
-
-def _as_tuples(value: Any) -> Any:
-    """Turn nested lists, as JSON gives them, back into tuples."""
-    return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value

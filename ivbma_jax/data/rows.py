@@ -7,6 +7,9 @@ from jaxtyping import Float, Int, Real
 
 from ivbma_jax.data.names import Names
 
+# The fields of a `Dataset` that have a row for each observation.
+ROW_ARRAYS = ("y", "x", "z", "w", "weights", "groups", "observed", "exposure", "clusters")
+
 
 class Rows(NamedTuple):
     """New data in a `Dataset`'s columns: a row for each input row, with NaN for what is not known.

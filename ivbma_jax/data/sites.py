@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ivbma_jax.data.dataset import ROW_ARRAYS, Dataset, renumber
+from ivbma_jax.data.dataset import Dataset, renumber
 from ivbma_jax.data.formula import from_formula
 from ivbma_jax.data.formula.syntax import parse
 from ivbma_jax.data.frames.frame import Frame
 from ivbma_jax.data.projections.absorb import dummy_rank
 from ivbma_jax.data.reduction import reduce_rows
+from ivbma_jax.data.rows import ROW_ARRAYS
 from ivbma_jax.errors import InputError
 
 
