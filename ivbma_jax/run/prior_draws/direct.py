@@ -1,8 +1,9 @@
 """Independent draws from the prior over models, in NumPy.
 
-Terms are proposed independently, with the one rule that ties equations together built in. Under a prior on the
-model's size, the log odds of the terms that it counts first get a random shift, so that every size is reached. The
-other rules and weights enter by importance resampling, which is exact and, unless they move the prior far, quick.
+Terms are proposed independently, with the one rule that ties equations together built in. Those that a prior on the
+model's size counts are drawn exactly if they are exchangeable (`symmetry.py`). If not, their log odds first get a
+random shift, so that every size is reached. The other rules and weights enter by importance resampling, which is exact
+and, unless they move the prior far, quick.
 """
 
 from typing import NamedTuple
@@ -12,21 +13,23 @@ from jaxtyping import Bool, Float, Int
 
 from ivbma_jax.model.model import Model
 from ivbma_jax.prior.models.space import ModelSpace
+from ivbma_jax.run.prior_draws.symmetry import averaged_over_like_columns, draw_by_size, exchangeable_sized_terms
 
 Models = Bool[np.ndarray, "draws equations columns"]
 
-_DRAWS = 8192  # effective ones
+_DRAWS, _LEAST_DRAWS = 8192, 1024  # effective ones; a wide model gets fewer
 _PILOT = 512
 _LEAST_EFFICIENCY = 1 / 16
-_MOST_ENTRIES = 2**25  # in all the proposals
+_MOST_ENTRIES = 2**24  # in all the proposals
 _SHIFTS = np.linspace(-8, 8, 129)
 _ROUNDS = 3  # of learning the shifts' probabilities
 
 
 class Proposal(NamedTuple):
-    """How many models to propose, and each equation's probability of each shift."""
+    """How many models to propose, how many of those to keep, and each equation's probability of each shift."""
 
     draws: int
+    kept: int
     shifts: Float[np.ndarray, " shifts"]
     chances: Float[np.ndarray, "equations shifts"]
 
@@ -34,31 +37,32 @@ class Proposal(NamedTuple):
 def find_proposal(model: Model) -> Proposal | None:
     """Tune a proposal on pilot draws. Return None if draws would take too long, or the data exclude some models."""
     space, random = model.space, np.random.default_rng(0)
-    shifts = np.zeros(1) if space.choices.size_weight is None else _SHIFTS
+    needs_shifts = space.choices.sized is not None and (space.choices.sized & ~exchangeable_sized_terms(space)).any()
+    shifts = _SHIFTS if needs_shifts else np.zeros(1)
     even = np.full((len(space.forced), len(shifts)), 1 / len(shifts))
     if not space.has_moves:
-        return Proposal(1, shifts, even)
+        return Proposal(1, 1, shifts, even)
     if model.slab.scales_with_error and _has_collinear_models(model):
         return None
     # Heavy weights could fall on models too rare for a pilot to meet.
     if (theories := space.choices.theory_weight) is not None and np.abs(theories).sum() > -np.log(_LEAST_EFFICIENCY):
         return None
-    proposal = Proposal(_PILOT, shifts, even)
+    proposal = Proposal(_PILOT, _PILOT, shifts, even)
     for _ in range(_ROUNDS if len(shifts) > 1 else 0):
         proposal = proposal._replace(chances=0.9 * _propose(space, proposal, random)[2] + 0.1 * even)
     weights = _propose(space, proposal, random)[1]
     efficiency = 1 / (_PILOT * (weights**2).sum()) if weights.any() else 0
-    if efficiency < max(_LEAST_EFFICIENCY, min(_DRAWS * space.forced.size / _MOST_ENTRIES, 0.5)):
+    if efficiency < _LEAST_EFFICIENCY:
         return None
-    return proposal._replace(draws=max(int(_DRAWS / efficiency), _DRAWS))
+    kept = int(np.clip(efficiency * _MOST_ENTRIES / space.forced.size, _LEAST_DRAWS, _DRAWS))
+    return proposal._replace(draws=max(int(kept / efficiency), kept), kept=kept)
 
 
 def draw_models(space: ModelSpace, proposal: Proposal) -> tuple[Models, Float[np.ndarray, "equations columns"]]:
     """Draw models, and estimate each column's inclusion probability from the weights, which is more precise."""
     included, weights, _ = _propose(space, proposal, np.random.default_rng(1))
-    count = min(proposal.draws, _DRAWS)
-    chosen = np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count)
-    return included[chosen], np.einsum("d,dec->ec", weights, included).clip(0, 1)
+    chosen = np.searchsorted(weights.cumsum(), (np.arange(proposal.kept) + 0.5) / proposal.kept)
+    return included[chosen], averaged_over_like_columns(np.einsum("d,dec->ec", weights, included), space).clip(0, 1)
 
 
 def _propose(
@@ -67,7 +71,7 @@ def _propose(
     """Propose models, and return them with their importance weights and the shifts' probabilities under those."""
     choices, outcomes = space.choices, space.outcomes
     tied, counted, log_odds = map(np.asarray, (space.tied, choices.counted, choices.log_odds))
-    leader = _leaders(space)
+    leader, by_size = _leaders(space), exchangeable_sized_terms(space)
     tilts = _tilts(space, leader)
 
     included = np.zeros((proposal.draws, *counted.shape), bool)
@@ -78,7 +82,7 @@ def _propose(
         closed = tied & ~included[:, : min(equation, outcomes)].all(1)
         for column in np.flatnonzero(leader[equation] != np.arange(len(tied))):
             closed[:, leader[equation, column]] |= closed[:, column]
-        allowed = counted[equation] & ~closed
+        allowed = counted[equation] & ~closed & ~by_size[equation]
         odds = log_odds[equation] + tilts[equation]
         sized = np.zeros(len(tied), bool) if choices.sized is None else np.asarray(choices.sized[equation])
         if 0 < equation < outcomes:  # a term that an earlier outcome lacks is proposed too, but untilted
@@ -88,6 +92,9 @@ def _propose(
         terms, by_shift = _draw_terms(allowed, odds, sized, proposal.shifts, chances, random)
         log_weights -= terms[:, : len(tied)] @ tilts[equation]
         terms = terms.reshape(proposal.draws, -1, len(tied)).any(1)
+        if by_size[equation].any():
+            terms[:, by_size[equation]], size_weights = draw_by_size(space, equation, proposal.draws, random)
+            log_weights -= size_weights  # the proposal has these already
         included[:, equation] = (terms[:, leader[equation]] & choices.free[equation]) | space.forced[equation]
         total = np.logaddexp.reduce(by_shift, axis=1)
         log_weights -= total
@@ -128,14 +135,16 @@ def _draw_terms(
     Returns:
         The terms, and their log probability jointly with each shift, less the sum of their log odds.
     """
+    all_terms, used = np.zeros_like(allowed), allowed.any(0)
+    allowed, log_odds, sized = allowed[:, used], log_odds[used], sized[used]
     count, columns = allowed.shape
     shifted = log_odds + np.outer(shifts, sized)
     strata = random.permuted(np.tile(np.arange(count, dtype=np.float32), (columns, 1)), axis=1).T
     shift_of_draw = random.choice(len(shifts), count, p=chances)
     limits = (count / (1 + np.exp(-shifted))).astype(np.float32)[shift_of_draw]
-    terms = allowed & (strata + random.random(columns, np.float32) < limits)
+    all_terms[:, used] = terms = allowed & (strata + random.random(columns, np.float32) < limits)
     log_normalisers = allowed @ np.logaddexp(0, shifted).T
-    return terms, np.log(chances) + np.outer((terms & sized).sum(1), shifts) - log_normalisers
+    return all_terms, np.log(chances) + np.outer((terms & sized).sum(1), shifts) - log_normalisers
 
 
 def _leaders(space: ModelSpace) -> Int[np.ndarray, "equations columns"]:
