@@ -47,7 +47,7 @@ def from_summaries(
     missing_counts = dict(zip((*responses, *columns), gaps[keep].sum(0).tolist(), strict=True))
     kept = tuple(np.array(labels)[used].tolist())
     names = Names(responses[0], tuple(responses[1:]), kept, ())
-    _check_count(names, len(labels), correlation is not None)
+    _check_count(names, len(labels), correlation is not None, error_correlation is not None)
     check_distinct(names)
     estimates, errors = numbers[used, : len(responses)], np.ones((used.sum(), len(responses)))
     errors[:, ~is_exact] = numbers[used, len(responses) :]
@@ -127,7 +127,7 @@ def _error_columns(
     return tuple(None if column is None else frame.require(column) for column in columns), notes
 
 
-def _check_count(names: Names, given: int, are_correlated: bool) -> None:
+def _check_count(names: Names, given: int, are_correlated: bool, overlap: bool) -> None:
     """Refuse too few variants, or too many for the limit or for the free memory."""
     count, exposures = len(names.instruments), len(names.endogenous)
     if count < exposures:
@@ -142,7 +142,7 @@ def _check_count(names: Names, given: int, are_correlated: bool) -> None:
         )
     if count > limits.MAX_VARIANTS:
         raise InputError(f"There are {count:,} variants, and the limit is {limits.MAX_VARIANTS:,}. Keep the strongest.")
-    limits.check_variant_memory(count, exposures)
+    limits.check_variant_memory(count, exposures, overlap)
 
 
 def _check_numbers(

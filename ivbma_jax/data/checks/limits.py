@@ -93,9 +93,11 @@ def check_memory(rows: int, columns: int) -> None:
         )
 
 
-def check_variant_memory(variants: int, exposures: int) -> None:
+def check_variant_memory(variants: int, exposures: int, overlap: bool = False) -> None:
     """Refuse summary statistics whose model the free memory cannot hold."""
     matrices = 45 + 6 * exposures  # dense, of doubles, with a row and a column for each variant, at the model's peak
+    if overlap:  # of the samples, which correlates the estimates' errors
+        matrices += 6 * (1 + exposures)
     needed, available = 8 * matrices * variants**2, available_memory()
     if needed > available:
         raise InputError(

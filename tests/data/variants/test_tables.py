@@ -145,3 +145,10 @@ def test_each_exposure_takes_more_memory(monkeypatch):
     limits.check_variant_memory(1000, 2)
     with pytest.raises(InputError, match=r"3 exposure\(s\) need about 0.50 GB, and 0.46 GB is free"):
         limits.check_variant_memory(1000, 3)
+
+
+def test_overlapping_samples_take_more_memory(monkeypatch):
+    monkeypatch.setattr(limits, "available_memory", lambda: 8 * 62 * 100**2)
+    assert len(from_summaries(FORMULA, harmonised(100)).y) == 100
+    with pytest.raises(InputError, match="enough for 99 variants"):
+        from_summaries(FORMULA, harmonised(100), error_correlation=0.3)
