@@ -1,4 +1,4 @@
-"""`fit_sites`. All the fits have six sites and one of two priors, so that they share two compilations."""
+"""`fit_sites`. All the fits have six sites and one of a few priors, so that they share compilations."""
 
 import jax
 import jax.numpy as jnp
@@ -107,6 +107,18 @@ def test_it_warns_of_weak_instruments_and_of_a_prior_that_binds():
         fit_sites(FORMULA, trial(strength=0.2), "site", **PLAIN)
     with pytest.warns(ivb.DataWarning, match="Raise sd_scale"):
         fit_sites(FORMULA, trial([200] * 6, sd=2), "site", **PLAIN | {"sd_scale": 0.05})
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_each_site_has_its_own_probability_of_exogeneity(tmp_path):
+    data, rng = trial(sizes=(400,) * 6), np.random.default_rng(1)
+    data["y"] = data.y.where(data.site > 10, 0.5 * data.x + data.w + rng.normal(size=len(data)))
+    fit_sites(FORMULA, data, "site", prior=ivb.Prior(exogeneity="each"), average=False).save(tmp_path / "fit.nc")
+    pooled = ivb.load(tmp_path / "fit.nc")
+    exogenous = pooled.effects()["P(exogenous)"]
+    assert (exogenous.loc[:10] > 0.5).all() and (exogenous.loc[11:] < 0.01).all()
+    assert "P(exogenous)" in str(pooled)
 
 
 @pytest.mark.slow

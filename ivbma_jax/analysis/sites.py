@@ -50,7 +50,8 @@ def effects(posterior: PooledPosterior, variable: str) -> pd.DataFrame:
     """Tabulate one variable's effect at each site, beside the site's own figures."""
     j, own = _position(posterior, variable), posterior.by_site
     table = _summary(posterior.draws["effect"][..., j], pd.Index(posterior.sites, name=posterior.by))
-    return table.assign(rows=own["rows"], **{name: own[name][:, j] for name in ("2SLS", "F")})
+    further = {name: own[name][:, j] for name in ("2SLS", "F", "P(exogenous)") if name in own}
+    return table.assign(rows=own["rows"], **further)
 
 
 def population(posterior: PooledPosterior, variable: str) -> pd.DataFrame:

@@ -62,7 +62,8 @@ class PooledFit(PooledPosterior):
         Returns:
             A row for each site, or for each (variable, site) if there are several variables. After the posterior's
             `mean`, `sd`, quantiles and `P(>0)` come the site's `rows`, and its own `2SLS` estimate and first-stage
-            `F`, which are NaN where the site alone does not identify the effect.
+            `F`, which are NaN where the site alone does not identify the effect. Under a prior on exogeneity,
+            `P(exogenous)` is the variable's probability of being exogenous at that site.
 
         Raises:
             InputError: if there is no such variable.

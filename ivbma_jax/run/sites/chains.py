@@ -33,7 +33,7 @@ class PooledChains:
         self._seeds = np.random.SeedSequence(settings.seed).generate_state(2 * settings.chains).reshape(-1, 2)
         self._position: Position | None = None
         self._kept: list[dict[str, np.ndarray]] = []
-        self._probabilities: Any = 0.0
+        self._sums: dict[str, Any] = {}
         self.iteration = self._draws = 0
 
     def run(self, draws: int) -> Iterator[int]:
@@ -54,11 +54,11 @@ class PooledChains:
         return {name: np.concatenate([part[name] for part in self._kept], 1)[:, :count] for name in self._kept[0]}
 
     @property
-    def inclusion(self) -> np.ndarray:
-        """Each site's mean conditional inclusion probabilities: the outcome equation's, and then the first stages'."""
-        return self._probabilities / self._draws
+    def probabilities(self) -> dict[str, np.ndarray]:
+        """Each site's `pip` of every term, and `P(exogenous)` of each endogenous variable if the prior allows that."""
+        return {name: total / self._draws for name, total in self._sums.items()}
 
-    def _keep(self, records: dict[str, np.ndarray]) -> None:
+    def _keep(self, records: dict[str, Any]) -> None:
         if not (finite := records.pop("finite").all((0, 1))).all():
             raise SamplingError(
                 f"The chains left the finite numbers at the site {self._labels[finite.argmin()]!r}. Look there for "
@@ -66,7 +66,8 @@ class PooledChains:
             )
         past_warmup = self.iteration + 1 + np.arange(_CHUNK) - self._settings.warmup
         is_due = (past_warmup > 0) & (past_warmup % self._settings.thin == 0)
-        self._probabilities += records.pop("probability")[:, is_due].mean(0, dtype=float).sum(0)
+        for name, values in records.pop("averaged").items():
+            self._sums[name] = self._sums.get(name, 0) + values[:, is_due].mean(0, dtype=float).sum(0)
         self._kept.append({name: values[:, is_due] for name, values in records.items()})
         self._draws += int(is_due.sum())
         self.iteration += _CHUNK
@@ -91,19 +92,22 @@ def _start(seed: Array, models: Model, prior: Hyperprior) -> Position:
 @functools.partial(jax.vmap, in_axes=(0, 0, None, None, None))
 def _advance(
     seed: Array, position: Position, first: Int[Array, ""], models: Model, prior: Hyperprior
-) -> tuple[Position, dict[str, Array]]:
+) -> tuple[Position, dict[str, Any]]:
     """Run a chain for one chunk."""
 
-    def iterate(position: Position, iteration: Int[Array, ""]) -> tuple[Position, dict[str, Array]]:
+    def iterate(position: Position, iteration: Int[Array, ""]) -> tuple[Position, dict[str, Any]]:
         key, new_site_key = jax.random.split(_key(seed, iteration))
         states, (mean, sd), info = pooled_step(key, *position, models, prior)
         probabilities = [info.outcome_probability, info.first_stage_probability.reshape(len(info.finite), -1)]
+        averaged = {"pip": jnp.hstack(probabilities).astype(jnp.float32)}
+        if models.error_prior.allows_exogeneity:
+            averaged["P(exogenous)"] = states.error_cov[:, 0, 1:] == 0
         record = {
             "population_mean": mean,
             "population_sd": sd,
             "effect": states.outcome_coef[:, : len(mean)],
             "new_site_effect": mean + sd * jax.random.normal(new_site_key, mean.shape),
-            "probability": jnp.hstack(probabilities).astype(jnp.float32),
+            "averaged": averaged,
             "finite": info.finite & jnp.isfinite(states.outcome_coef).all(1),
         }
         return (states, Population(mean, sd)), record

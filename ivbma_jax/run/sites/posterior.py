@@ -25,7 +25,8 @@ class PooledPosterior:
             `sd_scale` of the half-normal prior on its sd.
         data_notes: the warnings about the data.
         by_site: arrays with a row for each site: its `rows`, whether it `borrows` the prior's scales, its `2SLS`
-            estimates, their first stages' `F`, and the `pip` of each of `terms`.
+            estimates, their first stages' `F`, and the `pip` of each of `terms`. If the prior allows exogeneity, also
+            each variable's `P(exogenous)`.
         draws: "population_mean", "population_sd" and "new_site_effect" by (chain, draw, variable), and "effect" by
             (chain, draw, site, variable).
     """

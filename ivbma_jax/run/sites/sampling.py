@@ -102,7 +102,7 @@ def sample_sites(
             settings=settings,
             hyperprior={name: values.tolist() for name, values in hyperprior._asdict().items()},
             data_notes=notes,
-            by_site={"rows": rows, "borrows": borrows, "2SLS": estimates, "F": strengths, "pip": chains.inclusion},
+            by_site={"rows": rows, "borrows": borrows, "2SLS": estimates, "F": strengths} | chains.probabilities,
             draws=chains.draws(draws),
         )
 
