@@ -174,7 +174,7 @@ def test_a_users_level_of_optimisation_and_skipped_passes_are_kept(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_disable_hlo_passes=cse,algsimp")
     options = one_kernel._options()
     assert "xla_backend_optimization_level" not in options  # so XLA reads it from the flags
-    assert options["xla_disable_hlo_passes"] == "small-while-loop-hoisting,cse,algsimp"
+    assert options["xla_disable_hlo_passes"] == "small-while-loop-hoisting,while-loop-invariant-code-motion,cse,algsimp"
 
 
 @pytest.mark.parametrize("change", ["mark", "option", "module"])
