@@ -6,6 +6,7 @@ says so.
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
@@ -31,18 +32,21 @@ Value = TypeVar("Value")
 def cached_program(description: Any, devices: Sequence[Any], build: Callable[[], Compiled]) -> Compiled:
     """Return the program that `build` compiles for these devices, from the disk if it is there."""
 
-    def pack(compiled: Compiled) -> tuple:
-        from jax.experimental.serialize_executable import serialize
-
-        return serialize(compiled)
-
     def unpack(packed: tuple) -> Compiled:
         from jax.experimental.serialize_executable import deserialize_and_load
 
         content, arguments, results = packed
         return deserialize_and_load(content, arguments, results, devices[0].client, devices)
 
-    return cached(description, build, devices, pack, unpack)
+    return cached(description, build, devices, serialised, unpack)
+
+
+@functools.lru_cache(maxsize=2)
+def serialised(compiled: Compiled) -> tuple:
+    """Return a program's machine code, and the structures of its arguments and results. That is slow, so it is kept."""
+    from jax.experimental.serialize_executable import serialize
+
+    return serialize(compiled)
 
 
 def cached(

@@ -25,7 +25,7 @@ from jax.stages import Compiled, Lowered
 from jaxtyping import Array, Bool
 
 from ivbma_jax.errors import InputError
-from ivbma_jax.run.compiled.cache import cached_program
+from ivbma_jax.run.compiled.cache import cached_program, serialised
 
 VARIABLE = "IVBMA_ONE_KERNEL"
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
@@ -153,6 +153,4 @@ def _options() -> dict[str, Any]:
 
 def _is_whole(compiled: Compiled) -> bool:
     """Tell whether the machine code holds the one kernel."""
-    from jax.experimental.serialize_executable import serialize
-
-    return bool(re.search(rb"whole_loop[\w.]*_kernel", serialize(compiled)[0]))
+    return bool(re.search(rb"whole_loop[\w.]*_kernel", serialised(compiled)[0]))
