@@ -10,6 +10,7 @@ from ivbma_jax.data.names import Names
 
 BLOCK_CELLS = 2**17  # a megabyte of doubles, which stays in the processor's cache
 PANEL_CELLS = 2**12  # small enough that BLAS starts no threads, which crawl on a busy machine
+_REFLECTIONS_AT_ONCE = 16
 
 
 class Reduction(NamedTuple):
@@ -112,6 +113,10 @@ def _triangular_factor(matrix: Float[np.ndarray, "rows columns"]) -> Float[np.nd
     """Compute the R of a QR decomposition. A tall matrix is reduced panel by panel, and then the panels' factors."""
     columns = matrix.shape[1]
     height = PANEL_CELLS // columns
+    if height < 2 * columns < len(matrix):  # too wide for panels, and then this QR is twice as fast as NumPy's
+        from scipy.linalg.lapack import dtpqrt
+
+        return dtpqrt(0, _REFLECTIONS_AT_ONCE, np.zeros((columns, columns)), matrix)[0]
     while len(matrix) > height >= 2 * columns:
         whole = len(matrix) - len(matrix) % height
         triangles = np.asarray(np.linalg.qr(matrix[:whole].reshape(-1, height, columns), mode="r"))

@@ -36,6 +36,16 @@ def test_reduction_holds_the_weighted_mean_and_scatter(rows, columns, weighted, 
     assert not reduction.factor[rows:].any()
 
 
+@pytest.mark.parametrize(("rows", "columns"), [(40, 60), (61, 60), (3000, 44), (3000, 45), (3000, 130)])
+def test_a_wide_reduction_holds_the_scatter_whatever_the_columns_units_and_rank(rows, columns):
+    matrix = draw(rows, columns)
+    matrix[:, 3], matrix[:, 7] = matrix[:, 1] - matrix[:, 2], 5
+    scale = np.geomspace(1e-9, 1e9, columns)
+    factor = reduce_rows([matrix * scale]).factor / scale
+    np.testing.assert_allclose(factor.T @ factor, rows * np.cov(matrix.T, ddof=0), atol=1e-12 * rows)
+    assert not np.tril(factor, -1).any()
+
+
 @pytest.mark.parametrize("rows", [5, 60_000])
 def test_units_and_large_means_lose_nothing(rows):
     matrix = np.round(draw(rows) * 1024) / 1024  # so that adding 1e12 is exact

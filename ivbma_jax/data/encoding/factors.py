@@ -171,7 +171,8 @@ class Factor:
         coding = np.eye(len(values.levels))[:, int(reduced) :]
         if reduced and self.contrast is not None:
             coding = np.array(self.contrast, dtype=float)
-        return np.vstack([coding, np.full(coding.shape[1], np.nan)])[values.codes]
+        with_missing = np.vstack([coding, np.full(coding.shape[1], np.nan)])
+        return with_missing.T.take(values.codes, axis=1).T  # stored column by column, as the design is
 
 
 def is_present(values: Input | Values) -> Bool[np.ndarray, " rows"]:

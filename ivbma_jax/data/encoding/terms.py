@@ -71,14 +71,17 @@ def design(
     terms: Sequence[Term], factors: Mapping[str, Factor], values: Mapping[str, Values], rows: int
 ) -> Float[np.ndarray, "rows columns"]:
     """Build the terms' columns side by side. Those that need a factor absent from `values` are NaN."""
-    matrix = np.full((rows, sum(term.width(factors) for term in terms)), np.nan, order="F")
+    matrix = np.empty((rows, sum(term.width(factors) for term in terms)), order="F")
     start = 0
     for piece in (piece for term in terms for piece in term.pieces):
         width = Term("", [piece]).width(factors)
         if all(name in values for name in piece):
-            block, *others = (factors[name].matrix(values[name], reduced) for name, reduced in piece.items())
-            for other in others:
-                block = (block[:, :, None] * other[:, None, :]).reshape(rows, block.shape[1] * other.shape[1])
-            matrix[:, start : start + width] = block
+            parts = [factors[name].matrix(values[name], reduced).T for name, reduced in piece.items()]
+            for column, (first, *others) in enumerate(product(*parts), start):  # in place, as the design may be large
+                matrix[:, column] = first
+                for other in others:
+                    matrix[:, column] *= other
+        else:
+            matrix[:, start : start + width] = np.nan
         start += width
     return matrix
