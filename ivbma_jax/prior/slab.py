@@ -12,6 +12,7 @@ from ivbma_jax.equations.parameters import InstrumentCorrelation, Parameters
 from ivbma_jax.numerics.linalg import collinear_below, diagonal, inverse_cholesky, on_columns
 from ivbma_jax.numerics.xla.assembly import block_diagonal
 from ivbma_jax.numerics.xla.indexing import positions, select_rows, take
+from ivbma_jax.numerics.xla.products import dot
 from ivbma_jax.prior.direct_effects import DirectEffectSlab
 
 Gram = Float[Array, "columns columns"]
@@ -240,7 +241,7 @@ def unique_variances(correlation: Float[Array, "size size"]) -> Float[Array, " s
     Gershgorin's theorem bounds the precision by a diagonal matrix, whose inverse then bounds the correlation.
     """
     root = inverse_cholesky(correlation)
-    precision = root.T @ root
+    precision = dot(root.T, root)
     scale = jnp.sqrt(diagonal(precision))
     return 0.9 / (scale * (jnp.abs(precision) / scale[None]).sum(1))
 

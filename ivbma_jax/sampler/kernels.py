@@ -82,7 +82,7 @@ def scan(key: PRNGKeyArray, parameters: Parameters, problem: Problem) -> Transit
 
 def variant_by_variant(key: PRNGKeyArray, parameters: Parameters, problem: Problem) -> Transition:
     """Make one iteration for summary statistics of many independent variants, in O(p) operations."""
-    requests = (VariantNoise.request(problem), HyperparameterNoise.request(parameters, problem))
+    requests = (VariantNoise.request(parameters, problem), HyperparameterNoise.request(parameters, problem))
     for_variants, for_prior, for_walk = draw(key, (*requests, WalkNoise.request(problem)), problem.model.dtype)
     parameters, first_stages = update_associations(for_variants, parameters, problem)
     parameters, of_prior = update_hyperparameters(for_prior, parameters, problem)

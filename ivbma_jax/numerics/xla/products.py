@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 _MOST_UNROLLED = 4
+_LEAST_BY_ROWS = 2**15  # multiplications
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -35,11 +36,18 @@ def dot(*factors: Float[Array, "..."]) -> Float[Array, "..."]:
         return left[:, None] * right[None] if left.ndim == right.ndim == 1 else left * right
 
     def times(left: Array, right: Array) -> Array:
-        if not 0 < len(right) <= _MOST_UNROLLED:
-            return left @ right
-        return functools.reduce(jnp.add, (outer(left[..., k], right[k]) for k in range(len(right))))
+        if 0 < len(right) <= _MOST_UNROLLED:
+            return functools.reduce(jnp.add, (outer(left[..., k], right[k]) for k in range(len(right))))
+        if left.ndim == right.ndim == 2 and len(left) * right.size >= _LEAST_BY_ROWS:
+            return jax.lax.platform_dependent(left, right, cpu=_row_by_row, default=jnp.matmul)
+        return left @ right
 
     return functools.reduce(times, factors)
+
+
+def _row_by_row(left: Float[Array, "rows inner"], right: Float[Array, "inner columns"]) -> Float[Array, "rows columns"]:
+    """Multiply two matrices. Inside one CPU kernel only a product with one vector is vectorised."""
+    return jax.lax.map(lambda row: row @ right, left)
 
 
 def times_each(matrix: Float[Array, "rows columns"], vectors: Float[Array, "few columns"]) -> Float[Array, "few rows"]:

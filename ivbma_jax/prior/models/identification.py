@@ -33,7 +33,10 @@ def match(
         return jnp.array(True), jnp.zeros(edges.shape[1], bool)
     if has_few_subsets(len(edges), fixed_trips):
         return _by_subsets(edges)
-    return _by_paths(edges, fixed_trips)
+    if fixed_trips:
+        return _by_paths(edges, fixed_trips)
+    nothing_needed = (jnp.array(True), jnp.zeros(edges.shape[1], bool))
+    return lax.cond(_has_columns_to_spare(edges), lambda: nothing_needed, lambda: _by_paths(edges, fixed_trips))
 
 
 def match_each(
@@ -65,6 +68,12 @@ def _by_subsets(edges: Bool[Array, "stages columns"]) -> tuple[Bool[Array, ""], 
     """Match by Hall's theorem: any s stages must reach s columns, and if they reach just s they need them all."""
     reached, spare = reach_of_subsets(edges)
     return (spare >= 0).all(), functools.reduce(jnp.logical_or, reached & (spare == 0)[:, None])
+
+
+def _has_columns_to_spare(edges: Bool[Array, "stages columns"]) -> Bool[Array, ""]:
+    """Tell whether, for every s, any s stages include one with more than s columns. No search is then needed."""
+    sizes = 1 + positions(len(edges))
+    return ((edges.sum(1, dtype=np.int32)[None] <= sizes[:, None]).sum(1) < sizes).all()
 
 
 def _by_paths(

@@ -19,6 +19,7 @@ from ivbma_jax.likelihood.layers.separate_samples import SeparateSamples, Varian
 from ivbma_jax.numerics.linalg import inverse, log_determinant, on_columns
 from ivbma_jax.numerics.variates import Normal, quick_log
 from ivbma_jax.numerics.xla.indexing import positions, put, take
+from ivbma_jax.numerics.xla.products import dot
 from ivbma_jax.sampler.acceptance import Acceptances
 from ivbma_jax.sampler.moves.direct_effects.walk import Estimates, WalkNoise, walk
 from ivbma_jax.sampler.moves.flips import FlipNoise, FlipReport, update_model
@@ -27,40 +28,57 @@ from ivbma_jax.sampler.problem import Problem
 from ivbma_jax.sampler.table.readings import Margin, Readings
 from ivbma_jax.sampler.table.table import Regression
 from ivbma_jax.sampler.table.view import Mask, View
+from ivbma_jax.sampler.variants.correlated import CompleteAssociations
 from ivbma_jax.sampler.variants.prior import Arrowhead, first_stage_precisions, outcome_precision
 from ivbma_jax.sampler.variants.scan import ScanNoise, scan_terms
 
 Vector = Float[Array, " variants"]
 Square = Float[Array, "exposures exposures"]
+_Current = tuple[Array, Array, Vector, CompleteAssociations | None]  # coefficients, masks, the outcome's residuals
 
 
 class VariantNoise(NamedTuple):
-    """The random numbers of the scans, and normals for the variants' coefficients. `effects` serves β's table."""
+    """The random numbers of the scans, and normals for the variants' coefficients.
+
+    Attributes:
+        effects: serves β's table.
+        correlated: normals for the excluded associations and for the common parts, if their correlation is learnt.
+    """
 
     first_stages: tuple[ScanNoise, Any]
     direct_effects: tuple[ScanNoise, Any]
     effects: FlipNoise
+    correlated: Any
 
     @classmethod
-    def request(cls, problem: Problem) -> "VariantNoise":
+    def request(cls, parameters: Parameters, problem: Problem) -> "VariantNoise":
         """Request them for every equation."""
         layout = problem.model.layout
         r, variants, terms = layout.endogenous, len(layout.first_stage_terms), len(layout.outcome_terms)
         first_stages = ScanNoise.request(variants, r), Normal(r, variants)
-        return cls(first_stages, (ScanNoise.request(terms), Normal(terms - r)), FlipNoise.request(problem, 1, r))
+        direct_effects = ScanNoise.request(terms), Normal(terms - r)
+        correlated = None if parameters.instrument_correlation is None else Normal(2, r, variants)
+        return cls(first_stages, direct_effects, FlipNoise.request(problem, 1, r), correlated)
 
 
 def update_associations(noise: VariantNoise, parameters: Parameters, problem: Problem) -> tuple[Parameters, FlipReport]:
     """Update each exposure's mask by `scan_terms`, and then draw its true associations δ from their normals."""
-    model, prior = problem.model, problem.coefficient_prior(parameters)
-    r, variants = model.layout.endogenous, _variants(parameters, problem)
-    effects, prior_precisions = parameters.coef[0, :r], first_stage_precisions(prior)[:, r:]
-    prior_linears = jnp.zeros_like(prior_precisions) if prior.linear is None else prior.linear[1:, r:]
-    design, outcome_weights = variants.design, variants.precision[0]
+    model, variants = problem.model, _variants(parameters, problem)
+    r, design, outcome_weights = model.layout.endogenous, variants.design, variants.precision[0]
+    complete = None
+    if noise.correlated is not None:
+        complete = CompleteAssociations.impute(noise.correlated[0], parameters, model.slab)
 
-    def update(current: tuple[Array, Array, Vector], inputs: tuple) -> tuple[tuple[Array, Array, Vector], FlipReport]:
-        coef, included, residuals = current
-        equation, effect, response, weights, prior_precision, prior_linear, (scan_noise, normal) = inputs
+    def prior_of(exposure: Int[Array, ""], complete: CompleteAssociations | None) -> tuple[Vector, Vector]:
+        if complete is None:
+            return take(first_stage_precisions(problem.coefficient_prior(parameters)), exposure)[r:], 0 * design
+        precision, linear = complete.prior(exposure)
+        return precision + take(model.slab.ridge[1:, r:], exposure), linear  # the ridge is that of the padding
+
+    def update(current: _Current, inputs: tuple) -> tuple[_Current, FlipReport]:
+        coef, included, residuals, complete = current
+        exposure, effect, response, weights, (scan_noise, normal) = inputs
+        equation, (prior_precision, prior_linear) = 1 + exposure, prior_of(exposure, complete)
         residuals += design * effect * take(coef, equation)[r:]  # the outcome's, but for this exposure's part
         if isinstance(problem.statistics, OverlappingSamples):
             precision, linear = problem.statistics.of_associations(equation, coef)
@@ -77,12 +95,15 @@ def update_associations(noise: VariantNoise, parameters: Parameters, problem: Pr
         drawn = _draw(normal, precision, linear, mask)
         coef, included = put(coef, equation, jnp.pad(drawn, (r, 0))), put(included, equation, jnp.pad(mask, (r, 0)))
         report = FlipReport(jax.nn.sigmoid(rules.log_odds(view(mask))), acceptances)
-        return (coef, included, residuals - design * effect * drawn), report
+        if complete is not None:  # an excluded variant's normal is still unused
+            complete = complete.with_exposure(exposure, drawn, mask, normal)
+        return (coef, included, residuals - design * effect * drawn, complete), report
 
-    start = (parameters.coef, parameters.included, variants.residuals(parameters.coef))
-    of_exposures = (1 + positions(r), effects, variants.responses[1:], variants.precision[1:])
-    inputs = (*of_exposures, prior_precisions, prior_linears, noise.first_stages)
-    (coef, included, _), report = lax.scan(update, start, inputs)
+    start = (parameters.coef, parameters.included, variants.residuals(parameters.coef), complete)
+    inputs = (positions(r), parameters.coef[0, :r], variants.responses[1:], variants.precision[1:], noise.first_stages)
+    (coef, included, _, complete), report = lax.scan(update, start, inputs)
+    if complete is not None:
+        parameters = parameters.replace(instrument_correlation=complete.with_common_parts(noise.correlated[1]))
     return parameters.replace(coef=coef, included=included), report
 
 
@@ -163,7 +184,7 @@ def _outcome_regression(
     design, weights, response = variants.design, variants.precision[0], variants.responses[0]
     fitted = design[None] * parameters.coef[1:, r:]
     posterior = Arrowhead(
-        prior.head + (fitted * weights[None]) @ fitted.T,
+        prior.head + dot(fitted * weights[None], fitted.T),
         prior.border + (fitted * (weights * design)[None])[:, doubtful],
         prior.diagonal + (weights * design**2)[doubtful],
     )
@@ -198,7 +219,7 @@ def _scan_direct_effects(
 
     # What one flip would do to the remainder, by the matrix determinant lemma.
     border = jnp.where(mask[:r, None], prior.border, 0)
-    leverage = ((inverse(of_effects(mask)) @ border) * border).sum(0) / prior.diagonal
+    leverage = (dot(inverse(of_effects(mask)), border) * border).sum(0) / prior.diagonal
     change = jnp.where(mask[r:], -jnp.log1p(leverage), jnp.log1p(-leverage.clip(max=1 - 1e-6))) / 2
     probabilities = jax.nn.sigmoid(rules.log_odds(view(mask)) + jnp.pad(change, (r, 0)))
     return mask, FlipReport(probabilities, {"variant_scan": acceptance})

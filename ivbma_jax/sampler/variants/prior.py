@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ivbma_jax.numerics.linalg import diagonal
+from ivbma_jax.numerics.xla.products import dot
 from ivbma_jax.prior.slab import CoefficientPrior
 
 
@@ -18,7 +19,7 @@ class Arrowhead(NamedTuple):
 
     def of_effects(self, included: Bool[Array, " variants"]) -> Float[Array, "exposures exposures"]:
         """Return the precision of β once the included α are integrated out."""
-        return self.head - (self.border * jnp.where(included, 1 / self.diagonal, 0)[None]) @ self.border.T
+        return self.head - dot(self.border * jnp.where(included, 1 / self.diagonal, 0)[None], self.border.T)
 
 
 def outcome_precision(prior: CoefficientPrior, exposures: int, terms: int) -> Arrowhead:

@@ -190,3 +190,29 @@ def test_going_variant_by_variant_gives_what_the_sweep_tables_do(monkeypatch):
 
     ours, theirs = figures(0), figures(8)
     assert (abs(ours.mean - theirs.mean) <= 4.5 * np.hypot(ours.mcse, theirs.mcse) + 1e-4).all()
+
+
+@pytest.mark.parametrize("overlap", [None, pytest.param(0.6 * np.eye(4) + 0.4, marks=pytest.mark.exhaustive)])
+def test_correlated_exposures_give_what_the_sweep_tables_do_and_mix_better(overlap, monkeypatch):
+    """The tables condition on the associations' common parts, which going variant by variant integrates out."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(0, 0.04, (12, 1)) * [1, -1, 2] + rng.normal(0, 0.01, (12, 3))
+    x *= rng.uniform(size=x.shape) < 0.8
+    frame = pd.DataFrame(x + rng.normal(0, 0.008, x.shape), columns=list("abc"))
+    frame = frame.assign(y=0.3 * x[:, 0] + rng.normal(0, 0.011, 12), sy=0.011, sx=0.008)
+    options = {"se": {"y": "sy"} | dict.fromkeys("abc", "sx"), "error_correlation": overlap, "draws": 6000}
+
+    def figures(many):
+        monkeypatch.setattr(summaries, "MANY_VARIANTS", many)
+        fit = ivb.fit_summary("y ~ a + b + c", frame, **options)
+        assert {"instrument_scale", "variant_scan" if many == 0 else "jump"} <= set(metropolis_moves(fit.model))
+        coef = fit.draws["first_stage_coef"]
+        draws = {name: fit.draws[f"first_stage_{name}"].astype(float) for name in ("included", "probability")}
+        draws |= {"coef": coef, "squares": coef**2, "effects": np.tanh(fit.draws["outcome_coef"])}
+        return ivb.mixing(draws | {"scale": np.log(fit.draws["instrument_scale"])})
+
+    ours, theirs = figures(0), figures(12)
+    for name, mean in ours.mean.items():
+        error = np.nan_to_num(np.hypot(ours.mcse[name], theirs.mcse[name]))
+        assert (abs(mean - theirs.mean[name]) <= 4.5 * error + 1e-4 * abs(mean).max()).all(), name
+    assert np.nanmin(ours.ess["included"]) > np.nanmin(theirs.ess["included"])

@@ -25,3 +25,11 @@ def test_match_agrees_with_scipy(stages, lock_step, seed, density):
         assert complete == is_complete(edges)
         if complete:
             assert list(needed) == [not is_complete(edges & ~column) for column in np.eye(stages + 2, dtype=bool)]
+
+
+@pytest.mark.parametrize("stages", [4, 9])
+@pytest.mark.parametrize("spare", [0, 1])
+def test_nested_stages_need_their_columns_unless_one_is_spare(stages, spare):
+    """Stage j has the first j + spare columns, which is the edge of what counting alone can settle."""
+    complete, needed = compiled(np.tri(stages, stages + 2, spare, bool)[::-1], False)
+    assert complete and needed.sum() == (0 if spare else stages)
