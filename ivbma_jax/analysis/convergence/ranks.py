@@ -17,6 +17,7 @@ _LEVELS = (0.05, 0.25, 0.75, 0.95)
 _PROXIES = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, 0, 0, 0], [0, 0, 0, 1]], float)
 _DRAWS_FOR_LEVELS = 1024
 _SCREENED = 16_000  # draws in all
+_AT_ONCE = 32  # quantities
 _LEAST_SCREENED = 500  # draws of each chain
 
 
@@ -54,6 +55,15 @@ def exact(draws: Real[np.ndarray, "chains draws"], groups: int | None = None) ->
 
 def screen(draws: Real[np.ndarray, "chains draws quantities"], groups: int | None) -> tuple[PerQuantity, PerQuantity]:
     """Estimate what `exact` would return for each quantity, or NaN where there is too little variation to tell."""
+    firsts = range(0, draws.shape[2], _AT_ONCE)
+    ess, r_hat = np.hstack([_screen_some(draws[..., first : first + _AT_ONCE], groups) for first in firsts])
+    return ess, r_hat
+
+
+def _screen_some(
+    draws: Real[np.ndarray, "chains draws quantities"], groups: int | None
+) -> tuple[PerQuantity, PerQuantity]:
+    """Do what `screen` does, for few enough quantities that the work stays in the processor's cache."""
     # Thinning errs towards doubt, and hardly changes the figures of a quantity that is slow enough to matter.
     per_chain = max(_SCREENED // len(draws), _LEAST_SCREENED)
     draws = draws[:, :: max(draws.shape[1] // per_chain, 1)]

@@ -91,3 +91,10 @@ def test_nested_r_hat_is_arvizs_less_its_value_in_equilibrium():
     draws = autoregression(0, 0.95, (1024, 8)) + 0.3 * (-1) ** np.arange(1024)[:, None]
     theirs = float(stats.rhat_nested(draws, np.arange(1024) % 16))
     assert 0 < theirs**2 - exact(draws, 16)[1] ** 2 < 1.5 / 64
+
+
+def test_a_quantity_is_screened_alike_among_many_and_alone():
+    draws = np.random.default_rng(0).normal(size=(4, 300, 70))
+    draws[..., 1::2] = draws[..., 1::2].cumsum(1)
+    alone = np.hstack([screen(draws[..., [quantity]], None) for quantity in range(70)])
+    np.testing.assert_allclose(screen(draws, None), alone)
