@@ -23,6 +23,7 @@ _DERIVATIVES: dict[type, Any] = {Bounded: derivatives.bounded, Linked: derivativ
 _LOG_SD_MEAN, _LOG_SD_SD = -0.56, 0.4
 _PILOT_ROWS = 5000
 _LEAST_VARIANCE = 1e-4  # of a count's latent error, where the counts vary no more than Poisson's do
+_MOST_CORRECTION = 3.0  # of exp(ξ), for what absorbed effects take up
 _BELOW_LEAST = 7.0  # a level without events gets the least of its factor's effects, less this
 
 
@@ -101,10 +102,7 @@ def _pilot(objective: Objective, start: Values, ancillary: Ancillary) -> tuple[V
 
 
 def _fit_counts(objective: Objective, data: Dataset) -> OutcomeFit:
-    """Fit Poisson's quasi-likelihood, and then take the latent variance ξ from the counts' second factorial moment.
-
-    The mean is exp(index + ξ / 2), and that of y (y - 1) is its square times exp(ξ).
-    """
+    """Fit Poisson's quasi-likelihood, and then take ξ / 2 out of the index, since the mean is exp(index + ξ / 2)."""
     observed, weights, none = objective.observed, objective.weights, objective.prior_mean
     kept = np.ones(len(observed), bool)
     if data.groups is not None:  # a level without events says nothing of the coefficients, and its effect is infinite
@@ -119,11 +117,27 @@ def _fit_counts(objective: Objective, data: Dataset) -> OutcomeFit:
             factors=data.absorbed,
         )
     first = maximise(objective, np.log((observed + weights @ observed / weights.sum()) / 2), none)
-    mean = first.rows.information
-    ratio = weights @ (observed * (observed - 1) / mean) / (weights @ mean)
-    variance = max(np.log(max(ratio, 1)), _LEAST_VARIANCE)
+    variance = _latent_variance(objective, first.rows.information)
     maximum = maximise(objective._replace(offset=objective.offset + variance / 2), first.fitted, none)
     return OutcomeFit(maximum if kept.all() else _with_empty_levels(maximum, kept, data), none, np.log(variance) / 2)
+
+
+def _latent_variance(objective: Objective, mean: Values) -> float:
+    """Estimate ξ from the counts' second factorial moment: the mean of y (y - 1) is the mean's square times exp(ξ).
+
+    Absorbed effects take up some of that. For a row whose leverage on them is h, and with c = exp(ξ), the mean of
+    y (y - 1) / mean is about (mean - h) c / (1 + (c - 1) h). That is exact for equal means and gamma errors.
+    """
+    observed, weights = objective.observed, objective.weights
+    factors = () if objective.groups is None else objective.groups.T
+    shares = (weights * mean / np.bincount(codes, weights * mean)[codes] for codes in factors)
+    leverage = np.minimum(sum(shares, 0 * mean), 1)
+    expected, typical = weights @ (mean - leverage), np.average(leverage, weights=weights * mean)
+    if expected <= 0 or typical >= 1:  # no level has two events in rows of their own
+        return _LEAST_VARIANCE
+    ratio = weights @ (observed * (observed - 1) / mean) / expected
+    correction = (1 - typical) / max(1 - ratio * typical, (1 - typical) / _MOST_CORRECTION)
+    return max(np.log(max(ratio * correction, 1)), _LEAST_VARIANCE)
 
 
 def _with_empty_levels(maximum: Maximum, kept: Bool[np.ndarray, " rows"], data: Dataset) -> Maximum:

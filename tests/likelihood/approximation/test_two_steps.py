@@ -227,6 +227,18 @@ def test_absorbed_effects_and_an_exposure_give_poissons_regression_on_dummies(in
     assert totals.forecast.to_numpy() == pytest.approx(totals.seen.to_numpy(), rel=0.01, abs=0.05)
 
 
+@pytest.mark.parametrize(("periods", "variance"), [(2, 0.25), (3, 0.25), (3, 0.0), (200, 0.25)])
+def test_a_counts_latent_variance_allows_for_what_absorbed_effects_take(periods, variance):
+    """Without that it is 0 for two periods, and 0.05 for three. The correction is approximate, to about a tenth."""
+    rng, unit, found = np.random.default_rng(0), np.arange(6000) // periods, []
+    for z, eta, nu, levels in rng.normal(size=(6, 4, len(unit))):
+        y = rng.poisson(np.exp(1 + 0.2 * z + 0.4 * eta + 0.5 * levels[unit] + variance**0.5 * nu))
+        frame = pd.DataFrame({"y": y, "x": z + eta, "z": z, "unit": unit})
+        model = build(frame, "count", "y ~ [x ~ z]", absorb="unit", cluster="unit")[1]
+        found.append(np.exp(2 * model.likelihood.data_layers[0].ancillary[0]))
+    assert np.mean(found) == pytest.approx(variance, abs=0.025 + 4 * stats.sem(found))
+
+
 def test_sampling_weights_count_in_average_effects_and_not_in_a_rows_variance(invent):
     frame = survey("probit").assign(weight=lambda d: 100.0 + 900 * (d.w > 0))
     fit = invent(FORMULA, frame, families={"y": "probit"}, weights="weight", robust=True, count=20, **DRAW)
