@@ -31,7 +31,7 @@ def layout_under(prior: Prior, names: Names, intercept: bool) -> Layout:
     return Layout(names, intercept, bool(prior.doubtful_instruments or stated.any()))
 
 
-def plausibly_exogenous(prior: Prior, layout: Layout) -> Bool[np.ndarray, "outcomes columns"]:
+def plausibly_exogenous_mask(prior: Prior, layout: Layout) -> Bool[np.ndarray, "outcomes columns"]:
     """Mark for each outcome the instruments whose direct effect has a stated prior."""
     is_stated = np.zeros((layout.outcomes, len(layout.columns)), bool)
     for place in stated_normals(prior.coefficients, layout):

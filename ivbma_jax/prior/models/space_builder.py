@@ -14,7 +14,7 @@ from ivbma_jax.prior.models.inclusion import Masks, probabilities, size_prior, s
 from ivbma_jax.prior.models.space import Choices, ModelSpace
 from ivbma_jax.prior.models.theories import theory_weights
 from ivbma_jax.prior.prior import Prior
-from ivbma_jax.prior.stated import plausibly_exogenous, stated_normals
+from ivbma_jax.prior.stated import plausibly_exogenous_mask, stated_normals
 
 _ANCHORS = 8
 
@@ -33,7 +33,7 @@ def build_space(prior: Prior, layout: Layout, average: bool, whole_stages: bool 
     free, forced = _free_and_forced(prior, layout, average, whole_stages, needs, tied)
     counted = free & ~(free @ np.triu(together, 1))  # the first column of each free term
     caps = np.array([_concrete(cap) for cap in layout.by_equation(prior.max_size, len(term), "max_size")])
-    plausible = plausibly_exogenous(prior, layout)
+    plausible = plausibly_exogenous_mask(prior, layout)
     anchors = _anchors(layout, free, forced, plausible, tied, needs, lambda model: (model & counted).sum(1) <= caps)
 
     labels, sizes = np.unique(term, return_counts=True)
@@ -93,7 +93,7 @@ def _free_and_forced(
         )
     if not average:
         forced = possible.copy()
-        forced[:m] &= ~layout.mask(layout.names.instruments) | plausibly_exogenous(prior, layout)
+        forced[:m] &= ~layout.mask(layout.names.instruments) | plausibly_exogenous_mask(prior, layout)
     return possible & ~forced, forced
 
 
@@ -111,7 +111,7 @@ def _candidates(prior: Prior, layout: Layout) -> Masks:
     doubtful = instruments & doubted if isinstance(doubted, bool) else layout.mask(doubted, "doubtful_instruments")
     for column in np.nonzero(doubtful & ~instruments)[0]:
         raise InputError(f"doubtful_instruments names {layout.columns[column]!r}, which is not an instrument.")
-    of_outcomes = ~instruments | doubtful | plausibly_exogenous(prior, layout)
+    of_outcomes = ~instruments | doubtful | plausibly_exogenous_mask(prior, layout)
     return np.vstack([of_outcomes, np.tile(~layout.mask(names.endogenous), (layout.endogenous, 1))])
 
 
