@@ -28,6 +28,7 @@ PARTS: dict[str, tuple[tuple[str, ...] | None, bool]] = {
     "fixed_effects": (("1000000",), False),
     "clusters": (("50x20", "50000x20", "robustx200"), False),
     "variants": (("300", "2000"), True),
+    "exposures": (("300x10", "148x49"), True),
     "columns": (("50", "200", "500"), False),
     "always_in": (("0", "160"), False),
     "endogenous": (("2", "19"), False),

@@ -57,3 +57,15 @@ def variants(subject: str) -> str:
 
     doubtful = ivb.Prior(doubtful_instruments=True)
     return "; ".join([line("default"), line("no averaging", average=False), line("all doubtful", prior=doubtful)])
+
+
+def exposures(subject: str) -> str:
+    """The subject is variants x exposures. Those are correlated, and one has an effect. The time includes compiling."""
+    rng, (count, width) = np.random.default_rng(0), map(int, subject.split("x"))
+    gamma = 0.04 * (rng.normal(size=(count, width)) + rng.normal(size=(count, 1)))
+    data = {f"x{index}": rng.normal(column, 0.005) for index, column in enumerate(gamma.T)}
+    formula, se = f"y ~ {' + '.join(data)}", dict.fromkeys(data, "sx") | {"y": "sy"}
+    data |= {"y": rng.normal(0.3 * gamma[:, 0], 0.01), "sx": np.full(count, 0.005), "sy": np.full(count, 0.01)}
+    prior = ivb.Prior(select_endogenous=True)
+    seconds, fit = timed(lambda: ivb.fit_summary(formula, data, se=se, prior=prior, progress=False))
+    return f"{seconds:.1f} s. {fit.convergence}"

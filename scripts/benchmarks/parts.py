@@ -20,6 +20,7 @@ from ivbma_jax.studies import datasets
 
 from . import problems, rivals
 from .estimates import clusters as clusters
+from .estimates import exposures as exposures
 from .estimates import variants as variants
 from .likelihoods import families as families
 from .likelihoods import nuts as nuts
