@@ -98,8 +98,9 @@ def call_of(case: str) -> Callable[[], Any]:
 
     import ivbma_jax as ivb
 
-    if case == "study":
-        return functools.partial(ivb.simulation_study, 200, progress=False)
+    if case == "study":  # its IVBMA loop, since the smaller one of IV would be reached first
+        only_ivbma = mock.patch("ivbma_jax.studies.simulation._AVERAGE_BY_METHOD", {"ivbma": True})
+        return only_ivbma(lambda: ivb.simulation_study(200, progress=False))
     name, _, columns = case.partition("-")
     y, *others = sparse(1000, int(columns) - 2).arrays  # the intercept and the endogenous variable count
     y = {"probit": 1.0 * (y > 0), "censored": np.maximum(y, 0)}.get(name, y)
