@@ -210,7 +210,7 @@ def _run(cell: _Cell, draws: int, two_stage_bma: bool, progress: bool) -> pd.Dat
     every_term = np.ones_like(is_effect)
     two_stage = two_stage_bma_estimates(cell.datasets, settings) if two_stage_bma else None
     methods = {method: settings.replace(average=average) for method, average in _AVERAGE_BY_METHOD.items()}
-    tables = dict.fromkeys(methods)
+    tables = dict.fromkeys(methods)  # which fixes the order of the result's rows
     with compiling_ahead([each.start([each.model(cell.datasets[0])]) for each in methods.values()]):
         for method, each in reversed(methods.items()):  # IV compiles sooner, and runs while IVBMA still does
             models = [each.model(data) for data in cell.datasets]

@@ -133,7 +133,7 @@ def _latent_variance(objective: Objective, mean: Values) -> float:
     shares = (weights * mean / np.bincount(codes, weights * mean)[codes] for codes in factors)
     leverage = np.minimum(sum(shares, 0 * mean), 1)
     expected, typical = weights @ (mean - leverage), np.average(leverage, weights=weights * mean)
-    if expected <= 0 or typical >= 1:  # no level has two events in rows of their own
+    if expected <= 0 or typical >= 1:  # the effects leave no variation from which to estimate ξ
         return _LEAST_VARIANCE
     ratio = weights @ (observed * (observed - 1) / mean) / expected
     correction = (1 - typical) / max(1 - ratio * typical, (1 - typical) / _MOST_CORRECTION)

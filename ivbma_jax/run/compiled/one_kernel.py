@@ -35,8 +35,8 @@ _OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,  # nor, in JAX 0.12, can calls to Eigen; small products are then inlined
     _LEVEL: 2,  # level 3 compiles longer and runs no faster
     "xla_cpu_prefer_vector_width": 512,
-    # By the first, JAX 0.12 would merge the kernels that a loop calls. The second is an eighth of the compilation,
-    # and makes the loop about 1% faster.
+    # With the first pass, JAX 0.12 would merge the kernels that a loop calls. The second takes an eighth of the
+    # compilation, and would make the loop only about 1% faster.
     _SKIPPED: "small-while-loop-hoisting,while-loop-invariant-code-motion",
     # Leave xla_cpu_copy_insertion_use_region_analysis off: it saves copies, but gives wrong draws in JAX 0.12.
 }

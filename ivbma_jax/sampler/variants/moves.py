@@ -34,7 +34,8 @@ from ivbma_jax.sampler.variants.scan import ScanNoise, scan_terms
 
 Vector = Float[Array, " variants"]
 Square = Float[Array, "exposures exposures"]
-_Current = tuple[Array, Array, Vector, CompleteAssociations | None]  # coefficients, masks, the outcome's residuals
+# The coefficients, the masks, the outcome's residuals and, if their correlation is learnt, all the associations.
+_Current = tuple[Array, Array, Vector, CompleteAssociations | None]
 
 
 class VariantNoise(NamedTuple):
